@@ -1,0 +1,1 @@
+"""The command line: argument handling only. Commands import what they need when they run."""

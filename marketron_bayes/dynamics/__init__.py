@@ -1,0 +1,1 @@
+"""The model: parameters, coefficients and paths. Pricers, simulator and wedge all call this."""

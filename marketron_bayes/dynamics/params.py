@@ -1,0 +1,118 @@
+"""The parameters of the reduced model, and which values are admissible."""
+
+import dataclasses
+import math
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from marketron_bayes.errors import InputError
+
+Value: TypeAlias = Any  # a float, or a NumPy or JAX array of them
+
+Q_BLOCK = ("sigma0", "alpha", "beta", "mu", "c", "k")
+P_BLOCK = ("g", "ybar", "sigma_z", "rho", "fbar")
+FOLLOWS = {"c_x": "c", "c_y": "c", "y_0": "ybar"}  # what each optional parameter equals when it is None
+PHYSICAL_COUPLING = 0.9  # the paper's c under the physical measure
+ANCHOR = -4.0  # the log price at which the potential's slope equals D
+
+
+def smallest_g(D: Value) -> Value:
+    """The bound that `g` must exceed for the regularizer to be positive."""
+    return math.exp(ANCHOR) * (1 + D * math.exp(ANCHOR))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Params:
+    """Parameters of the Lean Marketron model; a JAX pytree. docs/model.md gives the equations.
+
+    The Q-block (`sigma0` to `k`) is required. The P-block and `gamma`, `D` default to the paper's values.
+    `c_x` and `c_y` equal `c`, and `y_0` equals `ybar`, unless they are set. Concrete values are checked for
+    admissibility; traced ones cannot be.
+    """
+
+    sigma0: Value
+    alpha: Value
+    beta: Value
+    mu: Value
+    c: Value
+    k: Value
+    g: Value = 0.3
+    ybar: Value = 1.5
+    sigma_z: Value = 0.5
+    rho: Value = -0.5
+    fbar: Value = 0.1
+    gamma: Value = 3.0
+    D: Value = 5.0
+    c_x: Value = None
+    c_y: Value = None
+    y_0: Value = None
+
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in vars(self).items() if value is not None or name not in FOLLOWS}
+        if any(isinstance(value, jax.core.Tracer) for value in given.values()):
+            return
+        numbers = {name: _finite(name, value) for name, value in given.items()}
+        _check_admissible(numbers)
+        for name, number in numbers.items():
+            object.__setattr__(self, name, number if number.ndim else float(number))
+
+    def value(self, name: str) -> Value:
+        """The parameter in force: `value("c_x")` is `c` unless `c_x` was set."""
+        own = getattr(self, name)
+        return getattr(self, FOLLOWS[name]) if own is None else own
+
+    def replace(self, **changes: Value) -> "Params":
+        """A copy with some parameters changed."""
+        return dataclasses.replace(self, **changes)
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Params))
+DEFAULTS: dict[str, Any] = {
+    field.name: field.default for field in dataclasses.fields(Params) if isinstance(field.default, float)
+}
+
+
+def unchecked(values: dict[str, Value]) -> Params:
+    """`Params` without the admissibility check: for gradients, which are no parameter values, and hot loops."""
+    params = object.__new__(Params)
+    vars(params).update(dict.fromkeys(NAMES) | DEFAULTS | values)
+    return params
+
+
+def _finite(name: str, value: Value) -> np.ndarray:
+    try:
+        number = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        number = np.asarray(np.nan)
+    if not np.all(np.isfinite(number)):
+        raise InputError(f"{name} must be a finite number, but is {value!r}.")
+    return number
+
+
+def _check_admissible(v: dict[str, np.ndarray]) -> None:
+    def require(name: str, holds: Value, rule: str) -> None:
+        if not np.all(holds):
+            raise InputError(f"{name} = {v[name]} is not admissible: {rule}.")
+
+    for name in ("sigma0", "k", "gamma"):
+        require(name, v[name] > 0, "it must be positive")
+    for name in ("beta", "mu", "sigma_z", "D"):
+        require(name, v[name] >= 0, "it must not be negative")
+    require("rho", np.abs(v["rho"]) <= 1, "a correlation lies between -1 and 1")
+    require(
+        "alpha",
+        (v["alpha"] ** 2 < 4 * v["beta"]) | ((v["alpha"] == 0) & (v["beta"] == 0)),
+        f"the variance stays positive only if alpha^2 < 4 beta, and beta = {v['beta']}; "
+        "reduce |alpha| or raise beta",
+    )
+    least = smallest_g(v["D"])
+    require("g", v["g"] > least, f"with D = {v['D']} the regularizer is positive only if g > {least.round(4)}")
+
+
+jax.tree_util.register_pytree_with_keys(
+    Params,
+    lambda p: ([(jax.tree_util.GetAttrKey(name), getattr(p, name)) for name in NAMES], None),
+    lambda _, leaves: unchecked(dict(zip(NAMES, leaves, strict=True))),
+)

@@ -1,0 +1,35 @@
+"""The market potential V, through which price and memory act on each other."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erfc, erfinv
+
+from marketron_bayes.dynamics.params import ANCHOR, Params, Value
+
+
+def regularizer(p: Params) -> tuple[Array, Array]:
+    """`(eps, b)`: `eps` makes V' equal `D` at the anchor, and `b` places the regularizer's step."""
+    depth = math.exp(ANCHOR)
+    eps = jnp.asarray(1 / (1 + p.D * depth) - depth / p.g)
+    return eps, -ANCHOR - erfinv(1 - 2 / (1 + p.g * eps / depth))
+
+
+def potential(p: Params, x: Value) -> Array:
+    """V(x), with V(0) = 0."""
+    eps, b = regularizer(p)
+    step = erfc(b) - jnp.exp(-x) * erfc(b + x) + jnp.exp(b + 0.25) * (erfc(b + x + 0.5) - erfc(b + 0.5))
+    return jnp.expm1(-x) + step / (2 * eps)
+
+
+def potential_slope(p: Params, x: Value) -> Array:
+    """V'(x) = -exp(-x) (1 - erfc(x + b) / (2 eps))."""
+    eps, b = regularizer(p)
+    return -jnp.exp(-x) * (1 - erfc(x + b) / (2 * eps))
+
+
+def barrier(p: Params) -> Array:
+    """The log price at the top of V, below which lies the default region."""
+    eps, b = regularizer(p)
+    return erfinv(1 - 2 * eps) - b

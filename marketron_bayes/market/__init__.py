@@ -1,0 +1,1 @@
+"""From a downloaded file to a `Surface`. Nothing here imports JAX."""

@@ -1,0 +1,54 @@
+"""The quotes that a calibration sees."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+COLUMNS = ("expiry", "T", "forward", "discount", "strike", "log_moneyness", "iv", "iv_bid", "iv_ask")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Surface:
+    """Out-of-the-money implied vols of one underlying at one time.
+
+    Attributes:
+        quotes: One row a quote, sorted by `T` and then strike. `expiry` is an ISO date as text, `T` is in
+            years (ACT/365), `log_moneyness` is log(strike / forward), and the vols are decimals. `iv_bid`
+            and `iv_ask` equal `iv` where the source has no spread.
+        spot: The level from which the model measures the log price.
+        quoted_at: The time of the quotes in New York, as `YYYY-MM-DD HH:MM`; empty if unknown.
+        underlying: The symbol, as the source spells it; empty if unknown.
+        dropped: How many quotes were left out, by reason.
+        warnings: What a user should know about these quotes.
+        chain_vix: The 30-day VIX replicated from the whole chain, in points, where the chain allows it.
+    """
+
+    quotes: pd.DataFrame
+    spot: float
+    quoted_at: str = ""
+    underlying: str = ""
+    dropped: dict[str, int] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    chain_vix: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.quotes)
+
+    def column(self, name: str) -> np.ndarray:
+        """A numeric column of `quotes`."""
+        return self.quotes[name].to_numpy(dtype=float)
+
+    @property
+    def expiries(self) -> pd.DataFrame:
+        """One row an expiry: `expiry, T, forward, discount`, the rates `r` and `q` they imply, and `atm_iv`."""
+        groups = self.quotes.groupby("T", sort=True)
+        table = groups[["expiry", "forward", "discount"]].first().reset_index()
+        table["r"] = -np.log(table["discount"]) / table["T"]
+        table["q"] = table["r"] - np.log(table["forward"] / self.spot) / table["T"]
+        table["atm_iv"] = [np.interp(0.0, smile["log_moneyness"], smile["iv"]) for _, smile in groups]
+        return table
+
+    def with_quotes(self, quotes: pd.DataFrame) -> "Surface":
+        """The same market with other rows, such as a subset of `quotes`."""
+        return dataclasses.replace(self, quotes=quotes.reset_index(drop=True))

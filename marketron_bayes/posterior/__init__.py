@@ -1,0 +1,1 @@
+"""From a surface and a spec to a `Run`."""

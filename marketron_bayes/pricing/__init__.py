@@ -1,0 +1,1 @@
+"""Option prices: Black's formula, and the indifference PDE solved accurately or fast."""
