@@ -10,24 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from marketron_bayes.arrays import backend
+
 NEWTON_STEPS = 8  # reaches rounding error for s in [0.001, 5] and |k| up to 8 s
-
-
-def _backend(*arrays: Any) -> tuple[Any, Any]:
-    """The array module for these arguments, and its erfc."""
-    if any(type(array).__module__.startswith("jax") for array in arrays):
-        import jax.numpy
-        import jax.scipy.special
-
-        return jax.numpy, jax.scipy.special.erfc
-    import scipy.special
-
-    return np, scipy.special.erfc
 
 
 def otm_price(k: Any, s: Any) -> Any:
     """The time value of a call or put, which is the price of the one that is out of the money."""
-    xp, erfc = _backend(k, s)
+    xp, special = backend(k, s)
+    erfc = special.erfc
     sign = xp.where(k < 0, -1.0, 1.0)
     d = k / s
     return sign * (erfc(sign * (d - s / 2) / 2**0.5) - xp.exp(k) * erfc(sign * (d + s / 2) / 2**0.5)) / 2
@@ -35,26 +26,26 @@ def otm_price(k: Any, s: Any) -> Any:
 
 def vega(k: Any, s: Any) -> Any:
     """The derivative of the price in `s`."""
-    xp, _ = _backend(k, s)
+    xp, _ = backend(k, s)
     return xp.exp(-((k / s - s / 2) ** 2) / 2) / math.sqrt(2 * math.pi)
 
 
 def price_ceiling(k: Any) -> Any:
     """The limit of the price as the volatility grows."""
-    xp, _ = _backend(k)
+    xp, _ = backend(k)
     return xp.exp(xp.minimum(k, 0.0))
 
 
 def first_guess(k: Any, price: Any) -> Any:
     """A total volatility below the implied one, from which Newton's method rises monotonically."""
-    xp, _ = _backend(k, price)
+    xp, _ = backend(k, price)
     symmetric = price * xp.exp(-k / 2)
     return xp.maximum(math.sqrt(2 * math.pi) * symmetric, xp.abs(k) / xp.sqrt(-2 * xp.log(symmetric)))
 
 
 def newton_step(k: Any, price: Any, s: Any) -> Any:
     """One Newton step on the log price, which is concave in `s`."""
-    xp, _ = _backend(k, price, s)
+    xp, _ = backend(k, price, s)
     current = otm_price(k, s)
     return s + xp.log(price / current) * current / vega(k, s)
 
