@@ -1,4 +1,12 @@
+from .dynamics.full import FullParams as FullParams
+from .dynamics.full import simulate_full_paths as simulate_full_paths
+from .dynamics.langevin import effective_potential as effective_potential
+from .dynamics.langevin import forcing_autocovariance as forcing_autocovariance
+from .dynamics.langevin import memory_kernel as memory_kernel
 from .dynamics.params import Params as Params
+from .dynamics.reduction import reduce_params as reduce_params
+from .dynamics.reduction import reduction_ledger as reduction_ledger
+from .dynamics.simulation import simulate_paths as simulate_paths
 from .errors import InputError as InputError
 
 __version__: str

@@ -1,0 +1,136 @@
+"""The 18-parameter model in price x, memory y and signal theta: its parameters, symmetries and paths."""
+
+import dataclasses
+import math
+import numbers
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marketron_bayes.dynamics.params import ANCHOR, Params, Value, unchecked
+from marketron_bayes.dynamics.potential import barrier, potential, potential_slope
+from marketron_bayes.dynamics.simulation import Paths, absorb, complement, draw_shocks, relaxation
+from marketron_bayes.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FullParams:
+    """The parameters of the model before its reduction; docs/reduction.md gives the equations."""
+
+    sigma: float
+    sigma_y: float
+    sigma_z: float
+    k: float
+    mu: float
+    g: float
+    theta_hat: float
+    c_x: float
+    c_y: float
+    b1: float
+    b2: float
+    ybar: float
+    gamma: float
+    y_0: float
+    theta_0: float
+    eps: float
+    rho: float
+    rho_x_theta: float
+
+    def __post_init__(self) -> None:
+        def require(name: str, holds: bool, rule: str) -> None:
+            if not holds:
+                raise InputError(f"{name} = {getattr(self, name)!r} is not admissible: {rule}.")
+
+        for name, value in vars(self).items():
+            require(
+                name, isinstance(value, numbers.Real) and math.isfinite(value), "it must be a finite number"
+            )
+        for name in ("sigma", "sigma_y", "k", "mu", "g", "gamma", "eps"):
+            require(name, getattr(self, name) > 0, "it must be positive")
+        require("sigma_z", self.sigma_z >= 0, "it must not be negative")
+        require("rho", self.rho**2 + self.rho_x_theta**2 <= 1, "rho^2 + rho_x_theta^2 must not exceed 1")
+        largest = 1 - math.exp(ANCHOR) / self.g
+        require("eps", self.eps <= largest, f"with g = {self.g} it must not exceed {largest:.4f}")
+
+    def replace(self, **changes: float) -> "FullParams":
+        """A copy with some parameters changed."""
+        return dataclasses.replace(self, **changes)
+
+    def rescale_memory(self, factor: float) -> "FullParams":
+        """The gauge symmetry: the same model of x, with y multiplied by a positive `factor`."""
+        if not factor > 0:
+            raise InputError(f"The memory's scale factor must be positive, but is {factor}.")
+        scaled = {name: getattr(self, name) * factor for name in ("sigma_y", "ybar", "b2", "y_0", "c_y")}
+        return self.replace(c_x=self.c_x / factor, **scaled)
+
+    def mirror_signal(self) -> "FullParams":
+        """The sign symmetry: the same model of x and y, with theta negated."""
+        return self.replace(
+            **{name: -getattr(self, name) for name in ("theta_hat", "theta_0", "b2", "rho_x_theta")}
+        )
+
+
+class FullPaths(NamedTuple):
+    """As `Paths`, with the signal, which moves on after a path has crossed the barrier."""
+
+    x: Array
+    y: Array
+    theta: Array
+    alive: Array
+
+
+def anchor_slope(f: FullParams) -> float:
+    """The `D` at which the reduced model's regularizer equals `f.eps`."""
+    depth = math.exp(ANCHOR)
+    return max((1 / (f.eps + depth / f.g) - 1) / depth, 0.0)
+
+
+def full_paths(f: FullParams, times: Value, shocks: Value, *, carry: float = 0.0) -> FullPaths:
+    """Paths driven by `shocks` of shape (len(times) - 1, 3, paths).
+
+    The scheme and the first two rows are those of the reduced model's `paths`. The last row drives the part
+    of the signal that is independent of both.
+    """
+    shape: Params = unchecked({"g": f.g, "D": anchor_slope(f)})  # all that the potential reads
+    floor = barrier(shape)
+
+    def advance(
+        state: tuple[Paths, Array], inputs: tuple[Array, Array]
+    ) -> tuple[tuple[Paths, Array], FullPaths]:
+        (now, theta), (dt, (first, second, third)) = state, inputs
+        y_span, y_sd, y_overlap = relaxation(f.mu, dt)
+        theta_span, theta_sd, theta_overlap = relaxation(f.k, dt)
+        with_y, with_theta = f.rho * y_overlap, f.rho_x_theta * theta_overlap
+        own_y = complement(with_y**2)
+        offset = -with_y * with_theta / jnp.where(own_y > 0, own_y, 1.0)  # leaves y and theta uncorrelated
+        theta_shock = with_theta * first + offset * second + complement(with_theta**2 + offset**2) * third
+
+        x_drift = (
+            f.b1 * jnp.cos(theta) + carry - f.sigma**2 / 2 - f.c_x * now.y * potential_slope(shape, now.x)
+        )
+        y_drift = f.b2 * jnp.sin(theta) + f.mu * (f.ybar - now.y) - f.c_y * potential(shape, now.x)
+        x = now.x + x_drift * dt + f.sigma * jnp.sqrt(dt) * first
+        y = now.y + y_drift * y_span + f.sigma_y * y_sd * (with_y * first + own_y * second)
+        theta = theta + f.k * (f.theta_hat - theta) * theta_span + f.sigma_z * theta_sd * theta_shock
+        after = absorb(now, x, y, floor)
+        return (after, theta), FullPaths(after.x, after.y, theta, after.alive)
+
+    zero = jnp.zeros(shocks.shape[-1])
+    start = FullPaths(zero, zero + f.y_0, zero + f.theta_0, zero == 0)
+    state = Paths(start.x, start.y, start.alive), start.theta
+    _, rest = jax.lax.scan(advance, state, (jnp.diff(jnp.asarray(times, dtype=float)), shocks))
+    return FullPaths(
+        *(jnp.concatenate([first[None], later]) for first, later in zip(start, rest, strict=True))
+    )
+
+
+def simulate_full_paths(
+    f: FullParams, *, horizon: float, steps: int, paths: int, seed: int = 0, carry: float = 0.0
+) -> FullPaths:
+    """Simulate the 18-parameter model under the physical measure. The arguments are `simulate_paths`'."""
+    times, shocks = draw_shocks(
+        f, horizon=horizon, steps=steps, factors=3, count=paths, seed=seed, carry=carry
+    )
+    return full_paths(f, times, shocks, carry=carry)

@@ -1,0 +1,64 @@
+"""The model as a generalized Langevin equation for x alone, with the memory solved for.
+
+    dx/dt + integral of K(t, s) dx(s) = -U'(x) + forcing
+
+Every function broadcasts its arguments against the parameters, which may be arrays of draws.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from marketron_bayes.dynamics.coefficients import signal_variance, variance
+from marketron_bayes.dynamics.params import Params, Value
+from marketron_bayes.dynamics.potential import potential, potential_slope
+from marketron_bayes.errors import InputError
+
+
+def _feedback(p: Params, rate: Value, c_y: Value) -> Array:
+    """c_x c_y / mu: how strongly one mode of the memory returns the price's past to its drift."""
+    if not isinstance(rate, jax.core.Tracer) and not np.all(np.asarray(rate) > 0):
+        raise InputError(
+            f"The Langevin form needs a memory that relaxes: mu must be positive, but is {rate}."
+        )
+    return jnp.asarray(p.value("c_x") * c_y / rate)
+
+
+def memory_kernel(
+    p: Params,
+    lag: Value,
+    *,
+    x_now: Value = 0.0,
+    x_then: Value = 0.0,
+    modes: Sequence[tuple[Value, Value]] | None = None,
+) -> Array:
+    """K = V'(x_now) V'(x_then) sum of c_x c_y / mu exp(-mu |lag|), without the unit atom at lag 0.
+
+    `modes` lists the pairs `(mu, c_y)` of a memory with several modes, in place of the one in `p`.
+    """
+    if modes is None:
+        modes = [(p.mu, p.value("c_y"))]
+    lag = jnp.abs(jnp.asarray(lag))
+    tail = sum(_feedback(p, rate, c_y) * jnp.exp(-rate * lag) for rate, c_y in modes)
+    return potential_slope(p, jnp.asarray(x_now)) * potential_slope(p, jnp.asarray(x_then)) * tail
+
+
+def effective_potential(p: Params, x: Value, *, carry: Value = 0.0) -> Array:
+    """U(x) = -(fbar + carry - sigma0^2 / 2) x + c_x ybar V - c_x c_y / (2 mu) V^2, with `carry` = r - q."""
+    x = jnp.asarray(x)
+    level = potential(p, x)
+    tilt = p.fbar + carry - variance(p, p.ybar) / 2
+    return -tilt * x + p.value("c_x") * p.ybar * level - _feedback(p, p.mu, p.value("c_y")) / 2 * level**2
+
+
+def forcing_autocovariance(p: Params, lag: Value, *, theta_hat: Value = 0.0) -> Array:
+    """The stationary autocovariance of the signal's drift b1 cos(theta), whose mean is `fbar`.
+
+    It is fbar^2 (cosh(u) - 1 + tan(theta_hat)^2 sinh(u)), with u = v exp(-k |lag|). The reduced model does
+    not know the signal's mean `theta_hat`. At 0 the decay rate is 2k; elsewhere it tends to k.
+    """
+    u = signal_variance(p) * jnp.exp(-p.k * jnp.abs(jnp.asarray(lag)))
+    return p.fbar**2 * (2 * jnp.sinh(u / 2) ** 2 + jnp.tan(theta_hat) ** 2 * jnp.sinh(u))

@@ -1,0 +1,136 @@
+"""Paths of the reduced model under the physical measure."""
+
+import math
+import numbers
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from marketron_bayes.dynamics.coefficients import excess_return, memory_drift, variance
+from marketron_bayes.dynamics.params import Params, Value
+from marketron_bayes.dynamics.potential import barrier
+from marketron_bayes.errors import InputError
+from marketron_bayes.runtime import require_float64
+
+
+class Paths(NamedTuple):
+    """Log price and memory, each of shape (time, path).
+
+    `alive` turns false for good once a path is at or below the barrier on a time step. From then on `x` is
+    the barrier and `y` stands still.
+    """
+
+    x: Array
+    y: Array
+    alive: Array
+
+
+class Step(NamedTuple):
+    """The normal law of (x, y) one step ahead."""
+
+    x_mean: Array
+    x_sd: Array
+    y_mean: Array
+    y_sd: Array
+    correlation: Array
+
+
+def _mean_decay(a: Value) -> Array:
+    """(1 - exp(-a)) / a, with value and slope right at a = 0."""
+    small = a < 1e-6
+    safe = jnp.where(small, 1.0, a)
+    return jnp.where(small, 1 - a / 2, -jnp.expm1(-safe) / safe)
+
+
+def relaxation(rate: Value, dt: Value) -> tuple[Array, Array, Array]:
+    """The exact step of a process that reverts at `rate` and has unit noise.
+
+    Returns the time for which its present drift acts, the standard deviation that it gains, and the
+    correlation of that gain with the Brownian increment.
+    """
+    once, twice = _mean_decay(rate * dt), _mean_decay(2 * rate * dt)
+    return once * dt, jnp.sqrt(twice * dt), jnp.minimum(once / jnp.sqrt(twice), 1.0)
+
+
+def step(p: Params, t: Value, dt: Value, x: Value, y: Value, carry: Value = 0.0) -> Step:
+    """Euler's step in x, and the exact one in y with V(x) held fixed, which is stable at any `mu dt`."""
+    span, y_sd, overlap = relaxation(p.mu, dt)
+    sigma2 = variance(p, y)
+    return Step(
+        x_mean=x + (carry + excess_return(p, t, x, y) - sigma2 / 2) * dt,
+        x_sd=jnp.sqrt(sigma2 * dt),
+        y_mean=y + memory_drift(p, x, y) * span,
+        y_sd=y_sd,
+        correlation=p.rho * overlap,
+    )
+
+
+def complement(share: Value) -> Array:
+    """sqrt(1 - share): the weight of the noise that is left. Its slope stays finite when none is."""
+    left = share < 1
+    return jnp.where(left, jnp.sqrt(jnp.where(left, 1 - share, 1.0)), 0.0)
+
+
+def absorb(before: Paths, x: Array, y: Array, floor: Value) -> Paths:
+    """Move the living paths to (x, y), and stop those that reach `floor`."""
+    alive = before.alive & (x > floor)
+    return Paths(jnp.where(alive, x, floor), jnp.where(before.alive, y, before.y), alive)
+
+
+def paths(p: Params, times: Value, shocks: Value, *, carry: Value = 0.0) -> Paths:
+    """Paths from x = 0 and y = y_0, on `times`, driven by standard normal `shocks`.
+
+    `shocks` has shape (len(times) - 1, 2, paths): row 0 drives x, and row 1 the part of y that is independent
+    of it. `carry` is r - q. `jit`, `grad` and `vmap` work on every argument.
+    """
+    times, floor = jnp.asarray(times, dtype=float), barrier(p)
+
+    def advance(now: Paths, inputs: tuple[Array, Array, Array]) -> tuple[Paths, Paths]:
+        t, dt, (first, second) = inputs
+        law = step(p, t, dt, now.x, now.y, carry)
+        y_shock = law.correlation * first + complement(law.correlation**2) * second
+        after = absorb(now, law.x_mean + law.x_sd * first, law.y_mean + law.y_sd * y_shock, floor)
+        return after, after
+
+    zero = jnp.zeros(shocks.shape[-1])
+    start = Paths(zero, zero + p.value("y_0"), zero == 0)
+    _, rest = jax.lax.scan(advance, start, (times[:-1], jnp.diff(times), shocks))
+    return Paths(*(jnp.concatenate([first[None], later]) for first, later in zip(start, rest, strict=True)))
+
+
+def draw_shocks(
+    p: object, *, horizon: float, steps: int, factors: int, count: int, seed: int, carry: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check the arguments of a public simulator, and return its times and shocks."""
+    require_float64()
+    if any(np.ndim(value) for value in vars(p).values()):
+        raise InputError("A simulation takes one parameter set, but some parameters are arrays. Pick a draw.")
+    if not (isinstance(horizon, numbers.Real) and 0 < float(horizon) < math.inf):
+        raise InputError(f"horizon must be a positive number of years, but is {horizon!r}.")
+    if not (isinstance(carry, numbers.Real) and math.isfinite(carry)):
+        raise InputError(f"carry must be a finite yearly rate, but is {carry!r}.")
+    for name, value, least in (("steps", steps, 1), ("paths", count, 1), ("seed", seed, 0)):
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    shocks = np.random.default_rng(seed).standard_normal((steps, factors, count))
+    return np.linspace(0.0, horizon, steps + 1), shocks
+
+
+_compiled_paths = jax.jit(paths)
+
+
+def simulate_paths(
+    p: Params, *, horizon: float, steps: int, paths: int, seed: int = 0, carry: float = 0.0
+) -> Paths:
+    """Simulate the reduced model under the physical measure, in `steps` equal steps to `horizon` years.
+
+    `carry` is the rate less the dividend yield. The arrays have shape (steps + 1, paths). The same seed gives
+    the same shocks for any `p`, so differences between parameter sets carry little noise.
+    """
+    times, shocks = draw_shocks(
+        p, horizon=horizon, steps=steps, factors=2, count=paths, seed=seed, carry=carry
+    )
+    return _compiled_paths(p, times, shocks, carry=carry)
