@@ -8,5 +8,6 @@ from .dynamics.reduction import reduce_params as reduce_params
 from .dynamics.reduction import reduction_ledger as reduction_ledger
 from .dynamics.simulation import simulate_paths as simulate_paths
 from .errors import InputError as InputError
+from .market.closes import load_closes as load_closes
 
 __version__: str

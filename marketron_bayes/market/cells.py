@@ -1,0 +1,97 @@
+"""Text and numbers as people and spreadsheets write them."""
+
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marketron_bayes.errors import InputError
+
+LONGEST_CELL = 200  # characters; nothing that we read is longer
+_NUMBER = re.compile(
+    r"(?P<open>\()?(?P<sign>[-+])?(?:[$€£¥₹]|usd|eur)? ?(?P<minus>-)?(?P<digits>[.,]?\d[\d.,' ]*?)"
+    r"(?P<power>e[-+]?\d+)?(?P<trailing>-)? ?(?:[%$€£¥₹]|[a-z]{1,7})?\)?"
+)
+_WRITTEN_WITH = {  # digits in groups, then the decimals
+    "point": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[, ']\d{2,3})*[, ']\d{3})(?:\.\d*)?"),
+    "comma": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d*)?"),
+}
+
+
+def text(cell: Any) -> str:
+    """A cell as trimmed text, with full-width letters, odd spaces and typographic signs made plain."""
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return ""
+    value = str(cell)[:LONGEST_CELL]
+    if not (value.isascii() and value.isprintable()):
+        value = unicodedata.normalize("NFKC", value).replace("\u2212", "-").replace("\u2019", "'")
+        value = "".join(letter for letter in value if letter.isprintable())
+    return value.strip()
+
+
+def plain_letters(cell: Any) -> str:
+    """`text` in lower case and without accents."""
+    value = text(cell).casefold()
+    if value.isascii():
+        return value
+    return "".join(c for c in unicodedata.normalize("NFD", value) if not unicodedata.combining(c))
+
+
+def key(cell: Any) -> str:
+    """Only the letters and digits, so that `Strike Price`, `[STRIKE_PRICE]` and `strikePrice` are one name."""
+    return re.sub(r"[\W_]", "", plain_letters(cell))
+
+
+def each(column: np.ndarray, parse: Callable[[Any], Any], dtype: Any = object) -> np.ndarray:
+    """`parse` of every cell, called once for each distinct value."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:  # a DataFrame may hold lists
+        codes, values = pd.factorize(np.array([text(cell) for cell in column], dtype=object))
+    return np.array([*map(parse, values), parse(None)], dtype=dtype)[codes]
+
+
+def distinct(columns: Iterable[np.ndarray]) -> set[str]:
+    """The different texts in these columns. Cells that are already numbers or dates cannot be ambiguous."""
+    return {cell for column in columns for cell in column if isinstance(cell, str)}
+
+
+def number(cell: Any, mark: str = "point") -> float:
+    """The finite number in a cell, or NaN. A currency, unit or percent sign beside it is ignored."""
+    if isinstance(cell, numbers.Real):
+        value = float(cell) if abs(cell) < 1e300 else math.nan
+    elif (match := _NUMBER.fullmatch(text(cell).lower())) and _WRITTEN_WITH[mark].fullmatch(match["digits"]):
+        digits = re.sub(r"[, ']" if mark == "point" else r"[. ']", "", match["digits"]).replace(",", ".")
+        negative = match["open"] or match["minus"] or match["trailing"] or match["sign"] == "-"
+        value = float(digits + (match["power"] or "")) * (-1 if negative else 1)
+    else:
+        value = math.nan
+    return value if math.isfinite(value) else math.nan
+
+
+def is_number(cell: Any) -> bool:
+    return any(not math.isnan(number(cell, mark)) for mark in _WRITTEN_WITH)
+
+
+def decimal_mark(name: str, columns: Iterable[np.ndarray], separator: str) -> str:
+    """`point` or `comma`, by the cells that can be read in only one way."""
+    votes, doubtful = dict.fromkeys(_WRITTEN_WITH, 0), []
+    for cell in distinct(columns):
+        match = _NUMBER.fullmatch(text(cell).lower())
+        if match and ("," in cell or "." in cell):
+            fits = [mark for mark, form in _WRITTEN_WITH.items() if form.fullmatch(match["digits"])]
+            if len(fits) == 1:
+                votes[fits[0]] += 1
+            elif fits:
+                doubtful.append(text(cell))
+    if doubtful and votes["point"] == votes["comma"] and separator != ",":
+        raise InputError(
+            f"In {name}, {min(doubtful)!r} may have decimals or a thousands separator. "
+            "Say which mark begins the decimals: --decimal-mark point or --decimal-mark comma."
+        )
+    return "comma" if votes["comma"] > votes["point"] else "point"

@@ -1,0 +1,34 @@
+"""The account of a load: every quote left out, and everything the user should know."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marketron_bayes.errors import InputError
+
+
+class Ledger:
+    """Quotes leave a chain only through `drop`, so that those kept and those counted add up to those read."""
+
+    def __init__(self) -> None:
+        self.dropped: Counter[str] = Counter()
+        self.warnings: list[str] = []
+
+    def drop(self, quotes: pd.DataFrame, mask: Any, reason: str) -> pd.DataFrame:
+        """`quotes` without the rows where `mask` holds."""
+        mask = np.asarray(mask, dtype=bool)
+        if not mask.any():
+            return quotes
+        self.dropped[reason] += int(mask.sum())
+        return quotes[~mask].copy()
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def refusal(self, cause: str, remedy: str) -> InputError:
+        """An error that also says where the quotes went."""
+        counts = ", ".join(f"{count} {reason}" for reason, count in self.dropped.most_common(4))
+        return InputError(f"{cause} (dropped: {counts}). {remedy}" if counts else f"{cause}. {remedy}")
