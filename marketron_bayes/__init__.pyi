@@ -11,3 +11,5 @@ from .errors import InputError as InputError
 from .market.closes import load_closes as load_closes
 
 __version__: str
+from .pricing.accurate import implied_vols as implied_vols
+from .pricing.fast import surface_pricer as surface_pricer

@@ -1,0 +1,114 @@
+"""The accurate pricer: each expiry on a fine grid of its own, which follows the process."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from marketron_bayes.dynamics.params import Params, Value
+from marketron_bayes.errors import InputError
+from marketron_bayes.pricing import black
+from marketron_bayes.pricing.inversion import total_vol
+from marketron_bayes.pricing.memory_axis import reach
+from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
+from marketron_bayes.pricing.price_axis import PriceAxis
+from marketron_bayes.runtime import require_float64
+
+ACCURATE = Resolution(PriceAxis(91, -16.0, 9.0, 0.5, 1.0), PriceAxis(21, -16.0, 9.0, 0.0, 4.0), 61, 5.5, 56)
+SMALLEST_PRICE = 1e-9  # in units of the total volatility; below it the grid's noise decides the vol
+STRIKE_BLOCK = 16  # marginal strikes are padded to a multiple of this, so that expiries share compiled code
+
+
+def equation(p: Params, T: Value, r: Value, q: Value, resolution: Resolution, x_0: Value = 0.0) -> Equation:
+    """The equation at one maturity, with the price axis scaled by the model's own total volatility."""
+    T, r, q = (jnp.reshape(value, 1) for value in (T, r, q))
+    return Equation(p, Maturities(T, r, q, jnp.sqrt(reach(p, T).x_variance)), resolution, x_0)
+
+
+def vols_from_prices(k: Array, prices: Array, T: Value, scale: Value) -> Array:
+    """Implied vols of out-of-the-money prices; NaN where the grid does not resolve the price."""
+    resolved = (prices > SMALLEST_PRICE * scale) & (prices < black.price_ceiling(k))
+    s = total_vol(jnp.where(resolved, k, 0.0), jnp.where(resolved, prices, 0.1))
+    return jnp.where(resolved, s, jnp.nan) / jnp.sqrt(T)
+
+
+@functools.partial(jax.jit, static_argnames="resolution")
+def smile(
+    p: Params, T: Value, k: Array, r: Value, q: Value, size: Value | None, resolution: Resolution = ACCURATE
+) -> Array:
+    """Implied vols at one maturity; marginal ones if `size` is None."""
+    pde = equation(p, T, r, q, resolution)
+    prices = pde.prices(resolution.prices.payoffs(pde.grid.scale, k[None]), size)[0]
+    return vols_from_prices(k, prices, T, pde.grid.scale[0])
+
+
+def implied_vols(
+    params: Params,
+    T: ArrayLike,
+    log_moneyness: ArrayLike | list[float],
+    r: ArrayLike = 0.0,
+    q: ArrayLike = 0.0,
+    size: float = 0.0,
+) -> Array:
+    """Black implied vols of the model's indifference prices. Differentiable in both modes.
+
+    Args:
+        params: The model.
+        T: Years to expiry. It broadcasts with `log_moneyness`, `r` and `q`.
+        log_moneyness: log(K / F).
+        r: The continuously compounded rate.
+        q: The dividend yield.
+        size: Options written, each on one unit of spot; negative for a buyer. 0 gives the marginal price.
+
+    Returns:
+        One vol an option. It is NaN where the price is too small to resolve: below 1e-9 of the total
+        volatility, some 5.5 standard deviations out on a flat smile.
+    """
+    require_float64()
+    given = {"T": T, "log_moneyness": log_moneyness, "r": r, "q": q, "size": size}
+    T, k, r, q, held = (_numbers(name, value) for name, value in given.items())
+    try:
+        shape = np.broadcast_shapes(T.shape, k.shape, r.shape, q.shape)
+    except ValueError as error:
+        raise InputError(
+            f"T, log_moneyness, r and q have shapes {T.shape}, {k.shape}, {r.shape} and {q.shape}, which do not "
+            "broadcast. Give one T for each strike, or T[:, None] for a grid."
+        ) from error
+    position = None if isinstance(held, np.ndarray) and held == 0 else held
+    k = (np if isinstance(k, np.ndarray) else jnp).broadcast_to(k, shape).ravel()
+    if all(isinstance(term, np.ndarray) for term in (T, r, q)):
+        terms = np.stack([np.broadcast_to(term, shape).ravel() for term in (T, r, q)], axis=1)
+        return _by_expiry(params, terms, k, position).reshape(shape)
+    if T.size == r.size == q.size == 1:
+        return smile(params, T.reshape(()), k, r, q, position).reshape(shape)
+    rows = [jnp.broadcast_to(term, shape).reshape(-1, 1) for term in (T, k.reshape(shape), r, q)]
+    return lax.map(lambda row: smile(params, row[0], row[1], row[2], row[3], position), rows).reshape(shape)
+
+
+def _by_expiry(p: Params, terms: np.ndarray, k: Value, size: Value | None) -> Array:
+    """One solve for each distinct row (T, r, q) of `terms`."""
+    expiries, owner = np.unique(terms, axis=0, return_inverse=True)
+    smiles, position = [jnp.zeros(0)], np.zeros(len(k), dtype=int)
+    for index, (T, r, q) in enumerate(expiries):
+        rows = np.flatnonzero(owner == index)
+        position[rows] = sum(map(len, smiles)) + np.arange(len(rows))
+        padded = np.pad(rows, (0, -len(rows) % STRIKE_BLOCK if size is None else 0), mode="edge")
+        smiles.append(smile(p, T, k[padded], r, q, size))
+    return jnp.concatenate(smiles)[position]
+
+
+def _numbers(name: str, value: object) -> Value:
+    """A traced value as it is, and any other as a checked NumPy array."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, dtype=float)
+    numbers = np.asarray(value, dtype=float)
+    if not np.all(np.isfinite(numbers)):
+        raise InputError(f"{name} must be finite, but is {value}.")
+    if name == "T" and not np.all(numbers > 0):
+        raise InputError(f"T must be a positive number of years, but is {value}.")
+    if name == "size" and numbers.ndim:
+        raise InputError("size must be one number. Call once for each size.")
+    return numbers

@@ -1,0 +1,107 @@
+"""The fast pricer: a whole surface at a cost that does not depend on how many quotes it has.
+
+The PDE is solved at a few maturities, on grids scaled by the market's own volatility, for a fixed ladder of
+strikes. The implied vols of that lattice are interpolated to the quotes by a constant matrix, polynomially in
+log T and in standard deviations from the forward.
+"""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from marketron_bayes.dynamics.params import Params, Value
+from marketron_bayes.errors import InputError
+from marketron_bayes.pricing.inversion import guarded_total_vol
+from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
+from marketron_bayes.pricing.price_axis import PriceAxis
+from marketron_bayes.pricing.stencils import chebyshev, lagrange
+from marketron_bayes.runtime import require_float64
+
+if TYPE_CHECKING:
+    from marketron_bayes.market.surface import Surface
+
+# By refinement: nodes in x, nodes in x for C0, nodes in y, time steps, lattice strikes, extra maturities.
+LEVELS = ((32, 8, 22, 12, 14, 0), (40, 10, 28, 20, 18, 1), (56, 14, 36, 32, 22, 2), (80, 20, 54, 48, 26, 12))
+PRICE_FLOOR = 1e-7  # in units of the market's total volatility
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Lattice:
+    """Options at a few maturities and strikes. Its shape is all that compiled code depends on."""
+
+    maturities: Maturities
+    log_moneyness: Value  # (maturity, strike)
+    payoffs: Value  # (x, maturity, strike)
+    size: Value | None
+    resolution: Resolution = dataclasses.field(metadata={"static": True})
+
+    @jax.jit
+    def vols(self, p: Params) -> Array:
+        """Implied vols, maturity by maturity, as one vector. They are finite for any admissible `p`."""
+        at = self.maturities
+        prices = Equation(p, at, self.resolution).prices(self.payoffs, self.size)
+        s = guarded_total_vol(self.log_moneyness, prices, PRICE_FLOOR * at.scale[:, None])
+        return (s / jnp.sqrt(at.T[:, None])).ravel()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SurfacePricer:
+    """`pricer(params)` gives one implied vol a quote. It works under `jit`, `grad`, `jacfwd` and `vmap`."""
+
+    lattice: Lattice
+    to_quotes: Value  # (quote, lattice point)
+
+    def __call__(self, params: Params) -> Array:
+        require_float64()
+        return jnp.matmul(self.to_quotes, self.lattice.vols(params))
+
+
+def surface_pricer(surface: "Surface", *, size: float = 0.0, refinement: int = 0) -> SurfacePricer:
+    """A pricer for the quotes of `surface`, fast enough to sit inside a sampler.
+
+    Its grid is scaled by the market's vols, so it is accurate for parameters whose vols are of that size;
+    `implied_vols` is the check.
+
+    Args:
+        surface: The quotes.
+        size: As in `implied_vols`. Any size but 0 needs a solve for each lattice strike.
+        refinement: 0 to 3. Each level costs about three times as much as the one before.
+    """
+    if refinement not in range(len(LEVELS)):
+        raise InputError(f"refinement must be a whole number from 0 to {len(LEVELS) - 1}, not {refinement}.")
+    x_nodes, premium_nodes, y_nodes, steps, strikes, extra = LEVELS[refinement]
+    expiries = surface.expiries
+    listed = np.log(expiries["T"].to_numpy())
+    count = math.ceil(1.7 + 0.85 * np.ptp(listed)) + extra
+    log_T = chebyshev(listed[0], listed[-1], count) if count < len(listed) else listed
+    log_vol = np.polyfit(listed, np.log(expiries["atm_iv"]), min(2, len(listed) - 1))
+
+    def scale(log_T: np.ndarray) -> np.ndarray:
+        return np.exp(np.polyval(log_vol, log_T) + log_T / 2)
+
+    quoted = np.log(surface.column("T"))
+    deviations = surface.column("log_moneyness") / scale(quoted)
+    ladder = chebyshev(min(deviations.min(), -0.5), max(deviations.max(), 0.5), strikes)
+    across = lagrange(log_T, quoted) if count < len(listed) else quoted[:, None] == listed
+    to_quotes = (across[:, :, None] * lagrange(ladder, deviations)[:, None, :]).reshape(len(quoted), -1)
+
+    low, high = min(-9 - refinement, math.floor(ladder[0]) - 6), max(5 + refinement, math.ceil(ladder[-1]) + 3)
+    resolution = Resolution(
+        PriceAxis(x_nodes, low, high, 0.6, 1.0),
+        PriceAxis(premium_nodes, low, high, 0.0, 4.0),
+        y_nodes,
+        4.6 + 0.3 * refinement,
+        steps,
+    )
+    r, q = (np.interp(log_T, listed, expiries[name]) for name in "rq")
+    at = Maturities(np.exp(log_T), r, q, scale(log_T))
+    k = at.scale[:, None] * ladder
+    payoffs = resolution.prices.payoffs(at.scale[:, None], k)
+    return SurfacePricer(Lattice(at, k, payoffs, float(size) if size else None, resolution), to_quotes)

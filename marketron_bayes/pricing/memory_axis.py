@@ -1,0 +1,82 @@
+"""The grid in the memory y. It follows the process, and gathers where the volatility is least."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from marketron_bayes.dynamics.coefficients import excess_return, memory_drift, variance
+from marketron_bayes.dynamics.params import Params
+from marketron_bayes.pricing.stencils import interpolation
+
+ENVELOPE_STEPS = 8
+FLOOR = 0.6  # in units of the typical variance; less gathers more nodes where sigma is least
+STRETCH = 0.2  # more thins the tails faster
+
+
+class Reach(NamedTuple):
+    """Roughly where the process goes under the pricing measure; one entry a maturity."""
+
+    low: Array  # the least and the greatest that the mean of y can be
+    high: Array
+    y_variance: Array
+    x_variance: Array
+
+
+class MemoryAxis(NamedTuple):
+    nodes: Array  # (node, maturity)
+    start: Array  # weights that interpolate at y_0
+
+
+def reach(p: Params, T: Array) -> Reach:
+    """Follow two paths that bracket the mean of y.
+
+    Beside the physical drift and -rho lambda, risk aversion pushes y towards a lower Sharpe ratio, by at most
+    sqrt(1 - rho^2) |lambda|. One path takes that push upwards, the other downwards.
+    """
+    side = np.array([[-1.0], [1.0]])
+    mu = p.mu + 1e-6
+
+    def y_variance(t: Array, x_variance: Array) -> Array:
+        feedback = p.value("c_y") * jnp.expm1(-mu * t) / mu
+        return -jnp.expm1(-2 * mu * t) / (2 * mu) + 2 * feedback**2 * x_variance
+
+    def advance(state: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], None]:
+        y, x_variance = state
+        t, dt = T * span[0], T * span[1]
+        local = variance(p, y, y_variance(t, x_variance))
+        sharpe = excess_return(p, t, 0.0, y) / jnp.sqrt(local)
+        pull = (1 - p.rho**2) * sharpe**2 * (T - t)
+        push = pull / jnp.sqrt(1 + pull * (T - t))
+        y = y - jnp.expm1(-mu * dt) / mu * (memory_drift(p, 0.0, y) - p.rho * sharpe + side * push)
+        return (y, x_variance + local.mean(axis=0) * dt), None
+
+    edges = np.linspace(0, 1, ENVELOPE_STEPS + 1) ** 2
+    spans = np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(edges)], axis=1)
+    y_0 = jnp.full((2, len(T)), p.value("y_0"), dtype=float)
+    (y, x_variance), _ = lax.scan(advance, (y_0, jnp.zeros_like(T)), spans)
+    spread = y_variance(T, x_variance)
+    low, high = y_0 + side * jnp.sqrt(spread) * jnp.logaddexp(0.0, 4 * side * (y - y_0) / jnp.sqrt(spread)) / 4
+    return Reach(low, high, spread, x_variance)
+
+
+def memory_axis(p: Params, T: Array, n: int, deviations: float) -> MemoryAxis:
+    """`n` nodes that reach `deviations` standard deviations beyond the paths of `reach`.
+
+    Their spacing is the root of a quadratic in y: the variance sigma(y)^2, floored, plus a term that thins
+    the tails. That resolves lambda, which peaks sharply where sigma is least.
+    """
+    span = reach(p, T)
+    middle, sd = (span.low + span.high) / 2, jnp.sqrt(span.y_variance)
+    typical = variance(p, middle, span.y_variance)
+    at = [variance(p, middle + step) / typical for step in (-1.0, 0.0, 1.0)]
+    bend = (at[0] + at[2]) / 2 - at[1] + STRETCH / (span.y_variance + (span.high - middle) ** 2)
+    shift = (at[0] - at[2]) / (4 * bend)
+    centre, width = middle + shift, jnp.sqrt((at[1] + FLOOR) / bend - shift**2)
+    first, last, start = (
+        jnp.arcsinh((y - centre) / width)
+        for y in (span.low - deviations * sd, span.high + deviations * sd, p.value("y_0"))
+    )
+    nodes = centre + width * jnp.sinh(first + (last - first) * np.linspace(0, 1, n)[:, None])
+    return MemoryAxis(nodes, interpolation(n, (n - 1) * (start - first) / (last - first)).T)

@@ -1,0 +1,85 @@
+"""The grid in log(S / F), in units of a total volatility, and option payoffs on it."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from marketron_bayes.arrays import backend
+from marketron_bayes.pricing.stencils import REACH, differences, interpolation, lagrange
+
+
+@dataclasses.dataclass(frozen=True)
+class PriceAxis:
+    """`n` nodes from `low` to `high`, spaced as a sinh: evenly within `width` of `centre`, wider beyond."""
+
+    n: int
+    low: float
+    high: float
+    centre: float
+    width: float
+
+    def node(self, index: Any) -> Any:
+        xp, _ = backend(index)
+        first, step = self._angles
+        return self.centre + self.width * xp.sinh(first + step * index)
+
+    def index(self, x: Any) -> Any:
+        xp, _ = backend(x)
+        first, step = self._angles
+        return (xp.arcsinh((x - self.centre) / self.width) - first) / step
+
+    @functools.cached_property
+    def _angles(self) -> tuple[float, float]:
+        first, last = np.arcsinh((np.array([self.low, self.high]) - self.centre) / self.width)
+        return first, (last - first) / (self.n - 1)
+
+    @functools.cached_property
+    def nodes(self) -> np.ndarray:
+        return self.node(np.arange(self.n))
+
+    @functools.cached_property
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """Matrices of the first and second derivative. Their end rows are zero: the ends absorb."""
+        first, second = differences(self.n)
+        slope, bend = (first @ self.nodes)[:, None], (second @ self.nodes)[:, None]
+        first, second = first / slope, (second - bend / slope * first) / slope**2
+        first[[0, -1]] = second[[0, -1]] = 0.0
+        return first, second
+
+    @functools.cached_property
+    def modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Eigenvalues, eigenvectors and their inverse for the second derivative: they serve every solve."""
+        values, vectors = np.linalg.eig(self.derivatives[1])
+        assert np.isrealobj(values), "the price axis is too coarse for its stretching"
+        return values, vectors, np.linalg.inv(vectors)
+
+    def weights(self, x: np.ndarray) -> np.ndarray:
+        """Weights (..., n) that interpolate at `x`."""
+        return interpolation(self.n, self.index(x))
+
+    def payoffs(self, scale: Any, k: Any) -> Any:
+        """Out-of-the-money payoffs (n, ...) of a unit forward at log strikes `k`, on the grid times `scale`.
+
+        Sampling a kink would cost all but two orders of accuracy. So near it, each node takes the payoff's
+        average under that node's interpolation kernel.
+        """
+        xp, _ = backend(scale, k)
+        scale, k = (a[..., None, None] for a in xp.broadcast_arrays(scale, k))
+        half = REACH + 1
+        window = np.arange(1 - half, half + 1)
+        kink = xp.clip(self.index(k / scale), half, self.n - 1 - half)
+        near = xp.floor(kink) + window[:, None]  # (..., node, 1)
+        above = window[:, None] > 0
+        # The part of each cell of a node's kernel that lies across the kink from the node.
+        cells = near + window - 1
+        cut = xp.clip(kink - cells, 0.0, 1.0)
+        start, length = xp.where(above, 0.0, cut), xp.where(above, cut, 1 - cut)
+        points, quadrature = np.polynomial.legendre.leggauss(half + 1)
+        t = start[..., None] + length[..., None] * (points + 1) / 2
+        kernel = (lagrange(window, t) * np.eye(2 * half)[::-1, None, :]).sum(axis=-1)
+        across = xp.abs(xp.exp(scale[..., None] * self.node(cells[..., None] + t)) - xp.exp(k[..., None]))
+        gain = ((kernel * across * quadrature / 2).sum(axis=-1) * length).sum(axis=-1, keepdims=True)
+        sampled = xp.maximum(xp.where(k < 0, -1.0, 1.0) * (xp.exp(scale * self.nodes) - xp.exp(k)), 0.0)
+        return xp.moveaxis(sampled[..., 0, :] + (gain * (near == np.arange(self.n))).sum(axis=-2), -1, 0)

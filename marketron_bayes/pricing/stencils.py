@@ -1,0 +1,85 @@
+"""High-order differences, interpolation and tridiagonal solves on a uniform index grid."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from marketron_bayes.arrays import backend
+
+REACH = 3  # nodes on each side of a stencil; the order is twice this
+
+
+@functools.cache
+def differences(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Central first and second differences on `n` unit-spaced nodes.
+
+    The order falls towards the ends. The end rows hold a one-sided first difference and no second one.
+    """
+    first, second = np.zeros((n, n)), np.zeros((n, n))
+    for row in range(1, n - 1):
+        reach = min(REACH, row, n - 1 - row)
+        offsets = np.arange(-reach, reach + 1)
+        taylor = np.linalg.inv(np.vander(offsets, increasing=True))
+        first[row, row + offsets], second[row, row + offsets] = taylor[1], 2 * taylor[2]
+    first[0, :2] = first[-1, -2:] = -1.0, 1.0
+    return first, second
+
+
+def lagrange(nodes: np.ndarray, at: Any) -> Any:
+    """Weights (..., node) of the polynomial through `nodes`, evaluated at `at` (...)."""
+    xp, _ = backend(at)
+    own = np.eye(len(nodes), dtype=bool)
+    gaps = np.where(own, 1.0, nodes[:, None] - nodes).prod(axis=1)
+    return xp.where(own, 1.0, at[..., None, None] - nodes).prod(axis=-1) / gaps
+
+
+def interpolation(n: int, at: Any) -> Any:
+    """Weights (..., n) that interpolate values on `n` unit-spaced nodes at the fractional index `at`."""
+    xp, _ = backend(at)
+    width = min(2 * REACH + 2, n)
+    left = xp.clip(xp.floor(at) - (width // 2 - 1), 0, n - width)
+    placed = (left[..., None] + np.arange(width))[..., None] == np.arange(n)
+    return (lagrange(np.arange(width), at - left)[..., None] * placed).sum(axis=-2)
+
+
+def chebyshev(low: float, high: float, n: int) -> np.ndarray:
+    """`n` nodes from `low` to `high`, the ends included, on which polynomial interpolation is stable."""
+    roots = -np.cos(math.pi * (np.arange(n) + 0.5) / n)
+    return (low + high) / 2 + (high - low) / 2 * roots / roots[-1]
+
+
+def _thomas(below: Array, diagonal: Array, above: Array, rhs: Array) -> Array:
+    def eliminate(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+        pivot = 1 / (row[1] - row[0] * last[0])
+        reduced = row[2] * pivot, (row[3] - row[0] * last[1]) * pivot
+        return reduced, reduced
+
+    def substitute(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[1] - row[0] * last,) * 2
+
+    zero = jnp.zeros_like(rhs[0])
+    _, rows = lax.scan(eliminate, (zero, zero), (below, diagonal, above, rhs))
+    return lax.scan(substitute, zero, rows, reverse=True)[1]
+
+
+def tridiagonal_solver(below: Array, diagonal: Array, above: Array) -> Callable[[Array], Array]:
+    """Solves diagonally dominant systems along the first axis; `below[0]` and `above[-1]` must be zero.
+
+    Sweeping all systems at once is three times faster here than LAPACK's one at a time.
+    """
+
+    def multiply(v: Array) -> Array:
+        zero = jnp.zeros_like(v[:1])
+        return diagonal * v + below * jnp.concatenate([zero, v[:-1]]) + above * jnp.concatenate([v[1:], zero])
+
+    return lambda rhs: lax.custom_linear_solve(
+        multiply,
+        rhs,
+        lambda _, v: _thomas(below, diagonal, above, v),
+        lambda _, v: _thomas(jnp.roll(above, 1, axis=0), diagonal, jnp.roll(below, -1, axis=0), v),
+    )

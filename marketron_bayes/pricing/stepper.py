@@ -1,0 +1,100 @@
+"""One time step of the two-factor diffusion, by the Hundsdorfer-Verwer scheme.
+
+The scheme is of second order whatever operator it inverts. So it evaluates the equation with sixth-order
+differences, and inverts only cheap stand-ins: a tridiagonal upwind operator in y, and in x the second
+derivative, whose eigenvectors are constants.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from marketron_bayes.dynamics.coefficients import variance
+from marketron_bayes.dynamics.params import Params, Value
+from marketron_bayes.pricing.price_axis import PriceAxis
+from marketron_bayes.pricing.stencils import differences, tridiagonal_solver
+
+STIFFER = 1.3  # the tridiagonal stand-in must keep up with the high-order operator on the shortest waves
+# Where the quadratic term's drift times the node spacing passes these, the grid does not resolve it. Viscosity
+# and then a cap keep the solution finite there; both vanish as the grid is refined.
+VISCOUS_PECLET = 2.0
+CAPPED_PECLET = 20.0
+
+
+def _along_y(matrix: np.ndarray, field: Array) -> Array:
+    return jnp.tensordot(matrix, field, axes=1)
+
+
+class Stepper:
+    """Steps fields (y, maturity, x) towards today. `theta` is the implicit weight."""
+
+    def __init__(self, p: Params, y: Array, axis: PriceAxis, scale: Array, theta: float) -> None:
+        self.axis, self.rho, self.theta = axis, p.rho, theta
+        self.y, self.scale = y[..., None], scale[:, None]
+        self.x = self.scale * axis.nodes
+        self.variance = variance(p, self.y)
+        self.first, self.second = differences(len(y))
+        self.spacing = _along_y(self.first, self.y)
+        self.diffusion = 1 / (2 * self.spacing**2)
+        self.bend = _along_y(self.second, self.y) / self.spacing
+        self.end = np.zeros((len(y), 1, 1))
+        self.end[0], self.end[-1] = -1.0, 1.0
+
+    def slope(self, field: Array) -> Array:
+        """The derivative in y."""
+        return _along_y(self.first, field) / self.spacing
+
+    def push(self, field: Array, aversion: Value) -> Array:
+        """The drift `aversion * field_y` that the quadratic term stands for."""
+        drift = aversion * self.slope(field)
+        return drift / jnp.sqrt(jnp.sqrt(1 + (drift * self.spacing / CAPPED_PECLET) ** 4))
+
+    def linear_step(self, field: Array, dt: Array, drift: Array) -> Array:
+        velocity = self._velocity(drift)
+        return self._step(field, dt, lambda f: (self._generator(f, velocity), velocity))
+
+    def nonlinear_step(
+        self, field: Array, dt: Array, drift: Array, aversion: Value, source: Callable | None = None
+    ) -> Array:
+        """A step with the terms `aversion/2 field_y^2 + source(field)` as well."""
+
+        def rate(f: Array) -> tuple[Array, Array]:
+            push = self.push(f, aversion)
+            viscosity = jnp.sqrt(jnp.sqrt(1 + (push * self.spacing / VISCOUS_PECLET) ** 4)) - 1
+            curvature = jnp.pad(f[2:] - 2 * f[1:-1] + f[:-2], ((1, 1), (0, 0), (0, 0)))
+            change = self._generator(f, self._velocity(drift + push / 2)) + viscosity * self.diffusion * curvature
+            return change + (source(f) if source else 0.0), self._velocity(drift + push)
+
+        return self._step(field, dt, rate)
+
+    def _step(self, field: Array, dt: Array, rate: Callable[[Array], tuple[Array, Array]]) -> Array:
+        """`rate` gives a field's derivative in tau, and the velocity of y in its linearization."""
+        change, velocity = rate(field)
+        first = self._solve(dt * change, self.theta * dt, velocity)
+        change, velocity = rate(field + first / 2)
+        return field + first + self._solve(dt * change - first, self.theta * dt, velocity)
+
+    def _velocity(self, drift: Array) -> Array:
+        """The drift in nodes a year. On the end nodes only an inward drift acts: nothing lies beyond them."""
+        return jnp.where(self.end * drift > 0, 0.0, drift) / self.spacing - self.bend * self.diffusion
+
+    def _generator(self, field: Array, velocity: Array) -> Array:
+        first_x, second_x = self.axis.derivatives
+        dx = field @ first_x.T
+        mixed = self.rho * jnp.sqrt(self.variance) / (self.scale * self.spacing) * (self.end == 0)
+        return (
+            self.variance / (2 * self.scale**2) * (field @ second_x.T - self.scale * dx)
+            + mixed * _along_y(self.first, dx)
+            + self.diffusion * _along_y(self.second, field)
+            + velocity * _along_y(self.first, field)
+        )
+
+    def _solve(self, change: Array, weight: Array, velocity: Array) -> Array:
+        values, vectors, inverse = self.axis.modes
+        damping = 1 / (1 - weight * self.variance / (2 * self.scale**2) * values)
+        spread = jnp.sqrt((STIFFER * self.diffusion) ** 2 + velocity**2 / 4)
+        down = weight * jnp.where(self.end == 0, spread - velocity / 2, (self.end > 0) * -velocity)
+        up = weight * jnp.where(self.end == 0, spread + velocity / 2, (self.end < 0) * velocity)
+        return tridiagonal_solver(-down, 1 + down + up, -up)((change @ inverse.T * damping) @ vectors.T)
