@@ -9,6 +9,8 @@ from .dynamics.reduction import reduction_ledger as reduction_ledger
 from .dynamics.simulation import simulate_paths as simulate_paths
 from .errors import InputError as InputError
 from .market.closes import load_closes as load_closes
+from .market.load import load_surface as load_surface
+from .market.surface import Surface as Surface
 
 __version__: str
 from .pricing.accurate import implied_vols as implied_vols

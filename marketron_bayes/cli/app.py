@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from marketron_bayes.cli.chain import surface
 from marketron_bayes.errors import InputError
 
 app = typer.Typer(
@@ -17,6 +18,9 @@ app = typer.Typer(
 @app.callback()
 def _group() -> None:
     pass
+
+
+app.command()(surface)
 
 
 def main() -> None:

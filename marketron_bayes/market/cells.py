@@ -74,8 +74,14 @@ def number(cell: Any, mark: str = "point") -> float:
     return value if math.isfinite(value) else math.nan
 
 
+def magnitude(cell: Any) -> float:
+    """The number in a cell before the decimal mark is known: good for judging what a column holds."""
+    value = number(cell)
+    return number(cell, "comma") if math.isnan(value) else value
+
+
 def is_number(cell: Any) -> bool:
-    return any(not math.isnan(number(cell, mark)) for mark in _WRITTEN_WITH)
+    return not math.isnan(magnitude(cell))
 
 
 def decimal_mark(name: str, columns: Iterable[np.ndarray], separator: str) -> str:

@@ -15,6 +15,7 @@ class Ledger:
     def __init__(self) -> None:
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
+        self.likely_cause = ""
 
     def drop(self, quotes: pd.DataFrame, mask: Any, reason: str) -> pd.DataFrame:
         """`quotes` without the rows where `mask` holds."""
@@ -29,6 +30,7 @@ class Ledger:
             self.warnings.append(text)
 
     def refusal(self, cause: str, remedy: str) -> InputError:
-        """An error that also says where the quotes went."""
+        """An error that also says where the quotes went, and the deeper cause if an earlier step saw one."""
+        remedy = self.likely_cause or remedy
         counts = ", ".join(f"{count} {reason}" for reason, count in self.dropped.most_common(4))
         return InputError(f"{cause} (dropped: {counts}). {remedy}" if counts else f"{cause}. {remedy}")

@@ -1,0 +1,108 @@
+"""The `surface` command, and the arguments of every command that reads a chain."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from marketron_bayes.market.options import Reading, Selection
+
+if TYPE_CHECKING:
+    from marketron_bayes.market.surface import Surface
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE...", help="An option chain in any layout; several files make one chain."),
+]
+
+_PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
+    "Reading the chain": (
+        Reading,
+        {
+            "date": (
+                str | None,
+                "YYYY-MM-DD",
+                "The quote date: picks one of several, or supplies a missing one.",
+            ),
+            "underlying": (str | None, "SYMBOL", "Picks one of several underlyings."),
+            "columns": (str | None, "MEANING=HEADER,...", "Headers that are not recognised, as in strike=K."),
+            "spot": (float | None, "LEVEL", "The level of the underlying."),
+            "rate": (float | None, "DECIMAL", "The interest rate, in place of the one from parity."),
+            "dividend_yield": (float | None, "DECIMAL", "For expiries whose forward the file does not give."),
+            "date_order": (str | None, "dmy|mdy", "Settles dates like 01/02/2024."),
+            "decimal_mark": (str | None, "point|comma", "Settles numbers like 1,234."),
+            "vol_unit": (str | None, "decimal|percent", "Settles implied vols like 2.5."),
+            "use_last": (bool, None, "Let last prices stand in where there is no bid and ask."),
+        },
+    ),
+    "Selecting quotes": (
+        Selection,
+        {
+            "min_maturity": (float, "YEARS", "The shortest maturity."),
+            "max_maturity": (float, "YEARS", "The longest maturity."),
+            "max_expiries": (int, "N", "How many expiries to keep at most."),
+            "min_expiry_gap": (float, "YEARS", "The least distance between expiries."),
+            "strikes": (int, "N", "How many strikes to keep in an expiry."),
+            "min_sd": (float, "SD", "The lowest strike, in at-the-money standard deviations."),
+            "max_sd": (float, "SD", "The highest strike, likewise."),
+        },
+    ),
+}
+
+
+def with_chain_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Replace a command's `chain` parameter by the flags of `load_surface`, and pass them in as that dict."""
+    flags = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=getattr(defaults, name),
+            annotation=Annotated[
+                kind,
+                typer.Option(
+                    f"--{name.replace('_', '-')}", metavar=metavar, help=text, rich_help_panel=panel
+                ),
+            ],
+        )
+        for panel, (defaults, options) in _PANELS.items()
+        for name, (kind, metavar, text) in options.items()
+    ]
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> Any:
+        chain = {flag.name: arguments.pop(flag.name, flag.default) for flag in flags}
+        return command(**arguments, chain=chain)
+
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [parameter for name, parameter in signature.parameters.items() if name != "chain"] + flags
+    wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def read_surface(files: list[Path], chain: dict[str, Any]) -> "Surface":
+    """Load the surface, and say on stderr what it holds, what was dropped and what to beware of."""
+    from marketron_bayes.market.load import load_surface
+
+    loaded = load_surface(files, **chain)
+    expiries = loaded.quotes["T"].nunique()
+    facts = [loaded.underlying, loaded.quoted_at, f"spot {loaded.spot:.2f}"]
+    lines = [
+        f"{len(loaded)} quotes in {expiries} {'expiry' if expiries == 1 else 'expiries'}: {', '.join(filter(None, facts))}"
+    ]
+    lines += [f"  dropped {count:>6}  {reason}" for reason, count in loaded.dropped.items()]
+    lines += [f"warning: {warning}" for warning in loaded.warnings]
+    print("\n".join(lines), file=sys.stderr)
+    return loaded
+
+
+@with_chain_options
+def surface(files: Files, chain: dict[str, Any]) -> None:
+    """Print the selected quotes as CSV, and on stderr what was dropped and why."""
+    from marketron_bayes.market.export import surface_csv
+
+    sys.stdout.write(surface_csv(read_surface(files, chain)))

@@ -1,0 +1,71 @@
+"""The headers that vendors use for each meaning, best first, in lower case and without punctuation."""
+
+_HEADERS = {
+    # Which option
+    "expiry": """expiry expiration expirationdate expirydate expdate exdate expiredate expirdate expirydt
+        expirygroup optionexpiration optexpiredt maturitydate maturity exp expires expir xprydt exercisedate
+        lasttradedateorcontractmonth expireunix verfall verfallstag verfallsdatum falligkeit echeance
+        vencimiento vencimento scadenza""",
+    "T": """t texp ttm tte tau yte years timetomaturity timetoexpiry timetoexpiration yearstoexpiry
+        yearstomaturity yearstoexpiration maturityyears expiryyears tyears yearfraction yearfrac tenor term""",
+    "days": """days dte dtm daystoexpiry daystoexpiration daystomaturity daystoexp daysuntilexpiration
+        maturitydays expirydays tenordays tdays period""",
+    "strike": """strike strikeprice strikes k strikepr strikepx strkpric optstrikepx pricestrike
+        exerciseprice optionstrike implstrike basispreis ausubungspreis prixdexercice""",
+    "moneyness": "moneyness ks strikepct relativestrike",
+    "log_moneyness": "logmoneyness logstrike",
+    "type": """type optiontype cpflag callput putcall cp pc right optionright contracttype opttype optiontyp
+        optntp optputcall callorput putorcall putcallindicator callputflag instrumentclass side kind flag typ
+        tipo option class iscall""",
+    "symbol": """contractsymbol optionsymbol optionroot occsymbol osisymbol osi opra opracode localsymbol
+        rawsymbol contractname contractid contract optionticker option symbol ticker instrument
+        instrumentname security code description name""",
+    "root": "root rootsymbol tradingclass optionroot optionclass",
+    "underlying": """underlyingsymbol underlyingticker underlying underlyingassetticker undsymbol basesymbol
+        stocksymbol actsymbol tckrsymb ticker symbol product secid""",
+    "settlement": "settlement amsettlement settlementtype settlementtime amsetflag ampm",
+    "style": "style exercisestyle exercisetype exercise optionstyle",
+    # Its price
+    "bid": """bid bid1545 bestbid bidprice bidpx pxbid bidpx00 bideod closebid bidclose closingbid pricebid
+        nbbobid bp buyprice1 geld geldkurs""",
+    "ask": """ask ask1545 bestoffer bestask askprice askpx pxask askpx00 askeod closeask askclose closingask
+        priceask nbboask offer offerprice ap sellprice1 brief briefkurs""",
+    "price": """mid midprice midpoint pxmid mark markprice meanprice price optionprice marketprice premium
+        settle settlementprice settleprice settlepr sttlmpric pxsettle dailysettlementprice dailysettlemprice
+        settlement""",
+    "last": "last lastprice lastsale lasttradeprice lasttradedprice pxlast ltp latest close closeprice",
+    "iv": """iv impliedvol impliedvolatility implvolatility implvol impvol impliedvolatility1545 ivmid midiv
+        ivm ivol ivolmid midvol volmid marketiv markiv smoothsmvvol volatility sigma vol""",
+    "iv_bid": "ivbid bidiv ivb ivolbid bidvol volbid bidimpliedvol bidimpliedvolatility impliedvolbid",
+    "iv_ask": "ivask askiv iva ivolask askvol volask askimpliedvol askimpliedvolatility impliedvolask",
+    # The market around it
+    "date": """quotedat quotedatetime quotereadtime quotedate date tradedate datadate tradingdate tradingday
+        asof asofdate valuationdate pricingdate businessdate snapshotdate snapshottime traddt tdate cdate
+        datetime timestamp quotetimestamp quoteunixtime tsrecv tsevent created quotetime datum fecha data""",
+    "time": "time quotetime msofday",
+    "last_trade": """lastquotelastupdated quotetimeinlong updated lastupdated biddate lasttradedate
+        lasttradetime lasttradedatetime tradetime lasttrade time""",
+    "spot": """spot spotprice underlyingprice underlyinglast activeunderlyingprice1545 activeunderlyingprice
+        underlyingmid underlyingclose underlyingvalue underlyingassetprice underlyingassetvalue undprice
+        undrlygpric optundlpx spotpx stkpx stockprice stockpriceclose unadjustedstockprice adjustedstockclose
+        adjustedclose indexlevel indexprice baselastprice underlying s s0""",
+    "spot_bid": "underlyingbid underlyingbid1545 underlyingbideod",
+    "spot_ask": "underlyingask underlyingask1545 underlyingaskeod",
+    "forward": "forward fwd forwardprice fwdprice impliedforward f",
+    "discount": "discount discountfactor df",
+    "rate": "rate r riskfreerate interestrate irate rf",
+    "dividend_yield": "dividendyield q divyield divrate",
+    "chain_vix": "chainvix",
+}
+HEADERS = {meaning: names.split() for meaning, names in _HEADERS.items()}
+
+# What a JSON record may take from the objects around it. `downloaded` is a time that may be after the close.
+INHERITED = {
+    meaning: HEADERS[meaning] for meaning in ("expiry", "strike", "type", "underlying", "forward")
+} | {
+    "spot": [*HEADERS["spot"], "currentprice", "regularmarketprice", "lastprice", "last", "close", "price"],
+    "downloaded": ["lasttradetime", "regularmarkettime", *HEADERS["date"]],
+}
+
+# What a table with calls beside puts has twice.
+PER_SIDE = ("bid", "ask", "price", "last", "iv", "iv_bid", "iv_ask", "symbol", "last_trade")
