@@ -11,7 +11,10 @@ from .errors import InputError as InputError
 from .market.closes import load_closes as load_closes
 from .market.load import load_surface as load_surface
 from .market.surface import Surface as Surface
-
-__version__: str
+from .posterior.physical.run import PhysicalRun as PhysicalRun
+from .posterior.physical.run import estimate_physical as estimate_physical
+from .posterior.physical.run import load_physical_run as load_physical_run
 from .pricing.accurate import implied_vols as implied_vols
 from .pricing.fast import surface_pricer as surface_pricer
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The posterior under the physical measure, from daily closes."""

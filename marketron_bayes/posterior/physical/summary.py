@@ -1,0 +1,56 @@
+"""The summary of a physical run: its figures, and in words what a reader must not miss."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from marketron_bayes.posterior.diagnostics import convergence
+from marketron_bayes.posterior.physical.checks import describe, residual_tests
+from marketron_bayes.posterior.physical.model import ESTIMATED, values_at
+
+MAX_FILTER_ERROR = 0.25  # in the log likelihood
+SIGNIFICANCE = 0.01
+SURPRISE = 5.5  # a residual this large comes once in 100,000 years
+
+
+def summarize(
+    scores: np.ndarray, diverging: np.ndarray, filtered: xr.Dataset, filter_error: float
+) -> dict[str, Any]:
+    """Diagnostics, parameters and residual tests. `converged` covers the sampler and the filter's grid."""
+    values = {name: np.asarray(value) for name, value in values_at(scores).items()}
+    summary = convergence({name: values[name] for name in ESTIMATED}, diverging)
+    warnings = summary.pop("failures")
+    if not filter_error <= MAX_FILTER_ERROR:
+        warnings.append(
+            f"A finer grid moves the log likelihood by {filter_error:.2f}, above {MAX_FILTER_ERROR}, so the "
+            "posterior is inexact. Check the closes for errors, or try another window."
+        )
+    converged = not warnings
+
+    parameters, tests = describe(scores), residual_tests(filtered["residual"].to_numpy())
+    if unmoved := [name for name in ESTIMATED if parameters[name]["label"] == "prior-dominated"]:
+        warnings.append(f"Prices say little about {', '.join(unmoved)}: those draws reflect the prior.")
+    if failed := [name.replace("_", " ") for name, p_value in tests.items() if p_value < SIGNIFICANCE]:
+        warnings.append(
+            f"The residuals fail these checks at {SIGNIFICANCE:.0%}: {', '.join(failed)}. The model misses "
+            "part of the returns' behaviour, so the intervals may be too narrow."
+        )
+    worst = filtered.isel(date=int(np.abs(filtered["residual"].to_numpy()).argmax()))
+    if abs(worst["residual"]) > SURPRISE:
+        warnings.append(
+            f"The model all but rules out the return of {np.expm1(float(worst['log_return'])):+.1%} on "
+            f"{str(worst['date'].to_numpy())[:10]}. Check that close for an error or a split."
+        )
+    if (positive := np.mean(values["rho"] > 0)) > 0.05:
+        warnings.append(
+            f"rho is positive in {positive:.0%} of the draws: these prices do not show the leverage "
+            "effect of an equity index, in which volatility rises as the price falls."
+        )
+    return summary | {
+        "filter_error": filter_error,
+        "converged": converged,
+        "parameters": parameters,
+        "residual_p_values": tests,
+        "warnings": warnings,
+    }
