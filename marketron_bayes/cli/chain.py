@@ -89,11 +89,9 @@ def read_surface(files: list[Path], chain: dict[str, Any]) -> "Surface":
     from marketron_bayes.market.load import load_surface
 
     loaded = load_surface(files, **chain)
-    expiries = loaded.quotes["T"].nunique()
-    facts = [loaded.underlying, loaded.quoted_at, f"spot {loaded.spot:.2f}"]
-    lines = [
-        f"{len(loaded)} quotes in {expiries} {'expiry' if expiries == 1 else 'expiries'}: {', '.join(filter(None, facts))}"
-    ]
+    count = loaded.quotes["T"].nunique()
+    facts = ", ".join(filter(None, [loaded.underlying, loaded.quoted_at, f"spot {loaded.spot:.2f}"]))
+    lines = [f"{len(loaded)} quotes in {count} {'expiry' if count == 1 else 'expiries'}: {facts}"]
     lines += [f"  dropped {count:>6}  {reason}" for reason, count in loaded.dropped.items()]
     lines += [f"warning: {warning}" for warning in loaded.warnings]
     print("\n".join(lines), file=sys.stderr)

@@ -43,7 +43,7 @@ def plain_letters(cell: Any) -> str:
 
 
 def key(cell: Any) -> str:
-    """Only the letters and digits, so that `Strike Price`, `[STRIKE_PRICE]` and `strikePrice` are one name."""
+    """Only the letters and digits, so that `Strike Price` and `[STRIKE_PRICE]` are one name."""
     return re.sub(r"[\W_]", "", plain_letters(cell))
 
 
@@ -64,7 +64,7 @@ def distinct(columns: Iterable[np.ndarray]) -> set[str]:
 def number(cell: Any, mark: str = "point") -> float:
     """The finite number in a cell, or NaN. A currency, unit or percent sign beside it is ignored."""
     if isinstance(cell, numbers.Real):
-        value = float(cell) if abs(cell) < 1e300 else math.nan
+        value = math.nan if isinstance(cell, int) and cell.bit_length() > 1000 else float(cell)
     elif (match := _NUMBER.fullmatch(text(cell).lower())) and _WRITTEN_WITH[mark].fullmatch(match["digits"]):
         digits = re.sub(r"[, ']" if mark == "point" else r"[. ']", "", match["digits"]).replace(",", ".")
         negative = match["open"] or match["minus"] or match["trailing"] or match["sign"] == "-"

@@ -64,10 +64,10 @@ def _typed(sheet: Sheet, reading: Reading) -> pd.DataFrame:
     chain["expiry"] = read("expiry", lambda cell: dates.day(cell, order), STAMP)
     if "expiry" in raw and np.mean(read("expiry", cells.text) == "") > 0.5:  # written once above each group
         chain["expiry"] = chain["expiry"].ffill()
-    for meaning in ("T", "expiry") if chain["expiry"].isna().all() else ("T",):
-        if meaning in raw and (meaning == "T" or "T" not in raw):
-            years = read(meaning, lambda cell: _years(cell, mark), float)
-            chain["T"] = units.checked_years(sheet, meaning, years, dated=chain["expiry"].notna().any())
+    dated = bool(chain["expiry"].notna().any())
+    term = "T" if dated or "T" in raw else "expiry"  # which may hold years or tenors instead of dates
+    years = read(term, lambda cell: _years(cell, mark), float)
+    chain["T"] = units.checked_years(sheet, term, years, needless=dated or "days" in raw)
     chain["T"] = chain["T"].fillna(chain["days"] / 365)
 
     chain["type"] = read(
@@ -80,7 +80,8 @@ def _typed(sheet: Sheet, reading: Reading) -> pd.DataFrame:
     units.rescale(chain, sheet, reading)
     if "symbol" in raw:
         _fill_from_symbols(chain, raw)
-    chain["underlying"] = chain["underlying"].where(chain["underlying"] != "", chain["root"])
+    by_root = cells.each(chain["root"].to_numpy(object), symbols.family)
+    chain["underlying"] = chain["underlying"].where(chain["underlying"] != "", by_root)
     chain["spot"] = chain["spot"].fillna((chain["spot_bid"] + chain["spot_ask"]) / 2)
     if "price" in raw:
         chain["bid"] = chain["ask"] = chain["price"]
@@ -88,15 +89,16 @@ def _typed(sheet: Sheet, reading: Reading) -> pd.DataFrame:
     def stamps(meaning: str) -> pd.Series:
         return pd.Series(read(meaning, lambda cell: dates.in_new_york(dates.moment(cell, order)), STAMP))
 
+    implied = clock.date_behind(chain["expiry"], chain["T"])
     if "date" in raw:
         seconds = read("time", dates.time_of_day, float)
         usual = dt.time(15, 45) if sheet.labels.get("bid", "").endswith("1545") else clock.CLOSE
         quoted, dated_by = clock.with_time(stamps("date"), seconds, usual), "column"
-    elif "downloaded" in raw:
+    elif "downloaded" in raw and (chain["priced"].all() or not implied):
         quoted, dated_by = clock.last_trading_moment(stamps("downloaded")), "download"
-    elif implied := clock.date_behind(chain["expiry"], chain["T"]):
+    elif implied:
         quoted, dated_by = implied, "maturities"
-    elif "last_trade" in raw and chain["expiry"].notna().any() | ("symbol" in raw):
+    elif "last_trade" in raw:
         order = reading.date_order or dates.date_order(
             name, [raw[m] for m in (*DATES, "last_trade") if m in raw]
         )

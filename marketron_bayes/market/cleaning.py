@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from marketron_bayes.market.checks import FEWEST_QUOTES
 from marketron_bayes.market.ledger import Ledger
 from marketron_bayes.pricing import black
 
@@ -32,7 +33,7 @@ def two_sided(chain: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
     bid, ask = market(chain)
     quotes = chain.assign(bid=bid, ask=ask)
     empty = ~(bid > 0) & ~(ask > 0)
-    if empty.mean() > 0.5:
+    if empty.mean() > 0.5 and len(chain) >= FEWEST_QUOTES:
         ledger.likely_cause = f"{empty.mean():.0%} of the options have no quote. {OUT_OF_HOURS}"
         ledger.warn(ledger.likely_cause)
     quotes = ledger.drop(quotes, empty, "no quote")
@@ -40,8 +41,9 @@ def two_sided(chain: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
     quotes = ledger.drop(quotes, quotes["bid"] <= 0, "zero bid")
     quotes = ledger.drop(quotes, ~(quotes["ask"] > 0), "zero or missing ask")
     quotes = ledger.drop(quotes, quotes["bid"] > quotes["ask"], "crossed")
-    if quotes.empty:
-        raise ledger.refusal("No option has a usable bid and ask", OUT_OF_HOURS)
+    if len(quotes) < FEWEST_QUOTES:
+        remedy = "Give a fuller chain." if len(chain) < FEWEST_QUOTES else OUT_OF_HOURS
+        raise ledger.refusal(f"Too few usable quotes: {len(quotes)}", remedy)
     return quotes
 
 

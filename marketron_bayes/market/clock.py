@@ -37,7 +37,7 @@ def _each(stamps: pd.Series, convert: Any) -> pd.Series:
 
 
 def last_trading_moment(stamps: pd.Series) -> pd.Series:
-    """Each time itself while the market is open, and otherwise the close before it. A bare date is its close."""
+    """Each time itself while the market is open, else the close before it. A bare date is its close."""
 
     def convert(stamp: pd.Timestamp) -> pd.Timestamp:
         if stamp == stamp.normalize():

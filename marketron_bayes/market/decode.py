@@ -10,7 +10,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.market import records
 from marketron_bayes.market.unpack import ZIP, check_size, unpack
 
-Source = str | os.PathLike[str] | pd.DataFrame | Sequence[str | os.PathLike[str] | pd.DataFrame]
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Sequence[str | os.PathLike[str] | pd.DataFrame]
 
 HEAD = 100  # rows in which the separator and the header are sought
 BYTES_PER_CELL = 4  # what a cell counts towards the size limit where it has no text
@@ -34,7 +34,7 @@ MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """One sheet of cells, titles and header included. A cell is text, a number or a date; None pads short rows."""
+    """One sheet, titles and header included. A cell is text, a number or a date; None pads short rows."""
 
     name: str
     cells: np.ndarray
@@ -79,7 +79,7 @@ def _from_bytes(name: str, data: bytes) -> list[Grid]:
     start = text[:4096].lstrip()
     if not start:
         return []
-    if "\x00" in start or start.startswith(("<", "%PDF")):
+    if "\x00" in start or start.lower().startswith(("<!", "<?", "<html", "%pdf")):
         raise InputError(f"{name} is not a table. Give CSV, JSON, xlsx or Parquet, plain or in gzip or zip.")
     if records.looks_like_json(start):
         return [_from_frame(name, records.flatten(name, text))]
@@ -98,8 +98,8 @@ def _decode(data: bytes) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError:
         pass
-    # Digits and separators are ASCII in every code page, so a wrong guess can touch only words. Detection is
-    # erratic on a few stray bytes, and those are nearly always Western: an accent, a no-break space, a currency.
+    # Digits and separators are ASCII in every code page, so a wrong guess can touch only words. Detection
+    # is erratic on a few stray bytes, and those are nearly always Western: an accent, a space, a currency.
     codes = np.frombuffer(data[:100_000], np.uint8) > 127
     if (codes[1:] & codes[:-1]).sum() < codes.sum() / 3:
         return data.decode("cp1252", errors="replace")
@@ -110,16 +110,18 @@ def _decode(data: bytes) -> str:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that most lines have equally often. Commas come last, since they may be decimal marks."""
+    """Of those that most lines have equally often, the one that cuts the most words out of a header.
+
+    Commas lose a tie, since they may be decimal marks.
+    """
     lines = [line[:10_000] for line in lines if line.strip()]
-
-    def agreement(separator: str) -> float:
-        widths = Counter(len(next(csv.reader([line], delimiter=separator))) for line in lines)
-        return max((count for width, count in widths.items() if width > 1), default=0) / len(lines)
-
-    shares = {separator: agreement(separator) for separator in "\t;|,"}
-    best = max(shares.values())
-    return next(mark for mark, share in shares.items() if share >= 0.7 * best) if best > 0.2 else " "
+    words = {}
+    for separator in "\t;|,":
+        rows = [next(csv.reader([line], delimiter=separator)) for line in lines]
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        if max(widths.values(), default=0) > len(rows) / 5:
+            words[separator] = max(sum(any(map(str.isalpha, cell)) for cell in row) for row in rows)
+    return max(words, key=words.__getitem__, default=" ")
 
 
 def _from_text(name: str, text: str) -> Grid:

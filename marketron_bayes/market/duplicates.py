@@ -17,26 +17,25 @@ def one_quote_each(chain: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
     conflicting = chain.drop_duplicates(OPTION + QUOTE).duplicated(OPTION, keep=False)
     shares = conflicting.groupby(chain["T"]).mean()
     for years in shares.index[shares > 0.2]:
-        series = chain[chain["T"] == years]
-        if clock.is_monthly(series["expiry"]).all():
-            chain = _evening_series(chain, series, ledger)
+        if chain["expiry"][chain["T"] == years].notna().all():
+            chain = _evening_series(chain, chain[chain["T"] == years], ledger)
     chain = ledger.drop(chain, chain.duplicated(OPTION + QUOTE), "repeated row")
     return ledger.drop(chain, chain.duplicated(OPTION, keep=False), "conflicting duplicates")
 
 
 def _evening_series(chain: pd.DataFrame, series: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
-    """Two unlabelled series can be parted if their order is the same throughout: the PM one is worth more."""
+    """Part two unlabelled monthly series whose order is the same throughout: the PM one is worth more."""
     groups = series.groupby(OPTION)
     pairs = series.assign(copy=groups.cumcount())[groups["T"].transform("size") == 2]
     pairs = pairs.assign(value=(pairs["bid"] + pairs["ask"]).fillna(pairs["iv"]))
     values = pairs.pivot(index=OPTION, columns="copy", values="value").reindex(columns=[0, 1]).dropna()
-    cheap = values[values[0] <= values[0].median()]  # out of the money, where spreads do not hide time value
+    cheap = values[values[0] <= values[0].median()]  # out of the money, where spreads are narrow
     signs = np.sign(cheap[1] - cheap[0]).loc[lambda sign: sign != 0]
     day = f"{series['expiry'].iloc[0]:%Y-%m-%d}"
-    if len(signs) < 4 or abs(signs.mean()) < 0.6:
+    if len(signs) < 4 or abs(signs.mean()) < 0.6 or not clock.is_monthly(series["expiry"]).all():
         ledger.warn(
-            f"Expiry {day} has two series, probably AM- and PM-settled, that cannot be told apart, and is left "
-            "out. Include the root, the option symbol or the settlement in the download."
+            f"Expiry {day} has more than one series under the same labels, and is left out. "
+            "Include the root, the option symbol or the settlement in the download."
         )
         return ledger.drop(chain, chain.index.isin(series.index), "conflicting duplicates")
     ledger.warn(

@@ -1,4 +1,4 @@
-"""The spot, and a forward and discount factor for each series, from the best that the source and user give."""
+"""The spot, and a forward and discount factor for each series, from the best that is known."""
 
 import numpy as np
 import pandas as pd

@@ -35,7 +35,9 @@ class Sheet:
 
 def read_sheet(grid: Grid, reading: Reading) -> Sheet:
     table = find_table(grid, reading.mapping)
-    if not {meaning for meaning, _ in table.places} & {*PRICES, *VOLS} and (long := matrix.unpivot(grid)):
+    if not {meaning for meaning, _ in table.places} & {*PRICES, *VOLS} and (
+        long := matrix.unpivot(grid, reading.spot)
+    ):
         table = find_table(long, {})
     body = table.grid.cells[table.header_row + 1 :]
     filled = np.not_equal(body, np.array(None)) & (body != "")
@@ -49,7 +51,8 @@ def read_sheet(grid: Grid, reading: Reading) -> Sheet:
     sides = sorted(sided) or [""]
     columns, labels = {}, {}
     for meaning in dict.fromkeys(meaning for meaning, _ in table.places):
-        places = [table.places.get((meaning, side), table.places.get((meaning, ""))) for side in sides]
+        shared = None if meaning in (*PRICES, *VOLS) else table.places.get((meaning, ""))
+        places = [table.places.get((meaning, side), shared) for side in sides]
         if None not in places:
             columns[meaning] = np.concatenate([body[:, place] for place in places])
             labels[meaning] = table.header[places[0] or 0]
@@ -105,6 +108,12 @@ def _keep_one_kind_of_quote(
         has = set(columns)
 
     mapped = {re.sub("^(call|put)_", "", meaning) for meaning in reading.mapping}
+    if len(has & {"bid", "ask"}) == 1 and not mapped & {"price", *VOLS}:
+        lacking = "ask" if "bid" in has else "bid"
+        raise NotAChain(
+            f"{name} has no {lacking} for some or all options; its headers are {listing(table.header)}. "
+            f"Name the column: --columns {lacking}=HEADER, or call_{lacking} and put_{lacking}."
+        )
     last = {"last"} & has if reading.use_last else set()
     kinds = [
         {"bid", "ask"} | last if has >= {"bid", "ask"} and typed else set(),
@@ -120,7 +129,7 @@ def _keep_one_kind_of_quote(
                 f"{name} has prices, but does not say which are calls and which puts. Name that column with "
                 "--columns type=HEADER; if the quotes are vols, use --columns iv_bid=HEADER,iv_ask=HEADER."
             )
-        if "last" in has and not has & {"bid", "ask"}:
+        if "last" in has:
             raise NotAChain(
                 f"{name} has only last prices ({labels['last']}), which may be hours or months old. "
                 "Download bids and asks, or accept them with --use-last."

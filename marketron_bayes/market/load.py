@@ -52,7 +52,7 @@ def load_surface(
         columns: Headers by meaning, such as `{"strike": "K"}` or `"strike=K"`, for those not recognised.
         spot: The level of the underlying, in place of the source's.
         rate: The continuously compounded rate, as a decimal, in place of the one from parity.
-        dividend_yield: The continuous yield, as a decimal, for expiries whose forward the source does not give.
+        dividend_yield: The continuous yield, as a decimal, for expiries that have no forward otherwise.
         date_order: `dmy` or `mdy`, where the dates do not show it.
         decimal_mark: `point` or `comma`, where the numbers do not show it.
         vol_unit: `decimal` or `percent`, where the size of the vols does not show it.

@@ -30,7 +30,16 @@ def _is_label(cell: Any) -> bool:
     return cells.is_number(cell) or _is_maturity(cell) or cells.key(cell) == "atm"
 
 
-def unpivot(grid: Grid) -> Grid | None:
+def _strike_meaning(labels: np.ndarray, spot: float | None) -> str:
+    """Moneyness if the labels are marked as percentages, or lie around 1, or around 100 and not the spot."""
+    sizes = cells.each(labels, cells.magnitude, float)
+    low, high = np.nanmin([*sizes, np.inf]), np.nanmax([*sizes, 0])
+    around_hundred = 100 in sizes and high <= 300 and not (spot and low <= spot <= high)
+    marked = any("%" in label for label in cells.distinct([labels]))
+    return "moneyness" if marked or high < 5 or around_hundred else "strike"
+
+
+def unpivot(grid: Grid, spot: float | None) -> Grid | None:
     """The matrix in `grid` as a long table with the same title, or None if there is no matrix."""
     for top, row in enumerate(grid.cells[:HEAD]):
         across = [j for j, cell in enumerate(row) if _is_label(cell)]
@@ -50,16 +59,9 @@ def unpivot(grid: Grid) -> Grid | None:
     strikes_down = corner in _STRIKE_NAMES or _is_maturity(along[0]) or "%" in cells.text(down[0])
     maturities, strikes = (along, down) if strikes_down else (down, along)
 
-    sizes = cells.each(strikes, cells.magnitude, float)
-    in_percent = any("%" in cell for cell in cells.distinct([strikes])) or np.nanmedian(sizes) > 5
-    strikes = cells.each(strikes, lambda c: (100 if in_percent else 1) if cells.key(c) == "atm" else c)
-    if corner in _STRIKE_NAMES:
-        strike_name = corner
-    elif np.nanmin(sizes) < 0:
-        return None
-    else:
-        relative = np.nanmax(sizes) < 5 or any("%" in cell for cell in cells.distinct([strikes]))
-        strike_name = "moneyness" if relative else "strike"
+    strike_name = corner if corner in _STRIKE_NAMES else _strike_meaning(strikes, spot)
+    at_the_money = 100 if np.nanmedian([*cells.each(strikes, cells.magnitude, float), 1]) > 5 else 1
+    strikes = cells.each(strikes, lambda cell: at_the_money if cells.key(cell) == "atm" else cell)
     header = ["days" if corner in HEADERS["days"] else "expiry", strike_name, "iv", *row[edges[1:]]]
     extras = np.repeat(body[:, edges[1:]], len(across), axis=0)
     table = np.vstack(

@@ -80,7 +80,9 @@ def _readings(header: Any) -> Iterator[tuple[str, str, int]]:
             if name in words:  # Cboe has symbols under "Calls", and a plain table has prices there
                 found += [("symbol", side, 99), ("price", side, 99)]
             for rest in {cut for word in words for cut in (name.removeprefix(word), name.removesuffix(word))}:
-                found += [(meaning, side, rank) for meaning, rank in _OWN.get(rest, ())]
+                found += [
+                    (m, side, rank) for m, rank in _OWN.get(rest, ()) if m in (*PER_SIDE, "strike", "expiry")
+                ]
         if found:
             yield from ((m, side if m in PER_SIDE else "", 100 * penalty + rank) for m, side, rank in found)
             return
@@ -102,16 +104,12 @@ def find_table(grid: Grid, mapping: dict[str, str]) -> Table:
         readings = list(_readings(label)) if column not in chosen.values() else []
         sample = _sample(body[:, column]) if readings else []
         for meaning, side, rank in readings:
-            holds = _HOLDS.get(meaning, cells.is_number)
-            if (
-                cells.key(label) in ("secid", "iscall")
-                or sum(bool(holds(c)) for c in sample) > len(sample) / 4
-            ):
+            if _holds(meaning, cells.key(label), sample):
                 ranked[meaning, side].append((rank, column))
             elif meaning in ("bid", "ask"):  # empty quotes are still the quotes: nothing stands in for them
                 ranked[meaning, side].append((rank + 500, column))
 
-    places = {}
+    places: dict[tuple[str, str], int] = {}
     order = _side_order(grid.cells[max(header_row - 1, 0) : header_row + 1])
     for (meaning, side), candidates in ranked.items():
         best = [column for rank, column in candidates if rank == min(candidates)[0]]
@@ -119,8 +117,19 @@ def find_table(grid: Grid, mapping: dict[str, str]) -> Table:
             places |= {(meaning, each): column for each, column in zip(order, best, strict=True)}
         else:
             places.setdefault((meaning, side), best[0])
+    if ("date", "") in places and "biddate" in map(cells.key, header):
+        del places["date", ""]  # beside a bid_date, Tradier's trade_date is that of the last trade
     overridden = {meaning for meaning, side in chosen if not side}
     return Table(grid, header_row, {k: v for k, v in places.items() if k[0] not in overridden} | chosen)
+
+
+def _holds(meaning: str, header: str, sample: list[Any]) -> bool:
+    """Whether a column holds what its header suggests: `type` may say "option", and `Vol` is often volume."""
+    if header in ("secid", "iscall"):  # codes, which look like any number
+        return True
+    if meaning == "iv" and re.fullmatch("(c|p|calls?|puts?)?vol[12]?", header):
+        sample = [cell if cells.magnitude(cell) % 1 else None for cell in sample]
+    return sum(bool(_HOLDS.get(meaning, cells.is_number)(cell)) for cell in sample) > len(sample) / 4
 
 
 def _sample(column: np.ndarray) -> list[Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from marketron_bayes.errors import InputError
+from marketron_bayes.market.symbols import contract
 
 PARENT = "parent."  # marks an inherited field, so that the index's bid is never taken for an option's
 
@@ -30,14 +31,23 @@ def flatten(name: str, text: str) -> pd.DataFrame:
 
 
 def _as_records(node: Any) -> Any:
-    """Rewrite a table stored by column, or as names beside rows, as a list of records."""
+    """Rewrite a table stored by symbol, by column, by row number or as names beside rows as a list of records."""
     if not isinstance(node, dict):
         return node
+    for keyed in (node, *node.values()):
+        if (
+            isinstance(keyed, dict)
+            and keyed
+            and all(contract(k) and isinstance(v, dict) for k, v in keyed.items())
+        ):
+            return [{"symbol": symbol, **row} for symbol, row in keyed.items()]
     header = node.get("header")
     names = header.get("format") if isinstance(header, dict) else node.get("columns")
     rows = node.get("data", node.get("response"))
     if isinstance(names, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
         return [dict(zip(map(str, names), row, strict=False)) for row in rows]
+    if node and all(key.isdigit() and isinstance(row, dict) for key, row in node.items()):
+        return list(node.values())
     columns = {
         key: dict(enumerate(value)) if isinstance(value, list) else value
         for key, value in node.items()

@@ -58,6 +58,7 @@ def one_time(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> pd.DataFr
     """The options of one date, with the same `quoted` in every row."""
     found, sources = days(chain), set(chain["dated_by"])
     span = f"{len(found)} dates, from {found[0]} to {found[-1]}" if len(found) > 1 else "".join(found)
+    weekend = len(found) == 1 and pd.Timestamp(span).day_of_week > 4
     if reading.date is None:
         if len(found) > 1:
             raise InputError(
@@ -67,6 +68,8 @@ def one_time(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> pd.DataFr
             ledger.warn(
                 f"The source has no quote date; {span} is that of its latest trade. --date overrides it."
             )
+        if weekend and chain["priced"].any():
+            ledger.warn(f"{span} falls on a weekend. If these are Friday's quotes, say so with --date.")
         return _latest(chain, chain["quoted"].max(), ledger)
 
     wanted = dates.given("--date", reading.date)
@@ -77,7 +80,7 @@ def one_time(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> pd.DataFr
             chain = ledger.drop(chain, chain["quoted"] > wanted, "quoted at another time")
             has_time = False
         return _latest(chain, wanted if has_time else chain["quoted"].max(), ledger)
-    if len(found) > 1 or "column" in sources:
+    if len(found) > 1 or ("column" in sources and not weekend):
         raise InputError(
             f"--date is {wanted:%Y-%m-%d}, but the source has quotes of {span}. Choose one of those."
         )

@@ -41,7 +41,7 @@ class Surface:
 
     @property
     def expiries(self) -> pd.DataFrame:
-        """One row an expiry: `expiry, T, forward, discount`, the rates `r` and `q` they imply, and `atm_iv`."""
+        """One row an expiry: `expiry, T, forward, discount`, the implied rates `r` and `q`, and `atm_iv`."""
         groups = self.quotes.groupby("T", sort=True)
         table = groups[["expiry", "forward", "discount"]].first().reset_index()
         table["r"] = -np.log(table["discount"]) / table["T"]

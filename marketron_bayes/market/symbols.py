@@ -7,41 +7,21 @@ from typing import Any, NamedTuple
 from marketron_bayes.market import cells
 
 MORNING_INDICES = {"SPX", "NDX", "RUT", "DJX", "MNX", "RUI"}  # monthlies under these roots settle at the open
-EUROPEAN = MORNING_INDICES | {
-    "XSP",
-    "XEO",
-    "XND",
-    "NQX",
-    "MRUT",
-    "DAX",
-    "ODAX",
-    "OESX",
-    "SMI",
-    "UKX",
-    "NKY",
-    "NIFTY",
-}
+EUROPEAN = MORNING_INDICES | {"XSP", "XEO", "XND", "NQX", "MRUT", "DAX", "ODAX", "OESX", "UKX", "NIFTY"}
 VOLATILITY_INDICES = {"VIX", "VRO", "VXN", "RVX", "VSTOXX", "V2X"}
-_FAMILIES = {
-    "SPXW": "SPX",
-    "SPXQ": "SPX",
-    "SPXPM": "SPX",
-    "GSPC": "SPX",
-    "RUTW": "RUT",
-    "RUTQ": "RUT",
-    "NDXP": "NDX",
-    "VIXW": "VIX",
-}
+_ROOTS = {"SPX": "SPXW SPXQ SPXPM GSPC", "RUT": "RUTW RUTQ", "NDX": "NDXP", "VIX": "VIXW"}
+_FAMILIES = {root: index for index, roots in _ROOTS.items() for root in roots.split()}
 
 _ROOT = r"(?P<root>[A-Z]{1,6}\d??)"
 _YMD = r"(?P<y>\d\d)(?P<m>\d\d)(?P<d>\d\d)"
+_MDY = r"(?P<m>\d\d?)/(?P<d>\d\d?)/(?P<y>\d\d)"
 _STRIKE = r"(?P<strike>\d+(?:\.\d+)?)"
 _FORMS = [
     re.compile(pattern)
     for pattern in (
         rf"(?:O:|[.+-])?{_ROOT}[ _]*{_YMD}(?P<type>[CP]){_STRIKE}(?:\.U)?",  # OCC, padded or not
         rf".*\({_ROOT}(?P<y>\d\d)(?P<d>\d\d)(?P<letter>[A-X]){_STRIKE}(?:-\w+)?\)",  # Cboe up to 2018
-        rf"{_ROOT}(?: [A-Z]{{2}})? (?P<m>\d\d?)/(?P<d>\d\d?)/(?P<y>\d\d) (?P<type>[CP]){_STRIKE}(?: \w+)?",  # Bloomberg
+        rf"{_ROOT}(?: [A-Z]{{2}})? {_MDY} (?P<type>[CP]){_STRIKE}(?: \w+)?",  # Bloomberg
         rf"\$?{_ROOT}\|20{_YMD}\|{_STRIKE}W?(?P<type>[CP])",  # Barchart
     )
 ]
@@ -75,7 +55,7 @@ def contract(cell: Any) -> Contract | None:
 
 
 def ticker(cell: Any) -> str:
-    """A ticker without the decoration that vendors give to indices: `^SPX`, `$SPX.X`, `I:SPX`, `SPX Index`."""
+    """A ticker without the marks that vendors give to indices: `^SPX`, `$SPX.X`, `I:SPX`, `SPX Index`."""
     return re.sub(r"^(I:|[$^_.])|(\.X| INDEX|\.0|\.)$", "", cells.text(cell).upper())
 
 

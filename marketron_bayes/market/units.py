@@ -23,11 +23,11 @@ def _marked_percent(sheet: Sheet, meaning: str) -> bool:
     )
 
 
-def checked_years(sheet: Sheet, meaning: str, years: np.ndarray, *, dated: bool) -> np.ndarray:
-    """Maturities in years. Numbers too large for that are queried, unless expiry dates make them needless."""
+def checked_years(sheet: Sheet, meaning: str, years: np.ndarray, *, needless: bool) -> np.ndarray:
+    """Maturities in years. Numbers too large for that are queried, unless other columns make them needless."""
     if not _median(years) > LONGEST_MEDIAN_YEARS:
         return years
-    if dated:
+    if needless:
         return np.full_like(years, np.nan)
     label = sheet.labels[meaning]
     raise InputError(
@@ -41,12 +41,17 @@ def rescale(chain: pd.DataFrame, sheet: Sheet, reading: Reading) -> None:
     for meaning in ("rate", "dividend_yield", "log_moneyness"):
         if _marked_percent(sheet, meaning):
             chain[meaning] /= 100
+    if "strike" not in sheet.columns and (chain["moneyness"] < 0).mean() > 0.1:
+        raise InputError(
+            f"In {sheet.grid.name}, the moneyness is often negative, so it is not strike over spot. "
+            f"If it is log(strike / forward), say --columns log_moneyness={sheet.labels['moneyness']}."
+        )
     if _median(chain["moneyness"]) > 5:
         chain["moneyness"] /= 100
     if _vols_in_percent(chain, sheet, reading):
         chain[list(VOLS)] /= 100
     if cells.key(sheet.labels.get("ask")) == "askpx00" and _median(chain["ask"]) > 1e6:
-        prices = chain[["bid", "ask"]]  # Databento counts in billionths, and its largest integer means none
+        prices = chain[["bid", "ask"]]  # Databento counts in billionths; its largest integer means none
         chain[["bid", "ask"]] = prices.where(prices < 9e18) / 1e9
     if _strikes_in_thousandths(chain, reading):
         chain["strike"] /= 1000

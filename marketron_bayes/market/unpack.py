@@ -16,7 +16,7 @@ ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
 def check_size(name: str, size: int) -> None:
     if size > SIZE_LIMIT:
         raise InputError(
-            f"{name} holds more than {SIZE_LIMIT / 2**20:g} MB once unpacked, which is the limit for one file. "
+            f"{name} holds more than {SIZE_LIMIT / 2**20:g} MB once unpacked, the limit for one file. "
             "Split it by date or by underlying."
         )
 

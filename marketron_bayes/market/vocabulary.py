@@ -7,7 +7,8 @@ _HEADERS = {
         lasttradedateorcontractmonth expireunix verfall verfallstag verfallsdatum falligkeit echeance
         vencimiento vencimento scadenza""",
     "T": """t texp ttm tte tau yte years timetomaturity timetoexpiry timetoexpiration yearstoexpiry
-        yearstomaturity yearstoexpiration maturityyears expiryyears tyears yearfraction yearfrac tenor term""",
+        yearstomaturity yearstoexpiration maturityyears expiryyears tyears yearfraction yearfrac tenor
+        term""",
     "days": """days dte dtm daystoexpiry daystoexpiration daystomaturity daystoexp daysuntilexpiration
         maturitydays expirydays tenordays tdays period""",
     "strike": """strike strikeprice strikes k strikepr strikepx strkpric optstrikepx pricestrike
