@@ -15,7 +15,7 @@ def physical(
     carry: Annotated[
         float, typer.Option(help="The window's mean rate less dividend yield; 0.01 is 1%.")
     ] = 0.0,
-    draws: Annotated[int, typer.Option(help="Draws from each of the four chains.")] = 400,
+    draws: Annotated[int, typer.Option(help="Draws from each of the four chains.")] = 800,
     target_accept: Annotated[float, typer.Option(help="Raise it toward 1 if transitions diverge.")] = 0.8,
     seed: Annotated[int, typer.Option(help="The same seed gives the same draws.")] = 0,
     columns: Annotated[str | None, typer.Option(help="Unusual headers: date=HEADER,close=HEADER.")] = None,

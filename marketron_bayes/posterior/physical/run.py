@@ -92,7 +92,7 @@ def estimate_physical(
     until: str | datetime.date,
     years: float = 5.0,
     carry: float = 0.0,
-    draws: int = 400,
+    draws: int = 800,
     target_accept: float = 0.8,
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
