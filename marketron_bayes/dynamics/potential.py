@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import erfc, erfinv
 
 from marketron_bayes.dynamics.params import ANCHOR, Params, Value
@@ -13,7 +13,9 @@ def regularizer(p: Params) -> tuple[Array, Array]:
     """`(eps, b)`: `eps` makes V' equal `D` at the anchor, and `b` places the regularizer's step."""
     depth = math.exp(ANCHOR)
     eps = jnp.asarray(1 / (1 + p.D * depth) - depth / p.g)
-    return eps, -ANCHOR - erfinv(1 - 2 / (1 + p.g * eps / depth))
+    # The branch is a fence: without one XLA copies erfinv into every kernel, and compiles twice as long.
+    quantile = 1 - 2 / (1 + p.g * eps / depth)
+    return eps, -ANCHOR - lax.cond(jnp.all(jnp.isnan(quantile)), lambda nan: nan, erfinv, quantile)
 
 
 def potential(p: Params, x: Value) -> Array:

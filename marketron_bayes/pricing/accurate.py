@@ -15,7 +15,7 @@ from marketron_bayes.pricing.inversion import total_vol
 from marketron_bayes.pricing.memory_axis import reach
 from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
 from marketron_bayes.pricing.price_axis import PriceAxis
-from marketron_bayes.runtime import require_float64
+from marketron_bayes.runtime import compiled, require_float64
 
 ACCURATE = Resolution(PriceAxis(91, -16.0, 9.0, 0.5, 1.0), PriceAxis(21, -16.0, 9.0, 0.0, 4.0), 61, 5.5, 56)
 SMALLEST_PRICE = 1e-9  # in units of the total volatility; below it the grid's noise decides the vol
@@ -35,7 +35,7 @@ def vols_from_prices(k: Array, prices: Array, T: Value, scale: Value) -> Array:
     return jnp.where(resolved, s, jnp.nan) / jnp.sqrt(T)
 
 
-@functools.partial(jax.jit, static_argnames="resolution")
+@functools.partial(compiled, static_argnames="resolution")
 def smile(
     p: Params, T: Value, k: Array, r: Value, q: Value, size: Value | None, resolution: Resolution = ACCURATE
 ) -> Array:
@@ -43,6 +43,15 @@ def smile(
     pde = equation(p, T, r, q, resolution)
     prices = pde.prices(resolution.prices.payoffs(pde.grid.scale, k[None]), size)[0]
     return vols_from_prices(k, prices, T, pde.grid.scale[0])
+
+
+def _padded(rows: np.ndarray, size: Value | None) -> np.ndarray:
+    return np.pad(rows, (0, -len(rows) % STRIKE_BLOCK if size is None else 0), mode="edge")
+
+
+def smile_at(p: Params, T: float, k: np.ndarray, r: float, q: float, size: float | None) -> np.ndarray:
+    """`smile` for plain numbers, as a NumPy array."""
+    return np.asarray(smile(p, T, _padded(k, size), r, q, size))[: len(k)]
 
 
 def implied_vols(
@@ -95,8 +104,7 @@ def _by_expiry(p: Params, terms: np.ndarray, k: Value, size: Value | None) -> Ar
     for index, (T, r, q) in enumerate(expiries):
         rows = np.flatnonzero(owner == index)
         position[rows] = sum(map(len, smiles)) + np.arange(len(rows))
-        padded = np.pad(rows, (0, -len(rows) % STRIKE_BLOCK if size is None else 0), mode="edge")
-        smiles.append(smile(p, T, k[padded], r, q, size))
+        smiles.append(smile(p, T, k[_padded(rows, size)], r, q, size))
     return jnp.concatenate(smiles)[position]
 
 

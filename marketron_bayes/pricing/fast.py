@@ -20,13 +20,13 @@ from marketron_bayes.pricing.inversion import guarded_total_vol
 from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
 from marketron_bayes.pricing.price_axis import PriceAxis
 from marketron_bayes.pricing.stencils import chebyshev, lagrange
-from marketron_bayes.runtime import require_float64
+from marketron_bayes.runtime import compiled, require_float64
 
 if TYPE_CHECKING:
     from marketron_bayes.market.surface import Surface
 
 # By refinement: nodes in x, nodes in x for C0, nodes in y, time steps, lattice strikes, extra maturities.
-LEVELS = ((32, 8, 22, 12, 14, 0), (40, 10, 28, 20, 18, 1), (56, 14, 36, 32, 22, 2), (80, 20, 54, 48, 26, 12))
+LEVELS = ((26, 8, 20, 12, 14, 0), (32, 10, 24, 22, 16, 1), (44, 14, 32, 36, 20, 2), (64, 18, 52, 56, 24, 12))
 PRICE_FLOOR = 1e-7  # in units of the market's total volatility
 
 
@@ -41,7 +41,7 @@ class Lattice:
     size: Value | None
     resolution: Resolution = dataclasses.field(metadata={"static": True})
 
-    @jax.jit
+    @compiled
     def vols(self, p: Params) -> Array:
         """Implied vols, maturity by maturity, as one vector. They are finite for any admissible `p`."""
         at = self.maturities
@@ -79,7 +79,7 @@ def surface_pricer(surface: "Surface", *, size: float = 0.0, refinement: int = 0
     x_nodes, premium_nodes, y_nodes, steps, strikes, extra = LEVELS[refinement]
     expiries = surface.expiries
     listed = np.log(expiries["T"].to_numpy())
-    count = math.ceil(1.7 + 0.85 * np.ptp(listed)) + extra
+    count = math.ceil(2.2 + 0.95 * np.ptp(listed)) + extra
     log_T = chebyshev(listed[0], listed[-1], count) if count < len(listed) else listed
     log_vol = np.polyfit(listed, np.log(expiries["atm_iv"]), min(2, len(listed) - 1))
 
@@ -93,6 +93,8 @@ def surface_pricer(surface: "Surface", *, size: float = 0.0, refinement: int = 0
     to_quotes = (across[:, :, None] * lagrange(ladder, deviations)[:, None, :]).reshape(len(quoted), -1)
 
     low, high = min(-9 - refinement, math.floor(ladder[0]) - 6), max(5 + refinement, math.ceil(ladder[-1]) + 3)
+    # The potential bends over a fixed distance in x, so a wider distribution needs more nodes for C0.
+    premium_nodes = min(x_nodes, premium_nodes * (1 + int(scale(listed).max() / 0.25)))
     resolution = Resolution(
         PriceAxis(x_nodes, low, high, 0.6, 1.0),
         PriceAxis(premium_nodes, low, high, 0.0, 4.0),

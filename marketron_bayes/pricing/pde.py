@@ -10,6 +10,7 @@ At size 0 this is linear, and its transpose carries one density forward for all 
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -24,8 +25,11 @@ from marketron_bayes.pricing.price_axis import PriceAxis
 from marketron_bayes.pricing.stepper import Stepper
 
 GRADING = 1.5  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
-SHARP = 0.35  # implicit weight for prices: near the least stable one, where the splitting error is smallest
+SHARP = 0.32  # implicit weight for prices: near the least stable one, where the splitting error is smallest
 DAMPED = 0.8  # and for C0, whose source can be stiff
+
+# Reverse mode repeats a step instead of storing its intermediate fields, which is faster as well as smaller.
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +82,7 @@ class Equation:
         unhedged = 1 - self.p.rho**2
         drifts, sharpe = self._hedged_drift(grid)
 
+        @_recomputed
         def retreat(u: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
             dt, drift, source = step
             earlier = grid.nonlinear_step(u, dt, drift, unhedged, lambda u: -source - self.r * u)
@@ -95,6 +100,7 @@ class Equation:
     def masses(self, readout: Array) -> Array:
         """The weights (maturity, x) that turn a payoff into `readout` of its marginal price."""
 
+        @_recomputed
         def advance(mass: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             return jax.linear_transpose(lambda P: self.grid.linear_step(P, *step), mass)(mass)[0], None
 
@@ -104,7 +110,7 @@ class Equation:
         """Today's field of the price per unit for the writer of `size` times `payoff` (maturity, x)."""
         aversions = self.p.gamma * (1 - self.p.rho**2) * size * jnp.exp(self.r * self.times - self.q * self.T)
 
-        @jax.checkpoint
+        @_recomputed
         def retreat(P: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
             return self.grid.nonlinear_step(P, *step), None
 

@@ -50,10 +50,15 @@ class PriceAxis:
 
     @functools.cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Eigenvalues, eigenvectors and their inverse for the second derivative: they serve every solve."""
-        values, vectors = np.linalg.eig(self.derivatives[1])
-        assert np.isrealobj(values), "the price axis is too coarse for its stretching"
-        return values, vectors, np.linalg.inv(vectors)
+        """Eigenvalues, eigenvectors and their inverse for the second derivative: they serve every solve.
+
+        It is made self-adjoint first, which keeps them real and well conditioned.
+        """
+        root = np.sqrt(differences(self.n)[0] @ self.nodes)
+        inner = (root[:, None] * self.derivatives[1] / root)[1:-1, 1:-1]
+        values, vectors = np.zeros(self.n), np.eye(self.n)
+        values[1:-1], vectors[1:-1, 1:-1] = np.linalg.eigh((inner + inner.T) / 2)
+        return np.minimum(values, 0.0), vectors / root[:, None], vectors.T * root
 
     def weights(self, x: np.ndarray) -> np.ndarray:
         """Weights (..., n) that interpolate at `x`."""

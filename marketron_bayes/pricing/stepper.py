@@ -31,16 +31,18 @@ class Stepper:
     """Steps fields (y, maturity, x) towards today. `theta` is the implicit weight."""
 
     def __init__(self, p: Params, y: Array, axis: PriceAxis, scale: Array, theta: float) -> None:
-        self.axis, self.rho, self.theta = axis, p.rho, theta
+        self.axis, self.theta = axis, theta
         self.y, self.scale = y[..., None], scale[:, None]
         self.x = self.scale * axis.nodes
-        self.variance = variance(p, self.y)
         self.first, self.second = differences(len(y))
-        self.spacing = _along_y(self.first, self.y)
-        self.diffusion = 1 / (2 * self.spacing**2)
-        self.bend = _along_y(self.second, self.y) / self.spacing
         self.end = np.zeros((len(y), 1, 1))
         self.end[0], self.end[-1] = -1.0, 1.0
+        # Coefficients per node, in the grid's own units. Each is formed once: time loops are costly to compile.
+        self.spacing = _along_y(self.first, self.y)
+        self.x_diffusion = variance(p, self.y) / (2 * self.scale**2)
+        self.y_diffusion = 1 / (2 * self.spacing**2)
+        self.mixed = 2 * p.rho * jnp.sqrt(self.x_diffusion * self.y_diffusion) * (self.end == 0)
+        self.bend = _along_y(self.second, self.y) / self.spacing * self.y_diffusion
 
     def slope(self, field: Array) -> Array:
         """The derivative in y."""
@@ -64,7 +66,7 @@ class Stepper:
             push = self.push(f, aversion)
             viscosity = jnp.sqrt(jnp.sqrt(1 + (push * self.spacing / VISCOUS_PECLET) ** 4)) - 1
             curvature = jnp.pad(f[2:] - 2 * f[1:-1] + f[:-2], ((1, 1), (0, 0), (0, 0)))
-            change = self._generator(f, self._velocity(drift + push / 2)) + viscosity * self.diffusion * curvature
+            change = self._generator(f, self._velocity(drift + push / 2)) + viscosity * self.y_diffusion * curvature
             return change + (source(f) if source else 0.0), self._velocity(drift + push)
 
         return self._step(field, dt, rate)
@@ -78,23 +80,22 @@ class Stepper:
 
     def _velocity(self, drift: Array) -> Array:
         """The drift in nodes a year. On the end nodes only an inward drift acts: nothing lies beyond them."""
-        return jnp.where(self.end * drift > 0, 0.0, drift) / self.spacing - self.bend * self.diffusion
+        return jnp.where(self.end * drift > 0, 0.0, drift) / self.spacing - self.bend
 
     def _generator(self, field: Array, velocity: Array) -> Array:
         first_x, second_x = self.axis.derivatives
         dx = field @ first_x.T
-        mixed = self.rho * jnp.sqrt(self.variance) / (self.scale * self.spacing) * (self.end == 0)
         return (
-            self.variance / (2 * self.scale**2) * (field @ second_x.T - self.scale * dx)
-            + mixed * _along_y(self.first, dx)
-            + self.diffusion * _along_y(self.second, field)
+            self.x_diffusion * (field @ second_x.T - self.scale * dx)
+            + self.mixed * _along_y(self.first, dx)
+            + self.y_diffusion * _along_y(self.second, field)
             + velocity * _along_y(self.first, field)
         )
 
     def _solve(self, change: Array, weight: Array, velocity: Array) -> Array:
         values, vectors, inverse = self.axis.modes
-        damping = 1 / (1 - weight * self.variance / (2 * self.scale**2) * values)
-        spread = jnp.sqrt((STIFFER * self.diffusion) ** 2 + velocity**2 / 4)
+        damping = 1 / (1 - weight * self.x_diffusion * values)
+        spread = jnp.sqrt((STIFFER * self.y_diffusion) ** 2 + velocity**2 / 4)
         down = weight * jnp.where(self.end == 0, spread - velocity / 2, (self.end > 0) * -velocity)
         up = weight * jnp.where(self.end == 0, spread + velocity / 2, (self.end < 0) * velocity)
         return tridiagonal_solver(-down, 1 + down + up, -up)((change @ inverse.T * damping) @ vectors.T)

@@ -1,0 +1,52 @@
+"""Work over the machine's cores, and progress on stderr.
+
+Threads suffice: compiled JAX code releases the interpreter lock, and they share one compilation.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from tqdm import tqdm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`function` of each item, in order."""
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Progress:
+    """Says what is being done, or nothing if it is not `shown`."""
+
+    def __init__(self, shown: bool) -> None:
+        self.shown = shown
+
+    def say(self, text: str) -> None:
+        if self.shown:
+            print(text, file=sys.stderr, flush=True)
+
+    def bar(self, text: str, total: int) -> tqdm:
+        """A bar with the time remaining. It updates rarely where stderr is a log."""
+        return tqdm(
+            desc=text,
+            total=total,
+            disable=not self.shown,
+            mininterval=0.2 if sys.stderr.isatty() else 10.0,
+            bar_format="{desc}: {n}/{total} |{bar:20}| {elapsed} gone, {remaining} left",
+        )
+
+
+SILENT = Progress(False)

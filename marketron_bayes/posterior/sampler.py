@@ -1,0 +1,194 @@
+"""Warm-up and sampling around one mode, in checkpointed stages."""
+
+import dataclasses
+import zlib
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from marketron_bayes.errors import InputError
+from marketron_bayes.parallel import SILENT, Progress, in_threads
+from marketron_bayes.posterior import emulator
+from marketron_bayes.posterior.chains import Kernel
+from marketron_bayes.posterior.checkpoint import Arrays, Checkpoint
+from marketron_bayes.posterior.diagnostics import MAX_R_HAT, MIN_ESS, ess_bulk, r_hat
+from marketron_bayes.posterior.emulator import Evaluations
+from marketron_bayes.posterior.modes import Gaussian
+from marketron_bayes.posterior.target import Target
+
+BLOCK = 50  # draws per chain between checkpoints
+WARM_UP_WINDOWS = (25, 50, 50)  # of plain NUTS; each ends with a new mass matrix, pooled over the chains
+PILOT_DRAWS = 100  # per chain and training round
+TRAINING_ROUNDS = 7
+GOOD_ACCEPTANCE, LEAST_ACCEPTANCE = 0.88, 0.5  # training stops at the first; below the second, NUTS takes over
+LONGEST = 4  # sampling goes on to this many times the default draws while the chains have not converged
+DEFAULT_DRAWS = 500
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    sampler: Literal["emulator", "nuts"] = "emulator"
+    chains: int = 4
+    draws: int | None = None
+    target_accept: float = 0.9
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for holds, rule in (
+            (self.sampler in ("emulator", "nuts"), f"sampler must be emulator or nuts, not {self.sampler!r}"),
+            (self.chains >= 1, f"chains must be at least 1, not {self.chains}"),
+            (self.draws is None or self.draws >= 20, f"draws must be at least 20 a chain, not {self.draws}"),
+            (0 < self.target_accept < 1, f"target-accept must lie between 0 and 1, not {self.target_accept}"),
+            (self.seed >= 0, f"seed must not be negative, but is {self.seed}"),
+        ):
+            if not holds:
+                raise InputError(f"--{rule}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Stages:
+    """Names the stages of one piece of work. A stage's random numbers depend on the seed and its name alone."""
+
+    options: Options
+    checkpoint: Checkpoint = dataclasses.field(default_factory=Checkpoint)
+    progress: Progress = SILENT
+    prefix: str = ""
+
+    def within(self, name: str) -> "Stages":
+        return dataclasses.replace(self, prefix=f"{self.prefix}{name}-")
+
+    def rng(self, name: str) -> np.random.Generator:
+        return np.random.default_rng([self.options.seed, zlib.crc32((self.prefix + name).encode())])
+
+    def run(self, name: str, compute: Callable[[np.random.Generator], Arrays]) -> Arrays:
+        return self.checkpoint.stage(self.prefix + name, lambda: compute(self.rng(name)))
+
+    def each_chain(self, name: str, starts: np.ndarray, work: Callable[..., Arrays], *args: object) -> Arrays:
+        """`work(start, rng, *args)` from each start, over the cores. Results are stacked chain first."""
+
+        def compute(rng: np.random.Generator) -> Arrays:
+            chains = in_threads(lambda job: work(*job, *args), zip(starts, rng.spawn(len(starts)), strict=True))
+            return {key: np.stack([chain[key] for chain in chains]) for key in chains[0]}
+
+        return self.run(name, compute)
+
+
+@dataclasses.dataclass(frozen=True)
+class Warm:
+    """A tuned kernel, and warm-up draws (chain, draw, name) whose last ones start the sampling."""
+
+    kernel: Kernel
+    scores: np.ndarray
+
+    @property
+    def sampler(self) -> str:
+        return "nuts" if self.kernel.moves is self.kernel.exact else "emulator"
+
+
+def warm_up(target: Target, shape: Gaussian, stages: Stages, cut_pool: np.ndarray | None = None) -> Warm:
+    """Tune a kernel for the mode that `shape` approximates; plain NUTS if no emulator is good enough."""
+    rng = stages.rng("starts")
+    cloud = shape.draw(8 * stages.options.chains, rng, 0.7)
+    energies = stages.run("starts", lambda _: {"energy": np.array([target.price(point)[1] for point in cloud])})
+    starts = cloud[np.argsort(energies["energy"])[: stages.options.chains]]
+    cold = Warm(Kernel(target, target, shape, 0.3, cut_pool), starts[:, None])
+    if stages.options.sampler == "emulator":
+        warm, acceptance = _train(cold, stages)
+        if acceptance >= LEAST_ACCEPTANCE:
+            return warm
+        stages.progress.say(f"The PDE would accept only {acceptance:.0%} of the emulator's draws: using plain NUTS.")
+    return tune_nuts(cold, stages)
+
+
+def tune_nuts(warm: Warm, stages: Stages) -> Warm:
+    warm = Warm(dataclasses.replace(warm.kernel, moves=warm.kernel.exact), warm.scores)
+    with stages.progress.bar("Warming up NUTS", sum(WARM_UP_WINDOWS)) as bar:
+        for window, count in enumerate(WARM_UP_WINDOWS):
+            warm = _explore(warm, count, stages, f"window{window}", reshape=window < len(WARM_UP_WINDOWS) - 1)
+            bar.update(count)
+    return warm
+
+
+def _explore(warm: Warm, count: int, stages: Stages, name: str, *, reshape: bool = True) -> Warm:
+    kernel = warm.kernel
+    drawn = stages.each_chain(name, warm.scores[:, -1], kernel.explore, count, stages.options.target_accept)
+    scores, shape = drawn["scores"][:, count // 5 :], kernel.shape
+    if reshape:  # a few draws from the shape so far keep a short window's covariance of full rank
+        earlier = shape.draw(2 * len(shape.centre), stages.rng(name + "shape"))
+        flat = scores.reshape(-1, len(shape.centre))
+        shape = Gaussian.of(np.concatenate([flat, earlier - shape.centre + flat.mean(axis=0)]))
+    return Warm(dataclasses.replace(kernel, shape=shape, step_size=float(np.exp(np.median(drawn["log_step"])))), scores)
+
+
+def _train(warm: Warm, stages: Stages) -> tuple[Warm, float]:
+    """Alternate between exploring the emulator's posterior and fitting the emulator to the PDE there.
+
+    Returns the kernel, and the share of the last emulator's draws that the PDE would accept.
+    """
+    target, priced = warm.kernel.exact, warm.kernel.exact.space.priced
+    jacobians = 4 * priced
+
+    def evaluate(name: str, scores: np.ndarray) -> Evaluations:
+        shape = warm.kernel.shape
+        return Evaluations(**stages.run(name, lambda _: emulator.evaluate(target, scores, shape, jacobians)._asdict()))
+
+    typical = warm.kernel.shape.draw(20 * priced + 40, stages.rng("design"))
+    data = evaluate("design", typical)
+    for round_ in range(TRAINING_ROUNDS):
+        moves = dataclasses.replace(target, forward=emulator.train(target, data, typical))
+        kernel = dataclasses.replace(warm.kernel, moves=moves)
+        pilot = _explore(Warm(kernel, warm.scores), PILOT_DRAWS, stages, f"pilot{round_}")
+        rng = stages.rng(f"test{round_}")
+        drawn = rng.permutation(pilot.scores.reshape(-1, typical.shape[1]))[:120]
+        # Stretched copies teach the emulator the tails, where an error would trap a chain.
+        stretched = drawn[:jacobians] + 0.5 * (drawn[:jacobians] - pilot.kernel.shape.centre)
+        fresh = evaluate(f"test{round_}", np.concatenate([stretched, drawn]))
+        exact = target.energy(drawn, fresh.vols[len(stretched) : len(stretched) + len(drawn)])
+        acceptance = _expected_acceptance(moves.energy(drawn) - exact)
+        stages.progress.say(f"Emulator, round {round_ + 1}: the PDE would accept {acceptance:.0%} of its draws.")
+        data = data.join(fresh)
+        if acceptance > 0.1:  # otherwise the pilot has strayed, and says nothing about where the posterior is
+            warm, typical = pilot, drawn
+        if acceptance >= GOOD_ACCEPTANCE and round_ > 0:
+            break
+    moves = dataclasses.replace(target, forward=emulator.train(target, data, typical))
+    final = Warm(dataclasses.replace(warm.kernel, moves=moves), warm.scores)
+    return _explore(final, PILOT_DRAWS // 2, stages, "settle", reshape=False), acceptance
+
+
+def _expected_acceptance(log_weights: np.ndarray) -> float:
+    """Of independent proposals from the emulator, at a state drawn from the PDE's posterior."""
+    weights = np.nan_to_num(np.exp(log_weights - np.nanmax(log_weights)))
+    return float(np.minimum(weights[:, None], weights).mean() / weights.mean())
+
+
+def sample(warm: Warm, stages: Stages, text: str = "Sampling") -> Arrays:
+    """Draws (chain, draw, ...). With no number of draws set, sampling goes on until the chains converge."""
+    asked = stages.options.draws
+    blocks: list[Arrays] = []
+    done, goal, starts = 0, asked or DEFAULT_DRAWS, warm.scores[:, -1]
+    with stages.progress.bar(text, goal) as bar:
+        while done < goal:
+            count = min(BLOCK, goal - done)
+            blocks.append(stages.each_chain(f"{warm.sampler}{done}", starts, warm.kernel.sample, count))
+            done, starts = done + count, blocks[-1]["scores"][:, -1]
+            bar.update(count)
+            if done == goal < LONGEST * DEFAULT_DRAWS and not asked and not _mixed(blocks):
+                bar.total = goal = goal + DEFAULT_DRAWS // 2
+    return {name: np.concatenate([block[name] for block in blocks], axis=1) for name in blocks[0]}
+
+
+def _mixed(blocks: list[Arrays]) -> bool:
+    """Whether the chains meet the thresholds with a margin, which covers the parameters derived from scores."""
+    columns = np.moveaxis(np.concatenate([block["scores"] for block in blocks], axis=1), -1, 0)
+    return all(r_hat(column) <= MAX_R_HAT - 0.002 and ess_bulk(column) >= 1.2 * MIN_ESS for column in columns)
+
+
+def exact_draws(warm: Warm, stages: Stages, text: str = "Sampling") -> tuple[Arrays, str]:
+    """`sample`, and the sampler that made the draws: plain NUTS if the PDE refused too many proposals."""
+    draws = sample(warm, stages, text)
+    if (acceptance := draws["pde_acceptance"].mean()) >= LEAST_ACCEPTANCE:
+        return draws, warm.sampler
+    stages.progress.say(f"The PDE accepted only {acceptance:.0%} of the emulator's draws: using plain NUTS.")
+    return sample(tune_nuts(Warm(warm.kernel, draws["scores"]), stages), stages, text), "nuts"
