@@ -13,6 +13,7 @@ import pandas as pd
 from marketron_bayes.errors import InputError
 
 LONGEST_CELL = 200  # characters; nothing that we read is longer
+LARGEST = 1e20  # beyond this, a number is some vendor's way to write "none"
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])?(?:[$€£¥₹]|usd|eur)? ?(?P<minus>-)?(?P<digits>[.,]?\d[\d.,' ]*?)"
     r"(?P<power>e[-+]?\d+)?(?P<trailing>-)? ?(?:[%$€£¥₹]|[a-z]{1,7})?\)?"
@@ -71,7 +72,7 @@ def number(cell: Any, mark: str = "point") -> float:
         value = float(digits + (match["power"] or "")) * (-1 if negative else 1)
     else:
         value = math.nan
-    return value if math.isfinite(value) else math.nan
+    return value if abs(value) < LARGEST else math.nan
 
 
 def magnitude(cell: Any) -> float:

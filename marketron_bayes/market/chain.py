@@ -95,7 +95,9 @@ def _typed(sheet: Sheet, reading: Reading) -> pd.DataFrame:
         usual = dt.time(15, 45) if sheet.labels.get("bid", "").endswith("1545") else clock.CLOSE
         quoted, dated_by = clock.with_time(stamps("date"), seconds, usual), "column"
     elif "downloaded" in raw and (chain["priced"].all() or not implied):
-        quoted, dated_by = clock.last_trading_moment(stamps("downloaded")), "download"
+        quoted = clock.last_trading_moment(stamps("downloaded"))
+        # A title that also has the underlying's level is a quote header; any other may date something else.
+        dated_by = "download" if sheet.labels["downloaded"] or sheet.labels.get("spot") == "" else "title"
     elif implied:
         quoted, dated_by = implied, "maturities"
     elif "last_trade" in raw:
@@ -128,11 +130,12 @@ def _flag_as_type(cell: Any) -> str:
 
 
 def _fill_from_symbols(chain: pd.DataFrame, raw: dict[str, np.ndarray]) -> None:
-    """Take from each option's symbol what has no column of its own."""
+    """Take from each option's symbol what its other cells do not give."""
     blank = ("", None, "", np.nan)
     parts = cells.each(raw["symbol"], lambda cell: symbols.contract(cell) or blank)
     for (meaning, dtype), values in zip(
         {"root": object, "expiry": STAMP, "type": object, "strike": float}.items(), parts.T, strict=True
     ):
-        if meaning not in raw or chain[meaning].isna().all():
-            chain[meaning] = cells.each(values, lambda value: value, dtype)
+        if meaning != "strike" or chain["strike"].isna().all():  # vendors scale a symbol's strike variously
+            lacking = chain[meaning] == "" if dtype is object else chain[meaning].isna()
+            chain[meaning] = chain[meaning].mask(lacking, cells.each(values, lambda value: value, dtype))

@@ -79,7 +79,7 @@ def _from_bytes(name: str, data: bytes) -> list[Grid]:
     start = text[:4096].lstrip()
     if not start:
         return []
-    if "\x00" in start or start.lower().startswith(("<!", "<?", "<html", "%pdf")):
+    if start.count("\x00") > len(start) / 300 or start.lower().startswith(("<!", "<?", "<html", "%pdf")):
         raise InputError(f"{name} is not a table. Give CSV, JSON, xlsx or Parquet, plain or in gzip or zip.")
     if records.looks_like_json(start):
         return [_from_frame(name, records.flatten(name, text))]

@@ -87,7 +87,7 @@ def with_forwards(quotes: pd.DataFrame, reading: Reading, ledger: Ledger) -> tup
                 "--rate": not rate_known.any(),
                 "--dividend-yield": dividend.isna().all(),
             }
-            raise _no_forward(quotes, [flag for flag, lacks in lacking.items() if lacks])
+            raise _no_forward(quotes, [flag for flag, lacks in lacking.items() if lacks], ledger)
     elif reading.dividend_yield is not None:
         ledger.warn("--dividend-yield is not used, since the source gives the forwards.")
     if assumed:
@@ -117,12 +117,12 @@ def _pairs(quotes: pd.DataFrame) -> dict[float, parity.Pairs]:
     return {T: pairs for T, pairs in found.items() if abs(np.log(max(slopes[T], 1e-9))) < 0.1 + 0.25 * T}
 
 
-def _no_forward(quotes: pd.DataFrame, flags: list[str]) -> InputError:
+def _no_forward(quotes: pd.DataFrame, flags: list[str], ledger: Ledger) -> InputError:
     if not quotes["priced"].any():
         return InputError("The source has implied vols by strike, but no forward or spot. Give --spot.")
-    return InputError(
-        "Too few strikes have both a call and a put to find a forward by parity. "
-        f"Give {', '.join(flags)} (rates as decimals), or download both types at the same strikes."
+    return ledger.refusal(
+        "Too few strikes have both a call and a put to find a forward by parity",
+        f"Give {', '.join(flags)} (rates as decimals), or download both types at the same strikes.",
     )
 
 

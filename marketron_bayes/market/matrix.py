@@ -53,7 +53,9 @@ def unpivot(grid: Grid, spot: float | None) -> Grid | None:
         return None
 
     body = grid.cells[top + 1 :]
-    body = body[[_is_label(cell) for cell in body[:, edges[0]]]]
+    body = body[[any(map(cells.is_number, row[across])) for row in body]]
+    if not len(body):
+        return None
     corner = cells.key(row[edges[0]])
     down, along = np.repeat(body[:, edges[0]], len(across)), np.tile(row[across], len(body))
     strikes_down = corner in _STRIKE_NAMES or _is_maturity(along[0]) or "%" in cells.text(down[0])

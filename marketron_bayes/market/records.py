@@ -14,7 +14,7 @@ PARENT = "parent."  # marks an inherited field, so that the index's bid is never
 
 
 def looks_like_json(start: str) -> bool:
-    return re.match(r'\{|\[\s*[\[{"\]]', start) is not None
+    return re.match(r'(?:(?:```|//).*\s*)?(?:\{|\[\s*[\[{"\]])', start) is not None
 
 
 def flatten(name: str, text: str) -> pd.DataFrame:
@@ -27,11 +27,11 @@ def flatten(name: str, text: str) -> pd.DataFrame:
             document = [json.loads(line) for line in text.splitlines() if line.strip()]
         return pd.DataFrame(list(_rows(_as_records(document), {})), dtype=object)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{name} is not valid JSON ({error}). Download it again.") from None
+        raise InputError(f"{name} is not valid JSON ({error}). Save the download unchanged.") from None
 
 
 def _as_records(node: Any) -> Any:
-    """Rewrite a table stored by symbol, by column, by row number or as names beside rows as a list of records."""
+    """Rewrite a table stored by symbol, column or row number, or as names beside rows, as records."""
     if not isinstance(node, dict):
         return node
     for keyed in (node, *node.values()):

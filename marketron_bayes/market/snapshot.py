@@ -68,6 +68,8 @@ def one_time(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> pd.DataFr
             ledger.warn(
                 f"The source has no quote date; {span} is that of its latest trade. --date overrides it."
             )
+        if "title" in sources:
+            ledger.warn(f"The source has no quote date; {span} follows from its title. --date overrides it.")
         if weekend and chain["priced"].any():
             ledger.warn(f"{span} falls on a weekend. If these are Friday's quotes, say so with --date.")
         return _latest(chain, chain["quoted"].max(), ledger)
@@ -84,7 +86,7 @@ def one_time(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> pd.DataFr
         raise InputError(
             f"--date is {wanted:%Y-%m-%d}, but the source has quotes of {span}. Choose one of those."
         )
-    if found and "last trade" not in sources:
+    if found and not sources & {"last trade", "title"}:
         ledger.warn(f"The source points to {span}, but --date {wanted:%Y-%m-%d} is used as given.")
     return _latest(chain, wanted if has_time else wanted + clock.since_midnight(clock.CLOSE), ledger)
 

@@ -22,7 +22,7 @@ _FORMS = [
         rf"(?:O:|[.+-])?{_ROOT}[ _]*{_YMD}(?P<type>[CP]){_STRIKE}(?:\.U)?",  # OCC, padded or not
         rf".*\({_ROOT}(?P<y>\d\d)(?P<d>\d\d)(?P<letter>[A-X]){_STRIKE}(?:-\w+)?\)",  # Cboe up to 2018
         rf"{_ROOT}(?: [A-Z]{{2}})? {_MDY} (?P<type>[CP]){_STRIKE}(?: \w+)?",  # Bloomberg
-        rf"\$?{_ROOT}\|20{_YMD}\|{_STRIKE}W?(?P<type>[CP])",  # Barchart
+        rf"\$?{_ROOT}\|20{_YMD}\|{_STRIKE}(?P<weekly>W)?(?P<type>[CP])",  # Barchart
     )
 ]
 
@@ -44,6 +44,8 @@ def contract(cell: Any) -> Contract | None:
     if "letter" in parts:  # A to L are the months of calls, M to X those of puts
         is_put, month = divmod(ord(parts["letter"]) - ord("A"), 12)
         parts |= {"type": "CP"[is_put], "m": month + 1}
+    if parts.get("weekly") and parts["root"] + "W" in _FAMILIES:
+        parts["root"] += "W"
     in_thousandths = len(parts["strike"]) >= 6 and "." not in parts["strike"]
     try:
         expiry = dt.date(2000 + int(parts["y"]), int(parts["m"]), int(parts["d"]))

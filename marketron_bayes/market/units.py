@@ -24,7 +24,7 @@ def _marked_percent(sheet: Sheet, meaning: str) -> bool:
 
 
 def checked_years(sheet: Sheet, meaning: str, years: np.ndarray, *, needless: bool) -> np.ndarray:
-    """Maturities in years. Numbers too large for that are queried, unless other columns make them needless."""
+    """Maturities in years. Numbers too large for that are queried, unless they are not needed."""
     if not _median(years) > LONGEST_MEDIAN_YEARS:
         return years
     if needless:
@@ -65,14 +65,14 @@ def _vols_in_percent(chain: pd.DataFrame, sheet: Sheet, reading: Reading) -> boo
         return True
     if DOUBTFUL_VOLS[0] < typical < DOUBTFUL_VOLS[1]:
         raise InputError(
-            f"In {sheet.grid.name}, the implied vols are around {typical:.3g}, which may mean {typical:.3g}% or "
-            f"{typical:.0%}. Say which: --vol-unit percent or --vol-unit decimal."
+            f"In {sheet.grid.name}, the implied vols are around {typical:.3g}, which may mean "
+            f"{typical:.3g}% or {typical:.0%}. Say which: --vol-unit percent or --vol-unit decimal."
         )
     return typical >= DOUBTFUL_VOLS[1]
 
 
 def _strikes_in_thousandths(chain: pd.DataFrame, reading: Reading) -> bool:
-    """OptionMetrics and ThetaData multiply strikes by 1000, and some of their users have divided again."""
+    """OptionMetrics and ThetaData multiply strikes by 1000, and some of their users divide again."""
     strike = _median(chain["strike"])
     if not strike >= 1000:
         return False

@@ -28,10 +28,9 @@ def unpack(path: Path) -> list[tuple[str, bytes]]:
     try:
         check_size(str(path), path.stat().st_size)
         with path.open("rb") as handle:
-            data = handle.read(SIZE_LIMIT + 1)  # a pipe has no size beforehand
+            data = _read_within(str(path), handle, 0)  # a pipe has no size beforehand
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    check_size(str(path), len(data))
 
     parts, waiting, total = [], [(str(path), data, 0)], 0
     try:
@@ -42,8 +41,8 @@ def unpack(path: Path) -> list[tuple[str, bytes]]:
             elif depth == DEEPEST_NESTING:
                 raise InputError(f"{path} has archives nested too deeply. Unpack it first.")
             elif data.startswith(GZIP):
-                data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(SIZE_LIMIT - total + 1)
-                check_size(str(path), total := total + len(data))
+                data = _read_within(str(path), gzip.GzipFile(fileobj=io.BytesIO(data)), total)
+                total += len(data)
                 waiting.append((name, data, depth + 1))
             else:
                 with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -60,6 +59,15 @@ def unpack(path: Path) -> list[tuple[str, bytes]]:
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile):
         raise InputError(f"{path} is a damaged or encrypted archive. Download or unpack it again.") from None
     return parts
+
+
+def _read_within(name: str, stream: io.BufferedIOBase, used: int) -> bytes:
+    """All of a stream, stopping as soon as it and the `used` bytes pass the limit."""
+    chunks = []
+    while chunk := stream.read(2**20):
+        check_size(name, used := used + len(chunk))
+        chunks.append(chunk)
+    return b"".join(chunks)
 
 
 def _is_content(member: zipfile.ZipInfo) -> bool:

@@ -66,7 +66,7 @@ def test_any_spelling_gives_the_same_surface(
         st.tuples(
             st.integers(1, 208),
             st.integers(0, 5),
-            st.text(max_size=6) | st.sampled_from(['"', "1e999", "-1", "0", "1,2,3", "9999-12-31"]),
+            st.text(max_size=6) | st.sampled_from(['"', "1.8e307", "-1", "0", "1,2,3", "9999-12-31"]),
         ),
         max_size=3,
     )

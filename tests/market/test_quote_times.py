@@ -25,7 +25,7 @@ def test_a_download_time_goes_back_to_the_last_trading(downloaded, quoted, marke
 
 def test_no_date_is_asked_for(market):
     chain = market.chain().drop(columns="date")
-    with pytest.raises(InputError, match="no quote date. Give it: --date"):
+    with pytest.raises(InputError, match=r"no quote date\. Give it: --date"):
         load_surface(chain)
     assert quote_dates(chain) == []
     market.check(load_surface(chain, date=market.date))

@@ -119,7 +119,8 @@ def yfinance(c):
 def optionmetrics(c):
     thousandths = (c.strike * 1000).astype(int)
     symbol = "SPXW " + spelt(c.expiry, "%y%m%d") + c.type + thousandths.astype(str)
-    header = "secid,date,symbol,exdate,last_date,cp_flag,strike_price,best_bid,best_offer,am_settlement,forward_price"
+    header = "secid,date,symbol,exdate,last_date,cp_flag,strike_price,best_bid,best_offer"
+    header += ",am_settlement,forward_price"
     return table(
         header,
         108105,
@@ -139,7 +140,8 @@ def optionmetrics(c):
 @layout
 def optionsdx(c):
     call, put = sides(c)
-    header = "[QUOTE_READTIME], [UNDERLYING_LAST], [EXPIRE_DATE], [DTE], [C_BID], [C_ASK], [STRIKE], [P_BID], [P_ASK]"
+    header = "[QUOTE_READTIME], [UNDERLYING_LAST], [EXPIRE_DATE], [DTE], "
+    header += "[C_BID], [C_ASK], [STRIKE], [P_BID], [P_ASK]"
     return table(
         header, "2024-03-13 16:00", 5000, call.expiry, 1, call.bid, call.ask, call.strike, put.bid, put.ask
     )
@@ -184,8 +186,8 @@ def polygon(c):
 @layout
 def tradier(c):
     options = records(
-        symbol=occ(c), type="option", underlying="SPX", root_symbol="SPXW", strike=c.strike, bid=c.bid, ask=c.ask,
-        trade_date=CLOSE * 1000, expiration_date=c.expiry, option_type=word(c),
+        symbol=occ(c), type="option", underlying="SPX", root_symbol="SPXW", strike=c.strike,
+        bid=c.bid, ask=c.ask, trade_date=CLOSE * 1000, expiration_date=c.expiry, option_type=word(c),
     )  # fmt: skip
     options[0]["trade_date"] -= 10 * 86400_000  # this vendor's name for the last trade
     return json.dumps({"options": {"option": [option | {"bid_date": CLOSE * 1000} for option in options]}})
