@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Files = Annotated[
     list[Path],
-    typer.Argument(metavar="FILE...", help="An option chain in any layout; several files make one chain."),
+    typer.Argument(metavar="FILE", help="An option chain in any layout; several files make one chain."),
 ]
 
 _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
