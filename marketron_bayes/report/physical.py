@@ -22,7 +22,8 @@ METHODS = {
 
 def parameter_table(run: PhysicalRun) -> pd.DataFrame:
     """One row a parameter: posterior median, 90% interval, contraction and label."""
-    table = pd.DataFrame.from_dict(run.summary["parameters"], orient="index").round({"contraction": 2})
+    table = pd.DataFrame.from_dict(run.summary["parameters"], orient="index")
+    table["contraction"] = table["contraction"].round(2) + 0.0  # no negative zero
     table = table[["median", "lower", "upper", "contraction", "label"]]
     return table.rename(columns={"lower": "5%", "upper": "95%"}).reset_index(names="parameter")
 
@@ -90,6 +91,8 @@ def _result(run: PhysicalRun) -> Section:
             f"to {sharpe['upper']:.2f}).",
             f"The log price x is measured from the close of {run.until}. The rate less the dividend yield is "
             f"taken as {summary['carry']:.2%} throughout; an error in it moves fbar by as much.",
+            "The filter holds volatility fixed within each day. Where it moves fast, as for an equity index, "
+            "that pulls rho somewhat toward zero, and the interval does not allow for it.",
             f"The diagnostics {'passed' if summary['converged'] else 'FAILED, so do not rely on this run'}: "
             f"R-hat is at most {summary['max_r_hat']:.3f}, with at least {summary['min_ess_bulk']:.0f} "
             f"effective draws and {summary['divergences']} divergences. A finer grid moves the log "

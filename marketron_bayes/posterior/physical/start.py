@@ -39,7 +39,9 @@ def params_at(scores: Value) -> Params:
     return as_params(values_at(scores))
 
 
-def _laplace(history: History, grid: Grid) -> Start:
+def laplace(history: History, grid: Grid) -> Start:
+    """The better of the modes reached from either sign of rho, with the curvature there."""
+
     def objective(scores: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = energy_and_gradient(scores, history, grid)
         return float(value), np.array(gradient)
@@ -71,7 +73,7 @@ def _reach_needed(start: Start, history: History, rng: np.random.Generator) -> i
 
 def find_start(history: History, rng: np.random.Generator) -> Start:
     """Widen the grid until it holds the memory around the mode found on it."""
-    start = _laplace(history, Grid(REACHES[0]))
+    start = laplace(history, Grid(REACHES[0]))
     while (reach := _reach_needed(start, history, rng)) > start.grid.reach:
-        start = _laplace(history, Grid(reach))
+        start = laplace(history, Grid(reach))
     return start
