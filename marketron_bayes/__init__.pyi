@@ -17,4 +17,25 @@ from .posterior.physical.run import load_physical_run as load_physical_run
 from .pricing.accurate import implied_vols as implied_vols
 from .pricing.fast import surface_pricer as surface_pricer
 
+from .analysis.checks import check as check
+from .analysis.compare import compare as compare
+from .analysis.equilibrium import equilibrium as equilibrium
+from .analysis.identify import identify as identify
+from .analysis.identify import identify_at as identify_at
+from .analysis.predict import predict as predict
+from .analysis.wedge import wedge as wedge
+from .jobs.batch import batch as batch
+from .jobs.calibrate import calibrate as calibrate
+from .jobs.sbc import sbc as sbc
+from .posterior.fit import Basin as Basin
+from .posterior.fit import fit as fit
+from .posterior.model import numpyro_model as numpyro_model
+from .posterior.priors import Prior as Prior
+from .posterior.run import Run as Run
+from .posterior.run import load_run as load_run
+from .posterior.spec import Spec as Spec
+from .posterior.spec import load_spec as load_spec
+from .posterior.synthetic import flat_surface as flat_surface
+from .posterior.synthetic import simulate_surface as simulate_surface
+
 __version__: str

@@ -50,7 +50,9 @@ class Params:
     y_0: Value = None
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None or name not in FOLLOWS}
+        given = {
+            name: value for name, value in vars(self).items() if value is not None or name not in FOLLOWS
+        }
         if any(isinstance(value, jax.core.Tracer) for value in given.values()):
             return
         numbers = {name: _finite(name, value) for name, value in given.items()}
@@ -108,7 +110,9 @@ def _check_admissible(v: dict[str, np.ndarray]) -> None:
         "reduce |alpha| or raise beta",
     )
     least = smallest_g(v["D"])
-    require("g", v["g"] > least, f"with D = {v['D']} the regularizer is positive only if g > {least.round(4)}")
+    require(
+        "g", v["g"] > least, f"with D = {v['D']} the regularizer is positive only if g > {least.round(4)}"
+    )
 
 
 jax.tree_util.register_pytree_with_keys(

@@ -67,7 +67,13 @@ class Kernel:
             rows.append(
                 reports[-1]._asdict()
                 | {"n_steps": sum(report.n_steps for report in reports), "step_size": self.step_size}
-                | {"scores": mover.scores, "vols": vols, "lp": -energy, "pde_acceptance": accepted, "pick": pick}
+                | {
+                    "scores": mover.scores,
+                    "vols": vols,
+                    "lp": -energy,
+                    "pde_acceptance": accepted,
+                    "pick": pick,
+                }
             )
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
@@ -91,7 +97,11 @@ class _Mover:
             exact, moves = self.kernel.exact, self.kernel.moves
             vols, energy = exact.price(self.scores)
             known = moves is exact or self.point.energy != UNKNOWN
-            self._priced = vols, energy, (self.point.energy if known else moves.price(self.scores)[1]) - energy
+            self._priced = (
+                vols,
+                energy,
+                (self.point.energy if known else moves.price(self.scores)[1]) - energy,
+            )
         return self._priced
 
     def renew_cut(self) -> int:

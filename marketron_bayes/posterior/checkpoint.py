@@ -51,7 +51,9 @@ class Checkpoint:
             stored = json.loads(manifest.read_text(encoding="utf-8"))
             version = stored["format_version"]
         except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{manifest} is damaged. Pass --overwrite, without --resume, to start again.") from error
+            raise InputError(
+                f"{manifest} is damaged. Pass --overwrite, without --resume, to start again."
+            ) from error
         if version > CHECKPOINT_VERSION:
             raise InputError(f"{manifest} was written by a later release. Upgrade marketron-bayes.")
         differing = [
@@ -82,7 +84,11 @@ class Checkpoint:
 
     def clear(self) -> None:
         if self.folder is not None and self.folder.exists():
-            for path in [*self.folder.glob("*.npz"), *self.folder.glob(".*.partial"), self.folder / "manifest.json"]:
+            for path in [
+                *self.folder.glob("*.npz"),
+                *self.folder.glob(".*.partial"),
+                self.folder / "manifest.json",
+            ]:
                 path.unlink(missing_ok=True)
             if not any(self.folder.iterdir()):
                 self.folder.rmdir()

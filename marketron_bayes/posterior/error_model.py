@@ -1,12 +1,13 @@
 """How quoted vols differ from the model's.
 
-Every quote errs by half its spread and by the pricer's own small error. On top of that:
+Every mid is uncertain within its spread, and by the pricer's own small error. On top of that:
 
 - `gaussian` and `student_t` add independent errors of size `error_scale`.
-- `correlated` adds a random polynomial surface over strike and maturity, of root mean square `error_scale`,
-  and independent errors of size `error_roughness`. The polynomial's m orthonormal terms all have the same
-  variance. So they weigh a smooth misfit as least squares does, and cannot absorb the smile, yet they count
-  it as m observations however densely it is quoted.
+- `correlated` splits a surface into a polynomial in strike and maturity, with m terms, and the rough rest. The
+  polynomial part is the model's, plus a random polynomial of root mean square `error_scale`. Its orthonormal
+  terms all have the same variance, so a smooth misfit weighs as in least squares and the smile cannot be
+  absorbed, yet it counts as m observations however densely it is quoted. The rough rest is noise of size
+  `error_roughness`, and says nothing about the parameters.
 
 In an orthonormal basis that starts with those terms, the errors are independent, and the likelihood is a sum.
 """
@@ -24,7 +25,9 @@ from marketron_bayes.posterior.space import static
 from marketron_bayes.posterior.spec import Errors
 
 PRICING_ERROR = 2e-4
-PADDING = 64  # components are padded to a multiple of this, so that chains of similar size share compiled code
+PADDING = (
+    64  # components are padded to a multiple of this, so that chains of similar size share compiled code
+)
 
 
 def log_density(residual: Value, variance: Value, df: float | None) -> Value:
@@ -33,7 +36,9 @@ def log_density(residual: Value, variance: Value, df: float | None) -> Value:
     if df is None:
         return -(residual**2 / variance + xp.log(2 * math.pi * variance)) / 2
     constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2)
-    return constant - (xp.log(df * math.pi * variance) + (df + 1) * xp.log1p(residual**2 / (df * variance))) / 2
+    return (
+        constant - (xp.log(df * math.pi * variance) + (df + 1) * xp.log1p(residual**2 / (df * variance))) / 2
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -60,14 +65,14 @@ class Likelihood:
 
 
 def _smooth_terms(surface: Surface, degree: int) -> np.ndarray:
-    """Polynomials in standardized moneyness and log T, of as high a degree as the quotes leave room for."""
-    T, expiries = surface.column("T"), surface.expiries
-    at_the_money = np.interp(T, expiries["T"], expiries["atm_iv"])
+    """Polynomials in log(K / F) / sqrt(T) and log T, of as high a degree as the quotes leave room for."""
+    T = surface.column("T")
     m, t = (
         2 * (axis - axis.min()) / (np.ptp(axis) or 1.0) - 1
-        for axis in (surface.column("log_moneyness") / (at_the_money * np.sqrt(T)), np.log(T))
+        for axis in (surface.column("log_moneyness") / np.sqrt(T), np.log(T))
     )
-    most_m, most_t = round(len(T) / len(expiries)) - 1, len(expiries) - 1
+    expiries = len(np.unique(T))
+    most_m, most_t = round(len(T) / expiries) - 1, expiries - 1
     while True:
         powers = [(i, j) for i in range(min(degree, most_m) + 1) for j in range(min(degree - i, most_t) + 1)]
         if 2 * len(powers) <= len(T) or degree == 0:
@@ -80,7 +85,7 @@ class ErrorModel:
 
     def __init__(self, surface: Surface, errors: Errors) -> None:
         self.iv, n = surface.column("iv"), len(surface)
-        noise = ((surface.column("iv_ask") - surface.column("iv_bid")) / 2) ** 2 + PRICING_ERROR**2
+        noise = (surface.column("iv_ask") - surface.column("iv_bid")) ** 2 / 12 + PRICING_ERROR**2
         self.basis, smooth, self.terms = np.eye(n), np.ones(n), n
         if errors.model == "correlated":
             terms = _smooth_terms(surface, errors.degree)
@@ -90,7 +95,9 @@ class ErrorModel:
             self.basis = np.hstack([block @ np.linalg.eigh(block.T * noise @ block)[1] for block in blocks])
             noise, smooth = noise @ self.basis**2, (np.arange(n) < self.terms) * n / self.terms
         df = errors.df if errors.model == "student_t" else None
-        self.of_quotes = Likelihood(self.iv @ self.basis, self.basis.T, noise, smooth, np.ones(n), df)
+        self.of_quotes = Likelihood(
+            self.iv @ self.basis, (self.basis * (smooth > 0)).T, noise, smooth, np.ones(n), df
+        )
 
     def on_lattice(self, to_quotes: np.ndarray) -> Likelihood:
         """The likelihood of a pricer's lattice vols, which `to_quotes` interpolates to the quotes."""
@@ -113,19 +120,26 @@ class ErrorModel:
 
     def simulate(self, vols: np.ndarray, values: dict[str, Value], rng: np.random.Generator) -> np.ndarray:
         """Quotes that the model could have produced."""
-        return vols + (self._shocks(vols.shape, rng) * np.sqrt(self.of_quotes.variance(values))) @ self.basis.T
+        own = self.of_quotes
+        return (
+            vols @ own.design.T + self._shocks(vols.shape, rng) * np.sqrt(own.variance(values))
+        ) @ self.basis.T
 
-    def held_out(
-        self, rows: np.ndarray, vols: np.ndarray, values: dict[str, Value], rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each draw: the log density of the quotes `rows` given the others, and a simulation of them."""
+    def held_out(self, rows: np.ndarray, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
+        """For each draw, the joint log density of the quotes `rows` given all the others."""
         variance, basis = np.broadcast_to(self.of_quotes.variance(values), vols.shape), self.basis[rows]
         root = np.linalg.cholesky((basis / variance[:, None, :]) @ basis.T)  # of their conditional precision
         pull = (self.of_quotes.residuals(vols) / variance) @ basis.T
         white = np.linalg.solve(root, pull[..., None])[..., 0]
-        density = log_density(white, 1.0, self.of_quotes.df) + np.log(np.diagonal(root, axis1=1, axis2=2))
-        change = np.linalg.solve(root.mT, (self._shocks(white.shape, rng) - white)[..., None])[..., 0]
-        return density.sum(axis=1), self.iv[rows] + change
+        return (log_density(white, 1.0, self.of_quotes.df) + np.log(np.diagonal(root, 0, 1, 2))).sum(axis=1)
+
+    def new_errors(
+        self, shape: tuple[int, int], values: dict[str, Value], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Errors (draw, option) of options that the fit has not seen, each of a typical quote's size."""
+        return self._shocks(shape, rng) * np.sqrt(
+            self.of_quotes.variance(values).mean(axis=-1, keepdims=True)
+        )
 
     def _shocks(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         df = self.of_quotes.df

@@ -25,7 +25,9 @@ class Gaussian(NamedTuple):
         """The fit to draws (..., name)."""
         flat = scores.reshape(-1, scores.shape[-1])
         covariance = np.atleast_2d(np.cov(flat.T))
-        return cls(flat.mean(axis=0), np.linalg.cholesky(covariance + np.diag(1e-8 * np.diag(covariance) + 1e-14)))
+        return cls(
+            flat.mean(axis=0), np.linalg.cholesky(covariance + np.diag(1e-8 * np.diag(covariance) + 1e-14))
+        )
 
     def whiten(self, scores: np.ndarray) -> np.ndarray:
         return (scores - self.centre) @ np.linalg.inv(self.root).T
@@ -57,7 +59,10 @@ def starts(space: Space, count: int, level: float, rng: np.random.Generator) -> 
     strata = np.argsort(rng.random((count, len(space.names))), axis=0)
     scores = 0.8 * scipy.special.ndtri((strata + 0.5) / count)
     values = space.values(scores)
-    wanted = {"sigma0": np.full(count, 0.85 * level), "c": values["c"] * 0.2 ** (np.arange(count) < 0.75 * count)}
+    wanted = {
+        "sigma0": np.full(count, 0.85 * level),
+        "c": values["c"] * 0.2 ** (np.arange(count) < 0.75 * count),
+    }
     for index, name in enumerate(space.names):
         if name in wanted:
             scores[:, index] = np.clip(space.marginal(name, values).score(wanted[name]), -2.5, 2.5)
@@ -124,7 +129,9 @@ def find_modes(target: Target, first: np.ndarray) -> list[Mode]:
     """The distinct modes reached from the starts `first`, heaviest first. Cut scores stay at their medians."""
     cut = target.space.cut
     first = np.where(np.arange(first.shape[1]) < cut, 0.0, first)
-    found = in_threads(lambda start: laplace(target, climb(target, start, slice(cut, target.space.priced))), first)
+    found = in_threads(
+        lambda start: laplace(target, climb(target, start, slice(cut, target.space.priced))), first
+    )
     distinct: list[Mode] = []
     for mode in sorted(found, key=lambda mode: -mode.log_evidence):
         if not any(_joined(target, kept.shape, mode.shape) for kept in distinct):

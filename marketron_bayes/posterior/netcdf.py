@@ -18,7 +18,9 @@ POSTERIOR_FILE = "posterior.nc"
 def versions() -> dict[str, str]:
     """The software that the draws depend on."""
     packages = ("marketron-bayes", "jax", "jaxlib", "numpyro", "numpy", "scipy", "arviz")
-    return {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
+    return {"python": platform.python_version()} | {
+        name: importlib.metadata.version(name) for name in packages
+    }
 
 
 def claim_folder(folder: Path, *, overwrite: bool) -> None:

@@ -95,11 +95,15 @@ class Prior(pydantic.BaseModel, frozen=True, extra="forbid", allow_inf_nan=False
         given = {name for name, value in self if value is not None} - {"prior"}
         needed = set(FIELDS[self.prior])
         if not needed <= given <= needed | {"lower", "upper"}:
-            raise ValueError(f"a {self.prior} prior takes {' and '.join(FIELDS[self.prior])}, not {sorted(given)}")
+            raise ValueError(
+                f"a {self.prior} prior takes {' and '.join(FIELDS[self.prior])}, not {sorted(given)}"
+            )
         if self.prior == "loguniform" and self.support[0] <= 0:
             raise ValueError("a loguniform prior needs lower > 0")
         if self.support[0] >= self.support[1]:
-            raise ValueError(f"lower must be below upper, but they are {self.support[0]} and {self.support[1]}")
+            raise ValueError(
+                f"lower must be below upper, but they are {self.support[0]} and {self.support[1]}"
+            )
         a, b = self.shape.standard_bounds()
         if a > 6 or b < -6:
             raise ValueError("the bounds leave this prior no mass; move its centre between them")

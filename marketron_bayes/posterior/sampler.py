@@ -12,7 +12,7 @@ from marketron_bayes.parallel import SILENT, Progress, in_threads
 from marketron_bayes.posterior import emulator
 from marketron_bayes.posterior.chains import Kernel
 from marketron_bayes.posterior.checkpoint import Arrays, Checkpoint
-from marketron_bayes.posterior.diagnostics import MAX_R_HAT, MIN_ESS, ess_bulk, r_hat
+from marketron_bayes.posterior.diagnostics import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS, ess_bulk, r_hat
 from marketron_bayes.posterior.emulator import Evaluations
 from marketron_bayes.posterior.modes import Gaussian
 from marketron_bayes.posterior.target import Target
@@ -20,8 +20,11 @@ from marketron_bayes.posterior.target import Target
 BLOCK = 50  # draws per chain between checkpoints
 WARM_UP_WINDOWS = (25, 50, 50)  # of plain NUTS; each ends with a new mass matrix, pooled over the chains
 PILOT_DRAWS = 100  # per chain and training round
-TRAINING_ROUNDS = 7
-GOOD_ACCEPTANCE, LEAST_ACCEPTANCE = 0.88, 0.5  # training stops at the first; below the second, NUTS takes over
+TRAINING_ROUNDS = 8
+GOOD_ACCEPTANCE, LEAST_ACCEPTANCE = (
+    0.85,
+    0.5,
+)  # training stops at the first; below the second, NUTS takes over
 LONGEST = 4  # sampling goes on to this many times the default draws while the chains have not converged
 DEFAULT_DRAWS = 500
 
@@ -68,7 +71,9 @@ class Stages:
         """`work(start, rng, *args)` from each start, over the cores. Results are stacked chain first."""
 
         def compute(rng: np.random.Generator) -> Arrays:
-            chains = in_threads(lambda job: work(*job, *args), zip(starts, rng.spawn(len(starts)), strict=True))
+            chains = in_threads(
+                lambda job: work(*job, *args), zip(starts, rng.spawn(len(starts)), strict=True)
+            )
             return {key: np.stack([chain[key] for chain in chains]) for key in chains[0]}
 
         return self.run(name, compute)
@@ -90,14 +95,18 @@ def warm_up(target: Target, shape: Gaussian, stages: Stages, cut_pool: np.ndarra
     """Tune a kernel for the mode that `shape` approximates; plain NUTS if no emulator is good enough."""
     rng = stages.rng("starts")
     cloud = shape.draw(8 * stages.options.chains, rng, 0.7)
-    energies = stages.run("starts", lambda _: {"energy": np.array([target.price(point)[1] for point in cloud])})
+    energies = stages.run(
+        "starts", lambda _: {"energy": np.array([target.price(point)[1] for point in cloud])}
+    )
     starts = cloud[np.argsort(energies["energy"])[: stages.options.chains]]
     cold = Warm(Kernel(target, target, shape, 0.3, cut_pool), starts[:, None])
     if stages.options.sampler == "emulator":
         warm, acceptance = _train(cold, stages)
         if acceptance >= LEAST_ACCEPTANCE:
             return warm
-        stages.progress.say(f"The PDE would accept only {acceptance:.0%} of the emulator's draws: using plain NUTS.")
+        stages.progress.say(
+            f"The PDE would accept only {acceptance:.0%} of the emulator's draws: using plain NUTS."
+        )
     return tune_nuts(cold, stages)
 
 
@@ -118,23 +127,28 @@ def _explore(warm: Warm, count: int, stages: Stages, name: str, *, reshape: bool
         earlier = shape.draw(2 * len(shape.centre), stages.rng(name + "shape"))
         flat = scores.reshape(-1, len(shape.centre))
         shape = Gaussian.of(np.concatenate([flat, earlier - shape.centre + flat.mean(axis=0)]))
-    return Warm(dataclasses.replace(kernel, shape=shape, step_size=float(np.exp(np.median(drawn["log_step"])))), scores)
+    return Warm(
+        dataclasses.replace(kernel, shape=shape, step_size=float(np.exp(np.median(drawn["log_step"])))),
+        scores,
+    )
 
 
 def _train(warm: Warm, stages: Stages) -> tuple[Warm, float]:
     """Alternate between exploring the emulator's posterior and fitting the emulator to the PDE there.
 
-    Returns the kernel, and the share of the last emulator's draws that the PDE would accept.
+    Returns the best emulator's kernel, and the share of its draws that the PDE would accept.
     """
     target, priced = warm.kernel.exact, warm.kernel.exact.space.priced
     jacobians = 4 * priced
 
     def evaluate(name: str, scores: np.ndarray) -> Evaluations:
         shape = warm.kernel.shape
-        return Evaluations(**stages.run(name, lambda _: emulator.evaluate(target, scores, shape, jacobians)._asdict()))
+        return Evaluations(
+            **stages.run(name, lambda _: emulator.evaluate(target, scores, shape, jacobians)._asdict())
+        )
 
     typical = warm.kernel.shape.draw(20 * priced + 40, stages.rng("design"))
-    data = evaluate("design", typical)
+    data, best = evaluate("design", typical), (-1.0, warm)
     for round_ in range(TRAINING_ROUNDS):
         moves = dataclasses.replace(target, forward=emulator.train(target, data, typical))
         kernel = dataclasses.replace(warm.kernel, moves=moves)
@@ -146,15 +160,16 @@ def _train(warm: Warm, stages: Stages) -> tuple[Warm, float]:
         fresh = evaluate(f"test{round_}", np.concatenate([stretched, drawn]))
         exact = target.energy(drawn, fresh.vols[len(stretched) : len(stretched) + len(drawn)])
         acceptance = _expected_acceptance(moves.energy(drawn) - exact)
-        stages.progress.say(f"Emulator, round {round_ + 1}: the PDE would accept {acceptance:.0%} of its draws.")
+        stages.progress.say(
+            f"Emulator, round {round_ + 1}: the PDE would accept {acceptance:.0%} of its draws."
+        )
         data = data.join(fresh)
         if acceptance > 0.1:  # otherwise the pilot has strayed, and says nothing about where the posterior is
             warm, typical = pilot, drawn
-        if acceptance >= GOOD_ACCEPTANCE and round_ > 0:
+        best = max(best, (acceptance, pilot), key=lambda tried: tried[0])
+        if acceptance >= GOOD_ACCEPTANCE:
             break
-    moves = dataclasses.replace(target, forward=emulator.train(target, data, typical))
-    final = Warm(dataclasses.replace(warm.kernel, moves=moves), warm.scores)
-    return _explore(final, PILOT_DRAWS // 2, stages, "settle", reshape=False), acceptance
+    return _explore(best[1], PILOT_DRAWS, stages, "settle", reshape=False), best[0]
 
 
 def _expected_acceptance(log_weights: np.ndarray) -> float:
@@ -186,9 +201,20 @@ def _mixed(blocks: list[Arrays]) -> bool:
 
 
 def exact_draws(warm: Warm, stages: Stages, text: str = "Sampling") -> tuple[Arrays, str]:
-    """`sample`, and the sampler that made the draws: plain NUTS if the PDE refused too many proposals."""
+    """`sample`, and the sampler that made the draws.
+
+    It samples again with plain NUTS if the PDE refused too many proposals, and with a shorter step if too many
+    transitions diverged.
+    """
     draws = sample(warm, stages, text)
-    if (acceptance := draws["pde_acceptance"].mean()) >= LEAST_ACCEPTANCE:
-        return draws, warm.sampler
-    stages.progress.say(f"The PDE accepted only {acceptance:.0%} of the emulator's draws: using plain NUTS.")
-    return sample(tune_nuts(Warm(warm.kernel, draws["scores"]), stages), stages, text), "nuts"
+    if (acceptance := draws["pde_acceptance"].mean()) < LEAST_ACCEPTANCE:
+        stages.progress.say(
+            f"The PDE accepted only {acceptance:.0%} of the emulator's draws: using plain NUTS."
+        )
+        warm = tune_nuts(Warm(warm.kernel, draws["scores"]), stages)
+        draws = sample(warm, stages, text)
+    if (share := draws["diverging"].mean()) >= MAX_DIVERGENT_SHARE:
+        stages.progress.say(f"{share:.1%} of the transitions diverged: sampling again with half the step.")
+        careful = dataclasses.replace(warm.kernel, step_size=warm.kernel.step_size / 2)
+        draws = sample(Warm(careful, draws["scores"]), stages.within("careful"), text)
+    return draws, warm.sampler

@@ -41,7 +41,7 @@ class Errors(_Table, frozen=True):
     model: Literal["correlated", "gaussian", "student_t"] = "correlated"
     scale: Setting = Prior(prior="lognormal", median=0.01, sigma=1.5)
     roughness: Setting = Prior(prior="lognormal", median=0.002, sigma=1.5)
-    degree: Annotated[int, pydantic.Field(ge=0, le=8)] = 5
+    degree: Annotated[int, pydantic.Field(ge=0, le=8)] = 6
     df: Annotated[Number, pydantic.Field(gt=2)] = 4.0
 
 
@@ -78,7 +78,9 @@ class Spec(_Table, frozen=True):
     @classmethod
     def _with_defaults(cls, given: dict[str, Any]) -> dict[str, Any]:
         if unknown := set(given) - {*NAMES, "tilt"}:
-            raise ValueError(f"{', '.join(sorted(unknown))} is no parameter; they are tilt, {', '.join(NAMES)}")
+            raise ValueError(
+                f"{', '.join(sorted(unknown))} is no parameter; they are tilt, {', '.join(NAMES)}"
+            )
         if "alpha" in given and "tilt" in given:
             raise ValueError("give alpha or tilt = alpha / (2 sqrt(beta)), not both")
         superseded = {"tilt"} if "alpha" in given else set()
@@ -111,7 +113,9 @@ class Spec(_Table, frozen=True):
         return PHYSICAL_COUPLING if self.physical.mode == "fixed" else centred_prior("c", PHYSICAL_COUPLING)
 
     def with_physical(self, **changes: Any) -> Self:
-        return _validate(type(self), self.as_dict() | {"physical": self.as_dict()["physical"] | changes}, "The spec")
+        return _validate(
+            type(self), self.as_dict() | {"physical": self.as_dict()["physical"] | changes}, "The spec"
+        )
 
     def with_parameters(self, **changes: float | Prior) -> Self:
         return self.model_copy(update={"parameters": self.parameters | changes})
@@ -137,7 +141,9 @@ def load_spec(source: str | Path | dict[str, Any] | Spec | None = None) -> Spec:
     except OSError as error:
         raise InputError(f"Cannot read the spec {source}: {error.strerror}. Check the path.") from error
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{source} is not valid TOML: {error}. Start from a copy of models/default.toml.") from error
+        raise InputError(
+            f"{source} is not valid TOML: {error}. Start from a copy of models/default.toml."
+        ) from error
 
 
 def parse_setting(text: str, flag: str) -> float | Prior:
@@ -154,7 +160,9 @@ def parse_setting(text: str, flag: str) -> float | Prior:
 def _validate(table: type[pydantic.BaseModel], content: dict[str, Any], origin: str) -> Any:
     version = content.get("version", SPEC_VERSION)
     if isinstance(version, int | float) and SPEC_VERSION < version < math.inf:
-        raise InputError(f"{origin} has version {version}; this release reads {SPEC_VERSION}. Upgrade marketron-bayes.")
+        raise InputError(
+            f"{origin} has version {version}; this release reads {SPEC_VERSION}. Upgrade marketron-bayes."
+        )
     try:
         return table.model_validate(content)
     except pydantic.ValidationError as error:

@@ -13,7 +13,9 @@ QUOTED_AT = pd.Timestamp("2024-01-02 16:00")
 SPOT = 100.0
 
 
-def build_surface(T: np.ndarray, k: np.ndarray, iv: np.ndarray, *, r: float, q: float, spread: float) -> Surface:
+def build_surface(
+    T: np.ndarray, k: np.ndarray, iv: np.ndarray, *, r: float, q: float, spread: float
+) -> Surface:
     """A surface from arrays that broadcast to (expiry, strike). `spread` is ask less bid, in vol."""
     T, k, iv = (array.ravel() for array in np.broadcast_arrays(T, k, iv))
     forward = SPOT * np.exp((r - q) * T)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from marketron_bayes.dynamics.params import Value
+from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.posterior.error_model import ErrorModel, Likelihood
 from marketron_bayes.posterior.space import Space, as_params, build_space
@@ -35,11 +35,15 @@ class Target:
     def energy(self, scores: Value, vols: Value = None) -> Value:
         """Minus the log posterior density, up to the standard normal's constant. Pass `vols` if known."""
         values = self.space.values(scores)
-        return (scores**2).sum(axis=-1) / 2 - self.likelihood(self.forward(values) if vols is None else vols, values)
+        return (scores**2).sum(axis=-1) / 2 - self.likelihood(
+            self.forward(values) if vols is None else vols, values
+        )
 
     def vols(self, scores: np.ndarray) -> np.ndarray:
         """Lattice vols at one point. Only the pricer is compiled, so every spec shares that code."""
-        return np.asarray(self.forward({name: np.float64(v) for name, v in self.space.values(scores).items()}))
+        return np.asarray(
+            self.forward({name: np.float64(v) for name, v in self.space.values(scores).items()})
+        )
 
     def price(self, scores: np.ndarray) -> tuple[np.ndarray, float]:
         """Lattice vols and the energy at one point; a failed price has infinite energy."""
@@ -58,6 +62,9 @@ class Problem:
         self.errors = ErrorModel(surface, spec.errors)
         forward = Pde(jax.device_put(self.pricer.lattice))
         self.target = Target(self.space, forward, self.errors.on_lattice(self.pricer.to_quotes))
+
+    def params(self, scores: np.ndarray) -> Params:
+        return as_params({name: np.float64(value) for name, value in self.space.values(scores).items()})
 
     def quote_vols(self, scores: np.ndarray) -> np.ndarray:
         return self.pricer.to_quotes @ self.target.vols(scores)

@@ -31,7 +31,9 @@ def accurate_vols(surface: "Surface", points: Sequence[Params], size: float, str
         rows = maturity == T
         vols[point, rows] = np.nan_to_num(smile_at(points[point], maturity, k[rows], r, q, size or None))
 
-    in_threads(price, [(point, row) for point in range(len(points)) for row in terms[point % stride :: stride]])
+    in_threads(
+        price, [(point, row) for point in range(len(points)) for row in terms[point % stride :: stride]]
+    )
     return vols
 
 

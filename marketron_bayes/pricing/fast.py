@@ -92,7 +92,10 @@ def surface_pricer(surface: "Surface", *, size: float = 0.0, refinement: int = 0
     across = lagrange(log_T, quoted) if count < len(listed) else quoted[:, None] == listed
     to_quotes = (across[:, :, None] * lagrange(ladder, deviations)[:, None, :]).reshape(len(quoted), -1)
 
-    low, high = min(-9 - refinement, math.floor(ladder[0]) - 6), max(5 + refinement, math.ceil(ladder[-1]) + 3)
+    low, high = (
+        min(-9 - refinement, math.floor(ladder[0]) - 6),
+        max(5 + refinement, math.ceil(ladder[-1]) + 3),
+    )
     # The potential bends over a fixed distance in x, so a wider distribution needs more nodes for C0.
     premium_nodes = min(x_nodes, premium_nodes * (1 + int(scale(listed).max() / 0.25)))
     resolution = Resolution(

@@ -57,7 +57,9 @@ def reach(p: Params, T: Array) -> Reach:
     y_0 = jnp.full((2, len(T)), p.value("y_0"), dtype=float)
     (y, x_variance), _ = lax.scan(advance, (y_0, jnp.zeros_like(T)), spans)
     spread = y_variance(T, x_variance)
-    low, high = y_0 + side * jnp.sqrt(spread) * jnp.logaddexp(0.0, 4 * side * (y - y_0) / jnp.sqrt(spread)) / 4
+    low, high = (
+        y_0 + side * jnp.sqrt(spread) * jnp.logaddexp(0.0, 4 * side * (y - y_0) / jnp.sqrt(spread)) / 4
+    )
     return Reach(low, high, spread, x_variance)
 
 

@@ -40,10 +40,14 @@ class PriceAxis:
         return self.node(np.arange(self.n))
 
     @functools.cached_property
+    def spacing(self) -> np.ndarray:
+        return differences(self.n)[0] @ self.nodes
+
+    @functools.cached_property
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """Matrices of the first and second derivative. Their end rows are zero: the ends absorb."""
         first, second = differences(self.n)
-        slope, bend = (first @ self.nodes)[:, None], (second @ self.nodes)[:, None]
+        slope, bend = self.spacing[:, None], (second @ self.nodes)[:, None]
         first, second = first / slope, (second - bend / slope * first) / slope**2
         first[[0, -1]] = second[[0, -1]] = 0.0
         return first, second
@@ -54,7 +58,7 @@ class PriceAxis:
 
         It is made self-adjoint first, which keeps them real and well conditioned.
         """
-        root = np.sqrt(differences(self.n)[0] @ self.nodes)
+        root = np.sqrt(self.spacing)
         inner = (root[:, None] * self.derivatives[1] / root)[1:-1, 1:-1]
         values, vectors = np.zeros(self.n), np.eye(self.n)
         values[1:-1], vectors[1:-1, 1:-1] = np.linalg.eigh((inner + inner.T) / 2)

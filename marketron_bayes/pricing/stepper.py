@@ -66,7 +66,10 @@ class Stepper:
             push = self.push(f, aversion)
             viscosity = jnp.sqrt(jnp.sqrt(1 + (push * self.spacing / VISCOUS_PECLET) ** 4)) - 1
             curvature = jnp.pad(f[2:] - 2 * f[1:-1] + f[:-2], ((1, 1), (0, 0), (0, 0)))
-            change = self._generator(f, self._velocity(drift + push / 2)) + viscosity * self.y_diffusion * curvature
+            change = (
+                self._generator(f, self._velocity(drift + push / 2))
+                + viscosity * self.y_diffusion * curvature
+            )
             return change + (source(f) if source else 0.0), self._velocity(drift + push)
 
         return self._step(field, dt, rate)

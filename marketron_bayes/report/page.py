@@ -3,10 +3,14 @@
 import base64
 import dataclasses
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f5fa8", "#d9771e", "#2e8b57", "#b3261e", "#8a8f98"
@@ -35,10 +39,28 @@ def panels(count: int, *, columns: int = 3, width: float = 10.0, height: float =
     return figure, axes
 
 
+def shade(axis: Axes, x: Any, band: Mapping[str, Any], colour: str, label: str | None = None) -> None:
+    """A median line within its interval."""
+    lower, median, upper = (np.array(band[name], dtype=float) for name in ("lower", "median", "upper"))
+    axis.fill_between(x, lower, upper, color=colour, alpha=0.25, lw=0)
+    axis.plot(x, median, color=colour, lw=1.4, label=label)
+
+
+def log_x(axis: Axes) -> None:
+    """A logarithmic x axis labelled with plain numbers."""
+    axis.set_xscale("log")
+    low, high = axis.dataLim.intervalx
+    axis.xaxis.set_major_locator(ticker.LogLocator(subs=(1,) if high > 150 * low else (1, 3), numticks=6))
+    axis.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.xaxis.set_minor_locator(ticker.NullLocator())
+
+
 def cell(value: object) -> str:
-    """A table entry as text: floats to four significant figures, missing values blank."""
+    """A table entry as text: floats to four significant figures, six in the thousands, missing values blank."""
     if value is None or (isinstance(value, float) and value != value):
         return ""
+    if isinstance(value, float) and 1000 <= abs(value) < 1e7:
+        return f"{value:.6g}" if abs(value) < 1e5 else f"{value:.0f}"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 

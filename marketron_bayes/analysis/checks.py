@@ -1,0 +1,132 @@
+"""Checks of a run: its prior, its sensitivity, how it predicts left-out quotes, and two yardsticks."""
+
+from typing import Any
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from marketron_bayes.analysis import heston
+from marketron_bayes.analysis.conflict import physical_conflict
+from marketron_bayes.analysis.contraction import listing
+from marketron_bayes.posterior.diagnostics import pareto_smooth
+from marketron_bayes.posterior.draws import INTERVAL, Draws, band, draws_of, modes_of
+from marketron_bayes.posterior.run import Run, keep
+from marketron_bayes.runtime import cache_compiled_code
+
+BAD_K = 0.7
+SENSITIVE = 0.05  # ArviZ's threshold for power-scaling
+
+
+def leave_one_out(run: Run) -> dict[str, Any]:
+    """PSIS-LOO over quotes, each given all the others."""
+    pointwise = draws_of(run).group("log_likelihood")["iv"]
+    elpd, k_hat = [], []
+    for column in pointwise.reshape(-1, pointwise.shape[-1]).T:
+        weights, k = pareto_smooth(-column)
+        elpd.append(column.max() + np.log(weights @ np.exp(column - column.max())))
+        k_hat.append(k)
+    return {
+        "elpd": np.sum(elpd),
+        "se": np.std(elpd) * np.sqrt(len(elpd)),
+        "unreliable_quotes": int(np.sum(np.array(k_hat) > BAD_K)),
+        "pointwise": np.array(elpd),
+    }
+
+
+def leave_expiry_out(run: Run) -> dict[str, Any]:
+    """Each expiry's quotes against the intervals of a posterior that has not seen them, found by PSIS."""
+    draws, rng = draws_of(run), np.random.default_rng(0)
+    errors, T = draws.problem.errors, run.surface.column("T")
+    values, vols = draws.flat(1000), draws.vols.reshape(-1, len(T))[draws.rows(1000)]
+    predicted = vols + errors.new_errors(vols.shape, values, rng)
+    expiries, missed, covered = [], np.zeros(len(T)), np.zeros(len(T), dtype=bool)
+    for maturity in np.unique(T):
+        rows = np.flatnonzero(maturity == T)
+        weights, k_hat = pareto_smooth(-errors.held_out(rows, vols, values))
+        below = weights @ (predicted[:, rows] < errors.iv[rows])
+        missed[rows] = 100 * (weights @ vols[:, rows] - errors.iv[rows])
+        covered[rows] = (below >= INTERVAL[0]) & (below <= INTERVAL[1])
+        rmse = np.sqrt(np.mean(missed[rows] ** 2))
+        expiries.append(
+            {"T": maturity, "rmse_vol_points": rmse, "coverage": covered[rows].mean(), "pareto_k": k_hat}
+        )
+    return {"rmse_vol_points": np.sqrt(np.mean(missed**2)), "coverage": covered.mean(), "expiries": expiries}
+
+
+def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
+    """How far each marginal moves when the prior, or the likelihood, is raised to a power near 1."""
+    scores, powers = draws.scores, (0.99, 1.01)
+    components = {
+        "prior": -(scores**2).sum(axis=-1) / 2,
+        "likelihood": draws.group("sample_stats")["joint_log_likelihood"],
+    }
+    weights = {
+        part: [pareto_smooth((power - 1) * log)[0].reshape(log.shape) for power in powers]
+        for part, log in components.items()
+    }
+    table = {}
+    for index, name in enumerate(draws.space.names[: draws.space.priced]):
+        row: dict[str, Any] = {
+            part: float(array_stats.power_scale_sense(scores[..., index], *pair, *powers))
+            for part, pair in weights.items()
+        }
+        finding = "prior and data both matter" if row["likelihood"] >= SENSITIVE else "the prior decides"
+        table[name] = row | {"finding": finding if row["prior"] >= SENSITIVE else "insensitive to the prior"}
+    return table
+
+
+def check(run: Run) -> dict[str, Any]:
+    """The checks that docs/analyses.md describes. The result joins `run.analyses`."""
+    cache_compiled_code()
+    heaviest, iv = modes_of(run)[0], run.surface.column("iv")
+    prior = band(draws_of(run).group("prior_predictive")["iv"][0])
+    result: dict[str, Any] = {
+        "prior_predictive": prior | {"coverage": np.mean((iv >= prior["lower"]) & (iv <= prior["upper"]))},
+        "power_scaling": {} if heaviest.space.cut else power_scaling(heaviest),
+        "loo": leave_one_out(run),
+        "left_out_expiries": leave_expiry_out(run),
+        "physical_conflict": physical_conflict(heaviest),
+        "heston": heston.fit(run.surface) if heston.available() else None,
+    }
+    return keep(
+        run, "checks", {"conclusion": _conclusion(run, result), "warnings": _warnings(run, result)} | result
+    )
+
+
+def _conclusion(run: Run, result: dict[str, Any]) -> list[str]:
+    left_out, loo = result["left_out_expiries"], result["loo"]
+    yardstick = (
+        f"Heston's model fits the same quotes to {result['heston']['rmse_vol_points']:.2f}."
+        if result["heston"]
+        else "Install QuantLib (the extra `heston`) for a Heston fit beside it."
+    )
+    swayed = [name for name, row in result["power_scaling"].items() if row["prior"] >= SENSITIVE]
+    return [
+        f"The posterior mean misses the quotes by {run.summary['rmse_vol_points']:.2f} vol points, and the least-squares "
+        f"optimum by {result['physical_conflict']['least_squares_rmse']:.2f}. {yardstick}",
+        f"An expiry that is left out is missed by {left_out['rmse_vol_points']:.2f} vol points, and the 90% intervals "
+        f"cover {left_out['coverage']:.0%} of its quotes. PSIS-LOO gives an elpd of {loo['elpd']:.1f} (standard error "
+        f"{loo['se']:.1f}).",
+        f"The prior's 90% band holds {result['prior_predictive']['coverage']:.0%} of the quotes."
+        + (f" Power-scaling the prior moves {listing(swayed)}." if swayed else ""),
+    ]
+
+
+def _warnings(run: Run, result: dict[str, Any]) -> list[str]:
+    warnings = list(result["physical_conflict"]["warnings"])
+    if result["prior_predictive"]["coverage"] < 0.5:
+        warnings.append(
+            "Most quotes lie outside the prior's 90% band. Check the priors against this market's vols."
+        )
+    if count := result["loo"]["unreliable_quotes"]:
+        warnings.append(f"PSIS-LOO is unreliable for {count} of the quotes (Pareto k above {BAD_K}).")
+    if count := sum(expiry["pareto_k"] > BAD_K for expiry in result["left_out_expiries"]["expiries"]):
+        warnings.append(
+            f"For {count} of the expiries, leaving it out changes the posterior too much for importance sampling "
+            f"(Pareto k above {BAD_K}), so its left-out figures are optimistic."
+        )
+    if run.spec.physical.mode == "cut":
+        warnings.append(
+            "Importance sampling treats a cut posterior as an ordinary one: the left-out figures are rough."
+        )
+    return warnings

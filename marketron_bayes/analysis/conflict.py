@@ -1,0 +1,75 @@
+"""Whether the surface disagrees with the P-block, and what that costs in fit."""
+
+from typing import Any
+
+import numpy as np
+
+from marketron_bayes.posterior.draws import Draws
+from marketron_bayes.posterior.fit import descend
+from marketron_bayes.posterior.modes import climb
+from marketron_bayes.posterior.priors import Prior
+from marketron_bayes.posterior.spec import Spec
+from marketron_bayes.posterior.target import Problem
+
+CONFLICT = 2.0  # prior standard deviations
+
+
+def physical_conflict(draws: Draws) -> dict[str, Any]:
+    """Least-squares errors with the P-block at its centre and with `rho` free, and how far the options pull it.
+
+    The pull is the mode's shift, in prior standard deviations, when the options may update the physical priors.
+    """
+    spec, values = draws.run.spec, draws.space.values(draws.best())
+
+    def under(other: Spec) -> tuple[Problem, np.ndarray]:
+        problem = Problem(draws.run.surface, other, draws.problem.refinement)
+        return problem, np.clip(problem.space.scores(values), -4, 4)
+
+    def least_squares(other: Spec) -> tuple[float, dict[str, Any]]:
+        problem, start = under(other)
+        optimum = descend(problem, start)
+        return problem.rmse(problem.quote_vols(optimum)), problem.space.values(optimum)
+
+    joint, start = under(spec.with_physical(mode="joint"))
+    physical = [name for name in joint.spec.physical_names() if name in joint.space.names]
+    centres = joint.space.values(np.zeros(len(start)))
+    centred = spec.with_physical(mode="fixed").with_parameters(
+        **{name: float(centres[name]) for name in physical}
+    )
+    if spec.physical.mode == "fixed":
+        centred = spec
+    mode = climb(joint.target, start, slice(0, joint.space.priced))
+    pulled = joint.space.values(mode)
+    result: dict[str, Any] = {
+        "least_squares_rmse": least_squares(centred)[0],
+        "pull": {
+            name: {
+                "centre": centres[name],
+                "pulled_to": pulled[name],
+                "sds": mode[joint.space.names.index(name)],
+            }
+            for name in physical
+        },
+    }
+    if "rho" in physical:
+        rmse, freed = least_squares(
+            centred.with_parameters(rho=Prior(prior="uniform", lower=-1.0, upper=1.0))
+        )
+        result["rho_free"] = {"least_squares_rmse": rmse, "rho": freed["rho"]}
+    return result | {"warnings": _warnings(result)}
+
+
+def _warnings(result: dict[str, Any]) -> list[str]:
+    warnings = [
+        f"The surface conflicts with the P-block: it pulls {name} from {pull['centre']:.3g} to {pull['pulled_to']:.3g}, "
+        f"{abs(pull['sds']):.1f} standard deviations of its physical prior."
+        for name, pull in result["pull"].items()
+        if abs(pull["sds"]) > CONFLICT
+    ]
+    held, freed = result["least_squares_rmse"], result.get("rho_free")
+    if freed and held > 1.25 * freed["least_squares_rmse"] + 0.05:
+        warnings.append(
+            f"Holding rho at its physical value costs fit: the least-squares error is {held:.2f} vol points, and "
+            f"{freed['least_squares_rmse']:.2f} with rho free (it goes to {freed['rho']:.2f})."
+        )
+    return warnings

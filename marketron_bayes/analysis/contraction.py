@@ -1,0 +1,98 @@
+"""What the data did to the prior, parameter by parameter and in combinations."""
+
+from typing import Any
+
+import numpy as np
+import scipy.special
+import scipy.stats
+
+from marketron_bayes.posterior.draws import Draws, band
+from marketron_bayes.posterior.priors import FAR
+
+IDENTIFIED, PRIOR_DOMINATED = 0.8, 0.25  # contractions
+LITTLE_GAIN = 0.25  # bits
+NEAR_BOUND = 0.1  # of the 95% interval's width, between that interval and the bound
+PRIOR_SAMPLE = 200_000
+
+
+def combination(names: tuple[str, ...] | list[str], vector: np.ndarray, least: float = 0.25) -> str:
+    """A unit vector's large components in words, as in `+0.81 beta +0.55 mu`."""
+    order = np.argsort(-np.abs(vector))
+    vector = vector * np.sign(vector[order[0]])
+    return " ".join(f"{vector[i]:+.2f} {names[i]}" for i in order if abs(vector[i]) >= least)
+
+
+def _bound_reached(draws: Draws, name: str) -> bool:
+    shape = draws.space.marginal(name, draws.values)
+    position = np.log(draws.values[name]) if shape.log else draws.values[name]
+    width = np.ptp(np.quantile(position, [0.025, 0.975]))
+    real = [np.all(np.abs(end) < FAR - 1e-6) for end in shape.standard_bounds()]
+    gaps = (position - shape.lower, shape.upper - position)
+    return any(
+        is_real and np.quantile(gap, 0.025) < NEAR_BOUND * width
+        for is_real, gap in zip(real, gaps, strict=True)
+    )
+
+
+def _describe(scores: np.ndarray, values: np.ndarray, at_bound: bool, cut: bool) -> dict[str, Any]:
+    scores = scores.ravel()
+    contraction = 1 - scores.var()
+    # A rejected proposal repeats a draw, and a spacing estimator of entropy cannot take ties.
+    distinct = np.unique(scores)
+    entropy = scipy.stats.differential_entropy(distinct) if len(distinct) > 10 else np.nan
+    gain = np.maximum(0.0, (np.log(2 * np.pi) / 2 + np.mean(scores**2) / 2 - entropy) / np.log(2))
+    if cut or (contraction < PRIOR_DOMINATED and gain < LITTLE_GAIN):
+        label = "prior-dominated"
+    elif at_bound:
+        label = "at a bound"
+    else:
+        label = "identified" if contraction >= IDENTIFIED else "weak"
+    return {"label": label, "contraction": contraction, "information_gain_bits": gain} | band(values, None)
+
+
+def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
+    """For each model parameter: its label, contraction, information gain and interval."""
+    space = draws.space
+    table = {
+        name: _describe(draws.scores[..., i], draws.values[name], _bound_reached(draws, name), i < space.cut)
+        for i, name in enumerate(space.names[: space.priced])
+    }
+    if "tilt" in table:  # alpha's prior is implied by two others, so its scores come from simulation
+        sample = np.random.default_rng(0).standard_normal((PRIOR_SAMPLE, len(space.names)))
+        prior, alpha = np.sort(space.values(sample)["alpha"]), draws.values["alpha"]
+        scores = scipy.special.ndtri(np.interp(alpha, prior, (np.arange(PRIOR_SAMPLE) + 0.5) / PRIOR_SAMPLE))
+        table["alpha"] = _describe(scores, alpha, False, False)
+    return {name: table[name] for name in space.reported() if name in table}
+
+
+def combinations(draws: Draws) -> list[dict[str, Any]]:
+    """The principal axes of the posterior in scores, stiffest first. Under the prior every width is 1."""
+    names = draws.space.names[: draws.space.priced]
+    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.flat_scores()[:, : len(names)].T)))
+    return [
+        {
+            "width": np.sqrt(max(variance, 0.0)),
+            "kind": "stiff" if 1 - variance >= IDENTIFIED else "sloppy",
+            "combination": combination(names, vector),
+            "vector": dict(zip(names, vector, strict=True)),
+        }
+        for variance, vector in zip(variances, vectors.T, strict=True)
+    ]
+
+
+def in_words(table: dict[str, dict[str, Any]]) -> str:
+    phrases = {
+        "identified": "The data determine {}.",
+        "weak": "They constrain {} only weakly.",
+        "at a bound": "They press {} against a bound, which then sets one end of the interval.",
+        "prior-dominated": "They say next to nothing about {}: that posterior is the prior.",
+    }
+    named = {label: [name for name, row in table.items() if row["label"] == label] for label in phrases}
+    opening = [] if named["identified"] else ["The data determine no parameter well."]
+    return " ".join(
+        opening + [phrases[label].format(listing(names)) for label, names in named.items() if names]
+    )
+
+
+def listing(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,180 @@
+"""The test of the fluctuation-dissipation condition k = mu, and the Langevin view behind it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from marketron_bayes.analysis import bayes_factor
+from marketron_bayes.analysis.bayes_factor import RATES, Estimate, Rates
+from marketron_bayes.analysis.contraction import parameter_table
+from marketron_bayes.dynamics import langevin
+from marketron_bayes.dynamics.params import NAMES, Params, Value, unchecked
+from marketron_bayes.errors import InputError
+from marketron_bayes.posterior.calibration import sample_posterior
+from marketron_bayes.posterior.draws import Draws, band, draws_of, modes_of
+from marketron_bayes.posterior.run import Run, keep
+from marketron_bayes.posterior.sampler import Options, Stages
+from marketron_bayes.runtime import cache_compiled_code, compiled
+
+DECISIVE = 3.0  # the Bayes factor, either way, that a verdict needs
+PRECISE = 0.15  # the relative error up to which the cheap estimator is trusted
+WIDTHS = (0.5, 1.0, 1.5)
+
+
+def untestable(run: Run) -> str | None:
+    """Why this run cannot test k = mu, if it cannot."""
+    space = draws_of(run).space
+    if run.spec.equilibrium:
+        return "The spec imposes k = mu, so this run cannot test it. Use compare with a run that leaves them apart."
+    if not set(RATES) & set(space.names):
+        return "The spec fixes both k and mu. Give one a prior to test whether they are equal."
+    if space.fixed.get("mu") == 0 or not np.isfinite(Rates(space).log_prior_at_zero()):
+        return "The priors rule out k = mu. Let their ranges overlap to test it."
+    return None
+
+
+def equilibrium(
+    run: Run,
+    *,
+    tolerance: float = 1.25,
+    estimator: Literal["auto", "conditional", "bridge"] = "auto",
+    extra_modes: Sequence[tuple[float, float]] = (),
+    theta_hat: float = 0.0,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Whether the signal and the memory relax at one rate. It joins `run.analyses`; see docs/analyses.md.
+
+    Args:
+        run: A calibration.
+        tolerance: Rates within this factor of each other count as practically equal.
+        estimator: Of the Bayes factor. `auto` turns to `bridge` when `conditional` is imprecise.
+        extra_modes: Further `(mu, c_y)` modes to add to the memory kernel that is shown.
+        theta_hat: The signal's mean, on which the forcing's autocovariance depends.
+        seed: Seeds the bridge estimator.
+    """
+    if reason := untestable(run):
+        raise InputError(reason)
+    if not tolerance > 1 or estimator not in ("auto", "conditional", "bridge"):
+        raise InputError("--tolerance must be a factor above 1, and --estimator auto, conditional or bridge.")
+    if any(rate <= 0 for rate, _ in extra_modes):
+        raise InputError("Each extra mode needs a positive mu.")
+    cache_compiled_code()
+    draws = draws_of(run)
+    estimate, used = _estimate(run, estimator, seed)
+    logs = {
+        width: bayes_factor.log_bayes_factor(draws.space, estimate, draws.values, width) for width in WIDTHS
+    }
+    prior = draws.space.values(np.random.default_rng(0).standard_normal((50_000, len(draws.space.names))))
+    posterior, before = (np.log(values["k"] / values["mu"]).ravel() for values in (draws.values, prior))
+    edges = np.linspace(*np.quantile(np.concatenate([posterior, before]), [0.001, 0.999]), 61)
+    margin = 2 * estimate.relative_error
+    decided = abs(logs[1.0]) - margin > math.log(DECISIVE)
+    result = {
+        "verdict": ("equilibrium" if logs[1.0] > 0 else "driven") if decided else "undetermined",
+        "bayes_factor_equal": math.exp(min(logs[1.0], 700.0)),
+        "log_bayes_factor_equal": logs[1.0],
+        "log_bayes_factor_error": estimate.relative_error,
+        "estimator": used,
+        "log_ratio": band(posterior),
+        "tolerance": tolerance,
+        "probability_practically_equal": np.mean(np.abs(posterior) < math.log(tolerance)),
+        "prior_probability_practically_equal": np.mean(np.abs(before) < math.log(tolerance)),
+        "prior_sensitivity": [
+            {"width": width, "bayes_factor_equal": np.exp(log)} for width, log in logs.items()
+        ],
+        "histogram": {"edges": edges}
+        | {
+            name: np.histogram(x, edges)[0] / len(x) / np.diff(edges)
+            for name, x in (("posterior", posterior), ("prior", before))
+        },
+        "langevin": _langevin(draws, extra_modes, theta_hat),
+    }
+    return keep(run, "equilibrium", _in_words(result, modes_of(run)[0]) | result)
+
+
+def _estimate(run: Run, estimator: str, seed: int) -> tuple[Estimate, str]:
+    modes = modes_of(run)
+    space = modes[0].space
+    if estimator == "bridge" and space.cut:
+        raise InputError("A cut posterior has no evidence to bridge to. Use --estimator conditional.")
+    if estimator != "bridge":
+        each = [
+            bayes_factor.conditional(m.problem.target, m.scores, m.group("sample_stats")["lp"]) for m in modes
+        ]
+        estimate = bayes_factor.pooled(each, np.array([mode.facts["weight"] for mode in modes]))
+        if estimator == "conditional" or space.cut or estimate.relative_error <= PRECISE:
+            return estimate, "conditional"
+    rates = Rates(space)
+    if rates.held in space.names:
+        spec = run.spec.model_copy(update={"equilibrium": True})
+    else:
+        spec = run.spec.with_parameters(**{rates.moved: float(space.fixed[rates.held])})
+    tied = sample_posterior(run.surface, spec, Stages(Options(draws=250, seed=seed)))
+    each = [
+        bayes_factor.bridge(
+            space,
+            mode.problem.space.values(mode.draws["scores"])["mu"] + np.zeros_like(mode.draws["lp"]),
+            mode.log_evidence - run.summary["log_evidence"],
+            np.hypot(mode.log_evidence_error, modes[0].facts["log_evidence_error"]),
+        )
+        for mode in tied.modes
+    ]
+    return bayes_factor.pooled(each, np.ones(len(each))), "bridge"
+
+
+@compiled
+def _curves(
+    p: Params, lag: Value, x: Value, extra: Value, theta_hat: Value, carry: Value
+) -> dict[str, Value]:
+    modes = [(p.mu, p.c_y), *extra]
+    kernel = langevin.memory_kernel(p, lag, modes=modes)
+    forcing = langevin.forcing_autocovariance(p, lag, theta_hat=theta_hat)
+    return {
+        "kernel": kernel,
+        "kernel_decay": kernel / kernel[:, :1],
+        "forcing_autocovariance": forcing,
+        "forcing_decay": forcing / forcing[:, :1],
+        "effective_potential": langevin.effective_potential(p, x, carry=carry),
+    }
+
+
+def _langevin(draws: Draws, extra: Sequence[tuple[float, float]], theta_hat: float) -> dict[str, Any]:
+    values, expiries = draws.flat(400), draws.run.surface.expiries
+    p = unchecked({name: values[name][:, None] for name in NAMES})
+    lag, x = np.linspace(0, 1, 81), np.linspace(-3.5, 0.5, 81)
+    curves = _curves(p, lag, x, list(extra), theta_hat, float((expiries["r"] - expiries["q"]).iloc[-1]))
+    facts = {"lag": lag, "x": x, "theta_hat": theta_hat, "extra_modes": list(extra)}
+    return facts | {name: band(np.asarray(curve)) for name, curve in curves.items()}
+
+
+def _in_words(result: dict[str, Any], draws: Draws) -> dict[str, list[str]]:
+    opening = {
+        "equilibrium": "Equilibrium: the evidence favours k = mu.",
+        "driven": "Driven: the evidence is against k = mu.",
+        "undetermined": "Undetermined: these quotes cannot tell whether k = mu.",
+    }[result["verdict"]]
+    ratio = {name: math.exp(value) for name, value in result["log_ratio"].items()}
+    factors = [row["bayes_factor_equal"] for row in result["prior_sensitivity"]]
+    conclusion = [
+        f"{opening} The Bayes factor for equality is {result['bayes_factor_equal']:.3g}, with a Monte Carlo error of "
+        f"{result['log_bayes_factor_error']:.0%}; it is {factors[0]:.3g} under priors half as wide, and {factors[-1]:.3g} "
+        "under priors 1.5 times as wide.",
+        f"k / mu is {ratio['median']:.2g} (90% interval {ratio['lower']:.2g} to {ratio['upper']:.2g}). The rates lie within "
+        f"a factor {result['tolerance']:g} of each other with probability {result['probability_practically_equal']:.2f}, "
+        f"against {result['prior_probability_practically_equal']:.2f} under the prior.",
+    ]
+    table = parameter_table(draws)
+    warnings = [
+        f"The data leave {name} at its prior (contraction {table[name]['contraction']:.2f}), so the verdict and the "
+        "Bayes factor rest on that prior, not on the quotes."
+        for name in RATES
+        if name in table and table[name]["label"] == "prior-dominated"
+    ]
+    warnings += [
+        f"The spec fixes {name}, so the verdict rests on that value." for name in RATES if name not in table
+    ]
+    if result["log_bayes_factor_error"] > 2 * PRECISE:
+        warnings.append("The Bayes factor is imprecise. Rely on the interval of k / mu instead.")
+    return {"conclusion": conclusion, "warnings": warnings}

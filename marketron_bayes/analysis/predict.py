@@ -1,0 +1,249 @@
+"""Prices, Greeks, densities and the VIX from a posterior."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from marketron_bayes.analysis import contracts
+from marketron_bayes.dynamics.coefficients import volatility
+from marketron_bayes.dynamics.params import NAMES, Params, unchecked
+from marketron_bayes.errors import InputError
+from marketron_bayes.market.surface import Surface
+from marketron_bayes.parallel import in_threads
+from marketron_bayes.posterior.draws import Draws, band, draws_of
+from marketron_bayes.posterior.run import Run, keep
+from marketron_bayes.pricing import black, valuation
+from marketron_bayes.pricing.accurate import SMALLEST_PRICE, STRIKE_BLOCK
+from marketron_bayes.runtime import cache_compiled_code
+
+VIX_HORIZON = 30 / 365
+ERRORS_PER_DRAW = 20
+PREMIUM_DRAWS = 9
+LARGE_POSITION = 100.0
+GREEKS = ("delta", "gamma", "correlation_hedge", "hedge")
+
+
+def _valued(points: list[Params], T: float, k: np.ndarray, market: dict[str, float]) -> valuation.Valuation:
+    """`valuation.value` with a leading axis over draws."""
+    padded = np.pad(k, (0, -len(k) % STRIKE_BLOCK))
+    rows = in_threads(lambda p: valuation.value(p, np.float64(T), padded, market["r"], market["q"]), points)
+    stacked = [np.array(field) for field in zip(*rows, strict=True)]
+    return valuation.Valuation(*(field[:, : len(k)] for field in stacked[:4]), *stacked[4:])
+
+
+def option_draws(
+    points: list[Params], options: pd.DataFrame, spot: float, market: dict[str, float]
+) -> tuple[dict[str, np.ndarray], valuation.Valuation]:
+    """Price, vol and Greeks (draw, option) of options with one expiry, in the currency of `spot`.
+
+    `hedge` is the stock that the writer holds against one option: delta, plus rho C_y / (sigma S).
+    """
+    T, k = options["T"].iloc[0], np.log(options["strike"].to_numpy() / market["forward"])
+    valued, unit = _valued(points, T, k, market), market["discount"] * market["forward"]
+    forwards = (options["type"] == "call").to_numpy() - (
+        k >= 0
+    ) * 1.0  # held beside the out-of-the-money option
+    resolved = valued.price > SMALLEST_PRICE * valued.scale[:, None]
+    by_vol = np.array([[p.rho / float(volatility(p, p.value("y_0")))] for p in points])
+    draws = {
+        "iv": black.implied_total_vol(np.broadcast_to(k, resolved.shape), valued.price * resolved)
+        / np.sqrt(T),
+        "intrinsic": unit * forwards * -np.expm1(k),
+        "delta": unit * (valued.by_x + forwards) / spot,
+        "gamma": unit * (valued.by_xx - valued.by_x) / spot**2,
+        "correlation_hedge": unit * by_vol * valued.by_y / spot,
+    }
+    draws["price"] = unit * valued.price * resolved + draws["intrinsic"]
+    return draws | {"hedge": draws["delta"] + draws["correlation_hedge"]}, valued
+
+
+def model_vix(points: list[Params], market: dict[str, float]) -> np.ndarray:
+    """100 sqrt(-2 E[log(S_T / F)] / T) at 30 days, for each draw: what the VIX's strip of options replicates."""
+    valued = _valued(points, VIX_HORIZON, np.zeros(1), market)
+    return 100 * np.sqrt(-2 * (valued.mass * valued.x).sum(axis=1) / VIX_HORIZON)
+
+
+def _premiums(
+    points: list[Params], options: pd.DataFrame, baskets: np.ndarray, market: dict[str, float], size: float
+) -> dict[str, np.ndarray]:
+    """The writer's and the buyer's price of each basket (basket, option) less its marginal price."""
+    extra = (0, -len(options) % STRIKE_BLOCK)
+    T, k = (
+        np.float64(options["T"].iloc[0]),
+        np.pad(np.log(options["strike"].to_numpy() / market["forward"]), extra),
+    )
+    few = points[:: max(1, len(points) // PREMIUM_DRAWS)][:PREMIUM_DRAWS]
+
+    def premium(basket: np.ndarray, held: float) -> float:
+        terms = T, k, np.pad(basket, extra), market["r"], market["q"], held
+        each = in_threads(lambda p: float(valuation.risk_premium(p, *terms)), few)
+        return market["discount"] * market["forward"] * float(np.median(each))
+
+    sides = {"writer_price": float(size), "buyer_price": -float(size)}
+    return {name: np.array([premium(basket, held) for basket in baskets]) for name, held in sides.items()}
+
+
+def _density(valued: valuation.Valuation, T: float, market: dict[str, float]) -> dict[str, Any]:
+    """Of the index level at expiry."""
+    x = np.linspace(-5, 3, 161) * market["atm_iv"] * np.sqrt(T)
+    spacing = valuation.MEDIUM.prices.spacing
+    curves = [
+        np.nan_to_num(CubicSpline(nodes, mass / (scale * spacing), extrapolate=False)(x)).clip(0)
+        for nodes, mass, scale in zip(valued.x, valued.mass, valued.scale, strict=True)
+    ]
+    level = market["forward"] * np.exp(x)
+    return {"T": T, "level": level} | band(np.array(curves) / level)
+
+
+def _extrapolation(surface: Surface, T: float, k: float) -> str:
+    """In which direction an option lies outside the fitted quotes, if any."""
+    maturities = surface.column("T")
+    reach = surface.column("log_moneyness") / np.sqrt(maturities)
+    outside = {
+        "maturity": not 0.98 * maturities.min() <= T <= 1.02 * maturities.max(),
+        "strike": not reach.min() - 1e-9 <= k / np.sqrt(T) <= reach.max() + 1e-9,
+    }
+    return " and ".join(name for name, beyond in outside.items() if beyond)
+
+
+def _expiry(
+    draws: Draws, count: int, options: pd.DataFrame, size: float, rng: np.random.Generator
+) -> tuple[list[dict[str, Any]], dict[str, Any], dict[str, Any]]:
+    """One expiry's rows, its part of the portfolio's totals, and its density."""
+    surface, T, points = draws.run.surface, options["T"].iloc[0], _points(draws, count)
+    market, quantity = contracts.market_at(surface, T), options["quantity"].to_numpy()
+    own, valued = option_draws(points, options, surface.spot, market)
+    k = np.log(options["strike"].to_numpy() / market["forward"])
+    # One error for all of an expiry's options: model errors are smooth, so neighbouring ones nearly coincide.
+    repeated = {name: np.tile(column, ERRORS_PER_DRAW) for name, column in draws.flat(count).items()}
+    errors = draws.problem.errors.new_errors((len(points) * ERRORS_PER_DRAW, 1), repeated, rng)
+    vols = np.maximum(np.tile(own["iv"], (ERRORS_PER_DRAW, 1)) + errors, 1e-4)
+    time_value = np.nan_to_num(market["discount"] * market["forward"] * black.otm_price(k, vols * np.sqrt(T)))
+    erring = {"iv": vols, "price": time_value + own["intrinsic"]}
+    premiums = _premiums(points, options, np.vstack([np.eye(len(k)), quantity]), market, size)
+    rows = [
+        option
+        | {"forward": market["forward"], "extrapolates": _extrapolation(surface, T, k[i])}
+        | {name: band(own[name][:, i]) | {"with_model_error": band(erring[name][:, i])} for name in erring}
+        | {name: band(own[name][:, i]) for name in GREEKS}
+        | {name: np.median(own["price"][:, i]) + premium[i] for name, premium in premiums.items()}
+        for i, option in enumerate(options.to_dict("records"))
+    ]
+    totals = {name: own[name] @ quantity for name in ("price", *GREEKS)} | {
+        "erring": erring["price"] @ quantity
+    }
+    return (
+        rows,
+        totals | {name: premium[-1] for name, premium in premiums.items()},
+        _density(valued, T, market),
+    )
+
+
+def _points(draws: Draws, count: int) -> list[Params]:
+    values = draws.flat(count)
+    return [unchecked({name: values[name][row] for name in NAMES}) for row in range(len(values["mu"]))]
+
+
+def predict(
+    run: Run,
+    *,
+    strikes: Sequence[float] | None = None,
+    expiries: Sequence[contracts.Expiry] | None = None,
+    portfolio: str | Path | pd.DataFrame | None = None,
+    size: float = 1.0,
+    draws: int = 100,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Prices, vols, Greeks, densities and the VIX. The result joins `run.analyses`; see docs/predict.md.
+
+    Args:
+        run: A calibration.
+        strikes: Index levels; each is priced at each expiry. By default four within the fitted range.
+        expiries: Years, or ISO dates. By default the first, middle and last of the fit.
+        portfolio: A table or CSV file of `expiry, strike, type, quantity`, in place of the two above.
+        size: The position for the writer's and the buyer's price, in options or portfolios.
+        draws: How many posterior draws to price.
+        seed: Seeds the model errors.
+    """
+    if portfolio is not None and (strikes is not None or expiries is not None):
+        raise InputError("Give a portfolio, or strikes and expiries, but not both.")
+    if not (0 < size < np.inf and draws >= 2 and seed >= 0):
+        raise InputError("--size must be positive, --draws at least 2 and --seed at least 0.")
+    surface, posterior = run.surface, draws_of(run)
+    options = (
+        contracts.grid(surface, strikes, expiries)
+        if portfolio is None
+        else contracts.portfolio(surface, portfolio)
+    )
+    cache_compiled_code()
+    # The same errors at every expiry, too.
+    parts = [
+        _expiry(posterior, draws, group, size, np.random.default_rng(seed))
+        for _, group in options.groupby("T")
+    ]
+    vix = band(model_vix(_points(posterior, draws), contracts.market_at(surface, VIX_HORIZON)))
+    result: dict[str, Any] = {
+        "size": size,
+        "options": [row for rows, _, _ in parts for row in rows],
+        "portfolio": None,
+        "densities": [density for _, _, density in parts],
+        "vix": vix | {"replicated": surface.chain_vix},
+    }
+    if portfolio is not None:
+        total = {name: sum(totals[name] for _, totals, _ in parts) for name in parts[0][1]}
+        result["portfolio"] = (
+            {"price": band(total["price"]) | {"with_model_error": band(total["erring"])}}
+            | {name: band(total[name]) for name in GREEKS}
+            | {name: np.median(total["price"]) + total[name] for name in ("writer_price", "buyer_price")}
+        )
+    return keep(run, "predict", _in_words(run, result, size * options["quantity"].abs().max()) | result)
+
+
+def _in_words(run: Run, result: dict[str, Any], position: float) -> dict[str, list[str]]:
+    vix, options = result["vix"], result["options"]
+    replicated = (
+        f"The chain replicates {vix['replicated']:.2f}."
+        if vix["replicated"]
+        else "The chain is too thin to replicate it."
+    )
+    conclusion = [
+        f"The model's 30-day VIX is {vix['median']:.2f} (90% interval {vix['lower']:.2f} to {vix['upper']:.2f}). {replicated}"
+    ]
+    priced = [option["iv"] for option in options if np.isfinite(option["iv"]["median"])]
+    if priced:
+        own, both = (
+            50 * np.median([each["upper"] - each["lower"] for each in bands])
+            for bands in (priced, [iv["with_model_error"] for iv in priced])
+        )
+        conclusion.append(
+            f"A typical implied vol is uncertain by {own:.2f} vol points either way from the parameters, and by "
+            f"{both:.2f} with the model's error. Greeks carry the first kind only."
+        )
+    if total := result["portfolio"]:
+        wide = total["price"]["with_model_error"]
+        conclusion.insert(
+            0,
+            f"The portfolio is worth {total['price']['median']:.5g} ({wide['lower']:.5g} to {wide['upper']:.5g} with model error).",
+        )
+    warnings = []
+    if count := sum(bool(option["extrapolates"]) for option in options):
+        warnings.append(
+            f"{count} of the options lie outside the fitted quotes. These extrapolate, and may err beyond their intervals."
+        )
+    if len(priced) < len(options):
+        warnings.append(
+            f"{len(options) - len(priced)} of the options are too far from the money for an implied vol."
+        )
+    if position > LARGE_POSITION:
+        warnings.append(
+            f"A position of {position:g} strains the grid, so the writer's and buyer's prices are rough. Lower --size."
+        )
+    if run.spec.size:
+        warnings.append(
+            f"The run matched quotes to prices at size {run.spec.size:g}, but `price` is the marginal one."
+        )
+    return {"conclusion": conclusion, "warnings": warnings}

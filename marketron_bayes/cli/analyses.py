@@ -1,0 +1,185 @@
+"""The commands that analyse a run. Each result joins the run and its report."""
+
+import enum
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import marketron_bayes as mb
+from marketron_bayes.cli import shared
+from marketron_bayes.errors import InputError
+
+Estimator = enum.StrEnum("Estimator", "auto conditional bridge")
+_POINT = "At a point, with no run"
+
+
+def _analyse(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]], as_json: bool) -> None:
+    from marketron_bayes.posterior.run import run_folder, save_results
+    from marketron_bayes.report.sections import ANALYSES
+
+    run = mb.load_run(folder)
+    result = analysis(run)
+    shared.show(result, ANALYSES[name][1](result), as_json)
+    if not run.summary["converged"]:
+        print("warning: This run failed its diagnostics. Its summary.json says how.", file=sys.stderr)
+    save_results(run, run_folder(folder))
+
+
+def identify(
+    run: Annotated[Path | None, typer.Argument(metavar="[RUN]", help="The folder of a calibration.")] = None,
+    profiles: Annotated[bool, typer.Option("--profiles", help="Add profile likelihoods.")] = False,
+    mbam: Annotated[bool, typer.Option("--mbam", help="Add the geodesic to the model's boundary.")] = False,
+    mode: Annotated[int, typer.Option(help="Which mode of the posterior, by weight.")] = 1,
+    as_json: shared.Json = False,
+    at: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME=VALUE,...", help="The parameters, or a spec of numbers.", rich_help_panel=_POINT
+        ),
+    ] = None,
+    quotes: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="A chain that gives strikes and maturities.", rich_help_panel=_POINT
+        ),
+    ] = None,
+    noise: Annotated[
+        float, typer.Option(help="The sd of independent errors in vol.", rich_help_panel=_POINT)
+    ] = 0.001,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.html", help="Write a page with the figures.", rich_help_panel=_POINT),
+    ] = None,
+) -> None:
+    """Say what the data do and do not determine."""
+    if run is not None and not (at or quotes or report):
+        return _analyse(
+            run,
+            "identify",
+            lambda loaded: mb.identify(loaded, profiles=profiles, mbam=mbam, mode=mode),
+            as_json,
+        )
+    if run is not None or at is None:
+        raise InputError(
+            "Give either a RUN, or --at with parameter values. --quotes and --report go with --at."
+        )
+    from marketron_bayes.report import page, sections
+    from marketron_bayes.storage import write_text
+
+    params = shared.parse_params([at], "--at")
+    surface = mb.load_surface(quotes) if quotes else mb.simulate_surface(params, noise=0.0)
+    result = mb.identify_at(params, surface, noise=noise, profiles=profiles, mbam=mbam)
+    shared.show(result, sections.identify_tables(result), as_json)
+    if report:
+        write_text(
+            report, page.render("Identifiability at a point", at, [sections.section("identify", result)])
+        )
+
+
+def wedge(
+    run: shared.RunFolder,
+    physical_c: Annotated[
+        str | None,
+        typer.Option(metavar="VALUE|PRIOR", help="As in 0.1, or 'prior=\"normal\", mean=0.1, sd=0.02'."),
+    ] = None,
+    physical_fbar: Annotated[str | None, typer.Option(metavar="VALUE|PRIOR", help="Likewise.")] = None,
+    horizon: Annotated[float | None, typer.Option(help="In years; by default the last expiry.")] = None,
+    draws: Annotated[int, typer.Option(help="Posterior draws to simulate.")] = 200,
+    paths: Annotated[int, typer.Option(help="Paths for each draw.")] = 512,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+) -> None:
+    """The option-implied market price of risk less the physical one."""
+    from marketron_bayes.posterior.spec import parse_setting
+
+    c, fbar = (
+        parse_setting(text, flag) if text else None
+        for text, flag in ((physical_c, "--physical-c"), (physical_fbar, "--physical-fbar"))
+    )
+    options: dict[str, Any] = {"horizon": horizon, "draws": draws, "paths": paths, "seed": seed}
+    _analyse(
+        run, "wedge", lambda loaded: mb.wedge(loaded, physical_c=c, physical_fbar=fbar, **options), as_json
+    )
+
+
+def equilibrium(
+    run: shared.RunFolder,
+    tolerance: Annotated[float, typer.Option(help="Rates within this factor are practically equal.")] = 1.25,
+    estimator: Annotated[Estimator, typer.Option(help="Of the Bayes factor.")] = Estimator.auto,
+    extra_mode: Annotated[
+        list[str] | None, typer.Option(metavar="MU,C_Y", help="Add a mode to the kernel shown; repeatable.")
+    ] = None,
+    theta_hat: Annotated[
+        float, typer.Option(help="The signal's mean, for the forcing's autocovariance.")
+    ] = 0.0,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+) -> None:
+    """Test the equilibrium condition k = mu."""
+    modes = [shared.numbers(text, "--extra-mode") for text in extra_mode or []]
+    if any(len(mode) != 2 for mode in modes):
+        raise InputError("--extra-mode takes a rate and a coupling, as in 0.5,0.02.")
+    options: dict[str, Any] = {
+        "tolerance": tolerance,
+        "estimator": estimator.value,
+        "extra_modes": modes,
+        "theta_hat": theta_hat,
+        "seed": seed,
+    }
+    _analyse(run, "equilibrium", lambda loaded: mb.equilibrium(loaded, **options), as_json)
+
+
+def check(run: shared.RunFolder, as_json: shared.Json = False) -> None:
+    """Check the prior, the sensitivity to it, left-out quotes and the P-block, beside a Heston fit."""
+    _analyse(run, "checks", mb.check, as_json)
+
+
+def predict(
+    run: shared.RunFolder,
+    strikes: Annotated[
+        str | None, typer.Option(metavar="LEVEL,...", help="Each is priced at each expiry.")
+    ] = None,
+    expiries: Annotated[
+        str | None, typer.Option(metavar="YEARS|DATE,...", help="As in 0.25 or 2019-09-20.")
+    ] = None,
+    portfolio: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Columns: expiry, strike, type, quantity.")
+    ] = None,
+    size: Annotated[float, typer.Option(help="The position for the writer's and the buyer's price.")] = 1.0,
+    draws: Annotated[int, typer.Option(help="Posterior draws to price.")] = 100,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+) -> None:
+    """Prices, Greeks, densities and the VIX, with their uncertainty."""
+    options: dict[str, Any] = {"portfolio": portfolio, "size": size, "draws": draws, "seed": seed}
+    options["strikes"] = shared.numbers(strikes, "--strikes") if strikes else None
+    options["expiries"] = expiries.split(",") if expiries else None
+    _analyse(run, "predict", lambda loaded: mb.predict(loaded, **options), as_json)
+
+
+def compare(
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN RUN...", help="Calibrations of the same quotes.")
+    ],
+    as_json: shared.Json = False,
+) -> None:
+    """Rank specs that were calibrated to the same quotes."""
+    import pandas as pd
+
+    result = mb.compare({str(folder): mb.load_run(folder) for folder in runs})
+    shared.show(result, {"Best first": pd.DataFrame(result["runs"])}, as_json)
+
+
+def report(run: shared.RunFolder, as_json: shared.Json = False) -> None:
+    """Draw a run's report again, and print its verdict."""
+    from marketron_bayes.posterior.run import run_folder, save_results
+    from marketron_bayes.report.calibration import verdict
+
+    loaded = mb.load_run(run)
+    save_results(loaded, run_folder(run))
+    section = verdict(loaded)
+    shared.show(vars(section), section.tables, as_json, loaded.summary)
+    print(f"Wrote {run_folder(run) / 'report.html'}", file=sys.stderr)

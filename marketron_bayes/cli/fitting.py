@@ -1,0 +1,170 @@
+"""The commands that fit a chain, and the one that makes one up."""
+
+import dataclasses
+import enum
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import marketron_bayes as mb
+from marketron_bayes.cli import shared
+from marketron_bayes.cli.chain import Files, read_surface, with_chain_options
+from marketron_bayes.errors import InputError
+from marketron_bayes.storage import write_text
+
+Sampler = enum.StrEnum("Sampler", "emulator nuts")
+TYPICAL = "sigma0=0.11,alpha=7,beta=20,mu=8,c=0.02,k=2"
+
+
+@with_chain_options
+def fit(
+    files: Files,
+    chain: dict[str, Any],
+    model: shared.Model = None,
+    starts: Annotated[int, typer.Option(help="How many starting points.")] = 12,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+) -> None:
+    """List the least-squares optima, one for each basin."""
+    surface = read_surface(files, chain)
+    import pandas as pd
+
+    spec = mb.load_spec(model)
+    basins = [
+        {"parameters": {name: value for name, value in vars(basin.params).items() if value is not None}}
+        | {
+            field.name: getattr(basin, field.name)
+            for field in dataclasses.fields(basin)
+            if field.name != "params"
+        }
+        for basin in mb.fit(surface, spec, starts=starts, seed=seed)
+    ]
+    free = [name for name in basins[0]["parameters"] if not isinstance(spec.parameters.get(name), float)]
+    table = pd.DataFrame(
+        {"rmse": basin["rmse_vol_points"]}
+        | {name: basin["parameters"][name] for name in free}
+        | {"starts": basin["starts"], "pricing_bp": basin["pricing_error_bp"]}
+        | {"active bounds": ", ".join(f"{name} {end}" for name, end in basin["active_bounds"].items())}
+        for basin in basins
+    )
+    result = {
+        "conclusion": [
+            f"The best fit misses the {len(surface)} quotes by {basins[0]['rmse_vol_points']:.2f} vol points."
+        ],
+        "warnings": [
+            f"At basin {index + 1} the fast pricer is off by {basin['pricing_error_bp']:.0f} bp, so that optimum may be false."
+            for index, basin in enumerate(basins)
+            if basin["pricing_error_bp"] > 5
+        ],
+        "basins": basins,
+    }
+    shared.show(result, {"Basins, best first; RMSE in vol points": table}, as_json)
+
+
+@with_chain_options
+def calibrate(
+    files: Files,
+    out: shared.Out,
+    chain: dict[str, Any],
+    model: shared.Model = None,
+    seed: shared.Seed = 0,
+    sampler: Annotated[
+        Sampler, typer.Option(help="NUTS on an emulator corrected by the PDE, or on the PDE.")
+    ] = Sampler.emulator,
+    chains: Annotated[int, typer.Option(help="Chains for each mode.")] = 4,
+    draws: shared.Draws = None,
+    target_accept: Annotated[float, typer.Option(help="Raise it towards 1 if transitions diverge.")] = 0.9,
+    physical: shared.Physical = None,
+    physical_run: Annotated[
+        Path | None, typer.Option(metavar="PRUN", help="Take the P-block from this physical run.")
+    ] = None,
+    analyses: Annotated[bool, typer.Option(help="Also run identify, wedge, equilibrium and check.")] = True,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Carry on an interrupted run in that folder.")
+    ] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a run in that folder.")] = False,
+    as_json: shared.Json = False,
+) -> None:
+    """Sample the posterior, and write the draws, a summary and a report."""
+    surface = read_surface(files, chain)
+    from marketron_bayes.report.calibration import verdict
+
+    run = mb.calibrate(
+        surface,
+        model,
+        seed=seed,
+        sampler=sampler.value,  # type: ignore[arg-type]
+        chains=chains,
+        draws=draws,
+        target_accept=target_accept,
+        physical=physical and physical.value,  # type: ignore[arg-type]
+        physical_run=physical_run,
+        analyses=analyses,
+        out=out,
+        resume=resume,
+        overwrite=overwrite,
+        progress=True,
+    )
+    section = verdict(run)
+    fresh = [warning for warning in section.warnings if warning not in surface.warnings]
+    shared.show({"conclusion": section.conclusion, "warnings": fresh}, section.tables, as_json, run.summary)
+    print(f"Wrote {out / 'report.html'}", file=sys.stderr)
+    if not run.summary["converged"]:
+        raise typer.Exit(shared.DIAGNOSTICS_FAILED)
+
+
+def simulate(
+    params: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE,...", help=f"Changes to {TYPICAL}; or a spec whose parameters are numbers."
+        ),
+    ] = None,
+    flat: Annotated[bool, typer.Option("--flat", help="The paper's Black-Scholes surface instead.")] = False,
+    maturities: Annotated[
+        str | None, typer.Option(metavar="YEARS,...", help="By default eight, from 0.05 to 0.49.")
+    ] = None,
+    strikes: Annotated[int, typer.Option(help="Strikes to an expiry.")] = 10,
+    rate: Annotated[float, typer.Option(help="The interest rate, as a decimal.")] = 0.02,
+    dividend_yield: Annotated[float, typer.Option(help="As a decimal.")] = 0.01,
+    size: Annotated[float, typer.Option(help="The position size; 0 gives marginal prices.")] = 0.0,
+    noise: Annotated[
+        float, typer.Option(help="The sd of independent errors in vol; 0.001 is 0.1 points.")
+    ] = 0.001,
+    spread: Annotated[float, typer.Option(help="Ask less bid, in vol.")] = 0.001,
+    seed: shared.Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write here instead of to stdout.")
+    ] = None,
+) -> None:
+    """Make a synthetic chain, as CSV that the other commands read."""
+    from marketron_bayes.market.export import surface_csv
+
+    if flat and (params or maturities):
+        raise InputError("--flat is the paper's fixed surface, and takes no --params or --maturities.")
+    if out is not None and out.exists():
+        raise InputError(f"{out} exists. Choose another name, or delete it first.")
+    if flat:
+        surface = mb.flat_surface()
+    else:
+        chosen: dict[str, Any] = (
+            {"maturities": shared.numbers(maturities, "--maturities")} if maturities else {}
+        )
+        truth = shared.parse_params([TYPICAL, *(params or [])], "--params")
+        surface = mb.simulate_surface(
+            truth,
+            strikes=strikes,
+            r=rate,
+            q=dividend_yield,
+            size=size,
+            noise=noise,
+            spread=spread,
+            seed=seed,
+            **chosen,
+        )
+    if out is None:
+        sys.stdout.write(surface_csv(surface))
+    else:
+        write_text(out, surface_csv(surface))

@@ -1,0 +1,88 @@
+"""Arguments that several commands take, and how results are printed."""
+
+import enum
+import sys
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from marketron_bayes.errors import InputError
+from marketron_bayes.storage import to_json
+
+if TYPE_CHECKING:
+    from marketron_bayes.dynamics.params import Params
+
+DIAGNOSTICS_FAILED = 3
+PhysicalMode = enum.StrEnum("PhysicalMode", "fixed cut joint")
+
+RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a calibration.")]
+Out = Annotated[Path, typer.Option(help="The folder to write to.")]
+Model = Annotated[
+    Path | None, typer.Option(metavar="SPEC.toml", help="A model spec, in place of the default.")
+]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+Draws = Annotated[
+    int | None, typer.Option(help="Draws a chain. By default 500, and up to 2,000 until the chains converge.")
+]
+Physical = Annotated[
+    PhysicalMode | None,
+    typer.Option(help="The P-block: values, priors that options do not update, or priors that they do."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler; by default a local cluster.")
+]
+Workers = Annotated[
+    int | None, typer.Option(help="The size of the local cluster; by default one worker a core.")
+]
+
+
+def show(result: Mapping[str, Any], tables: Mapping[str, Any], as_json: bool, whole: Any = None) -> None:
+    """Print a result's words and tables, or its JSON (`whole`, if given). Warnings go to stderr either way."""
+    from marketron_bayes.report.page import cell
+
+    if as_json:
+        sys.stdout.write(to_json(result if whole is None else whole))
+    else:
+        paragraphs = [textwrap.fill(paragraph, 100) for paragraph in result["conclusion"]]
+        paragraphs += [
+            f"{caption}\n{table.map(cell).to_string(index=False)}" for caption, table in tables.items()
+        ]
+        print("\n\n".join(paragraphs), flush=True)
+    for warning in result["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def numbers(text: str, flag: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError as error:
+        raise InputError(f"{flag} takes numbers between commas, as in 0.1,0.25; not {text!r}.") from error
+
+
+def parse_params(texts: Sequence[str], flag: str) -> "Params":
+    """From `NAME=VALUE,...`, or from TOML files whose parameters are numbers. Later ones win."""
+    from marketron_bayes.dynamics.params import NAMES, Q_BLOCK, Params
+    from marketron_bayes.posterior.spec import load_spec
+
+    values: dict[str, Any] = {}
+    for text in texts:
+        if "=" not in text:
+            values |= {
+                name: value for name, value in load_spec(text).parameters.items() if isinstance(value, float)
+            }
+            continue
+        for name, _, value in (part.partition("=") for part in text.split(",")):
+            if name.strip() not in NAMES:
+                raise InputError(
+                    f"{flag} names {name!r}, which is no parameter. They are {', '.join(NAMES)}."
+                )
+            values[name.strip()] = value
+    if missing := [name for name in Q_BLOCK if name not in values]:
+        raise InputError(
+            f"{flag} lacks {', '.join(missing)}. Write, say, sigma0=0.11,alpha=7,beta=20,mu=8,c=0.02,k=2."
+        )
+    return Params(**{name: value for name, value in values.items() if name in NAMES})

@@ -1,0 +1,83 @@
+"""The commands that run many calibrations over Dask."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import marketron_bayes as mb
+from marketron_bayes.cli import shared
+from marketron_bayes.cli.chain import with_chain_options
+
+
+@with_chain_options
+def batch(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Chains, each of one date or of many.")
+    ],
+    out: shared.Out,
+    chain: dict[str, Any],
+    model: shared.Model = None,
+    scheduler: shared.Scheduler = None,
+    workers: shared.Workers = None,
+    seed: shared.Seed = 0,
+    draws: shared.Draws = None,
+    physical: shared.Physical = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Calibrate every date, and report the results through time. A rerun skips finished dates."""
+    import pandas as pd
+
+    options: dict[str, Any] = {
+        "scheduler": scheduler,
+        "workers": workers,
+        "seed": seed,
+        "draws": draws,
+        "physical": physical and physical.value,
+    }
+    dates = mb.batch(files, out, model, progress=True, **options, **chain)["dates"]
+    troubled = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]
+    result = {
+        "conclusion": [f"{len(dates) - len(troubled)} of {len(dates)} dates converged."],
+        "warnings": troubled,
+        "dates": dates,
+    }
+    shared.show(result, {"Dates": pd.DataFrame(dates).drop(columns="message")}, as_json)
+    print(f"Wrote {out / 'table.csv'} and {out / 'report.html'}", file=sys.stderr)
+    if troubled:
+        raise typer.Exit(shared.DIAGNOSTICS_FAILED)
+
+
+def sbc(
+    out: shared.Out,
+    model: Annotated[
+        Path | None,
+        typer.Option(metavar="SPEC.toml", help="The spec to test; by default one with index-like priors."),
+    ] = None,
+    simulate_with: Annotated[
+        Path | None, typer.Option(metavar="SPEC.toml", help="Simulate from another spec, which should fail.")
+    ] = None,
+    replicates: Annotated[int, typer.Option(help="How many truths to draw from the prior.")] = 100,
+    scheduler: shared.Scheduler = None,
+    workers: shared.Workers = None,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+) -> None:
+    """Test the whole pipeline by simulation-based calibration. A rerun keeps finished replicates."""
+    from marketron_bayes.report.studies import sbc_table
+
+    result = mb.sbc(
+        out,
+        model,
+        simulate_with=simulate_with,
+        replicates=replicates,
+        seed=seed,
+        scheduler=scheduler,
+        workers=workers,
+        progress=True,
+    )
+    shared.show(result, {"Uniformity of the ranks": sbc_table(result)}, as_json)
+    print(f"Wrote {out / 'report.html'}", file=sys.stderr)
+    if not result["passed"]:
+        raise typer.Exit(shared.DIAGNOSTICS_FAILED)

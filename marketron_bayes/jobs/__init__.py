@@ -1,0 +1,1 @@
+"""Whole jobs: one calibration with its analyses and report, or many over a cluster."""

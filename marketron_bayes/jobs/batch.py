@@ -1,0 +1,156 @@
+"""One calibration for each date, and the results through time."""
+
+import dataclasses
+import json
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from marketron_bayes.errors import InputError
+from marketron_bayes.jobs.calibrate import calibrate
+from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
+from marketron_bayes.jobs.study_folder import open_study
+from marketron_bayes.market.decode import Source
+from marketron_bayes.market.load import DatedChains
+from marketron_bayes.market.surface import Surface
+from marketron_bayes.parallel import Progress
+from marketron_bayes.posterior.netcdf import POSTERIOR_FILE
+from marketron_bayes.posterior.sampler import Options
+from marketron_bayes.posterior.space import build_space
+from marketron_bayes.posterior.spec import Spec, load_spec
+from marketron_bayes.report.studies import batch_html
+from marketron_bayes.storage import atomic, to_json, write_text
+
+COLUMNS = ["date", "quantity", "mode", "median", "lower", "upper", "converged", "note"]
+
+
+def _calibrate_date(surface: Surface, spec: Spec, options: Options) -> dict[str, bytes]:
+    """On a worker: the run folder's files. They travel back, so the cluster needs no shared disk."""
+    with tempfile.TemporaryDirectory() as scratch:
+        calibrate(surface, spec, **dataclasses.asdict(options)).save(scratch)
+        return {
+            path.relative_to(scratch).as_posix(): path.read_bytes() for path in Path(scratch).rglob("*.*")
+        }
+
+
+def batch(
+    source: Source,
+    out: str | Path,
+    spec: Spec | str | Path | dict | None = None,
+    *,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    seed: int = 0,
+    draws: int | None = None,
+    physical: Literal["fixed", "cut", "joint"] | None = None,
+    progress: bool = False,
+    **chain_options: Any,
+) -> dict[str, Any]:
+    """Calibrate each date in `source` into `out/DATE`, and write `table.csv` and `report.html` beside them.
+
+    Dates that `out` already holds are skipped, and a date that fails stops no other. Returns `dates`, the
+    status of each, and `table`, the tidy DataFrame.
+
+    Args:
+        source: Files, each of one date or of many.
+        out: The folder.
+        spec: As in `calibrate`, as are `seed`, `draws`, `physical` and `progress`.
+        scheduler: The address of a Dask scheduler. Without it a local cluster is started.
+        workers: The size of that local cluster; by default one for each core.
+        chain_options: For `load_surface`.
+    """
+    out, say, options = Path(out), Progress(progress).say, Options(seed=seed, draws=draws)
+    spec = load_spec(spec) if physical is None else load_spec(spec).with_physical(mode=physical)
+    build_space(spec)
+    chains = DatedChains(source, chain_options)
+    failures = dict(chains.unreadable)
+    if not chains.dates:
+        raise InputError(next(iter(failures.values())))
+    open_study(
+        out,
+        "batch",
+        {
+            "spec": spec.as_dict(),
+            "seed": seed,
+            "draws": draws,
+            "selection": dataclasses.asdict(chains.selection),
+        },
+    )
+    todo = [date for date in chains.dates if not (out / date / POSTERIOR_FILE).exists()]
+    say(f"{len(chains.dates)} dates, of which {len(chains.dates) - len(todo)} are finished already.")
+
+    def tasks() -> Iterator[tuple[str, tuple]]:
+        for date in todo:
+            try:
+                yield date, (chains.surface(date), spec, options)
+            except InputError as error:
+                failures[date] = str(error)
+                say(f"{date} failed: {error}")
+
+    for date, files in run_tasks(_calibrate_date, tasks(), scheduler, workers):
+        if isinstance(files, BaseException):
+            failures[date] = failure_in_words(files)
+            say(f"{date} failed: {failures[date]}")
+            continue
+        for name in sorted(files, key=lambda name: name == POSTERIOR_FILE):  # it marks the date as finished
+            with atomic(out / date / name) as scratch:
+                scratch.write_bytes(files[name])
+        say(f"{date} is finished.")
+    return _collect(out, failures)
+
+
+def _collect(out: Path, failures: dict[str, str]) -> dict[str, Any]:
+    dates, rows = [], []
+    for folder in sorted(path.parent for path in out.glob(f"*/{POSTERIOR_FILE}")):
+        stored = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in folder.rglob("*.json")}
+        summary = stored["summary"]
+        status = "converged" if summary["converged"] else "unconverged"
+        facts = {name: summary[name] for name in ("quotes", "rmse_vol_points", "max_r_hat")}
+        verdict = stored.get("equilibrium", {}).get("verdict", "")
+        message = "" if summary["converged"] else summary["warnings"][0]
+        dates.append({"date": folder.name, "status": status, **facts, "k = mu": verdict, "message": message})
+        rows += [
+            {"date": folder.name, "converged": summary["converged"], "mode": 0, "note": ""} | row
+            for row in _rows(stored)
+        ]
+    dates += [{"date": name, "status": "failed", "message": message} for name, message in failures.items()]
+    dates.sort(key=lambda row: row["date"])
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    write_text(out / "table.csv", table.to_csv(index=False, lineterminator="\n"))
+    write_text(out / "dates.json", to_json(dates))
+    write_text(out / "report.html", batch_html(table, dates))
+    return {"dates": dates, "table": table}
+
+
+def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """One date's quantities. Mode 0, the default, stands for the whole posterior."""
+    ends = ("median", "lower", "upper")
+    labels = stored.get("identify", {}).get("parameters_by_mode")
+    for index, mode in enumerate(stored["summary"]["modes"]):
+        for name, row in mode["parameters"].items():
+            label = labels[index].get(name, {}).get("label", "") if labels else ""
+            yield {"quantity": name, "mode": index + 1, "note": label} | {end: row[end] for end in ends}
+    yield {"quantity": "rmse_vol_points", "median": stored["summary"]["rmse_vol_points"]}
+    if wedge := stored.get("wedge"):
+        note = (
+            "a flow block has an implausible Sharpe ratio"
+            if any("Sharpe" in text for text in wedge["warnings"])
+            else ""
+        )
+        for name, index in (("wedge_today", 0), ("wedge_at_horizon", -1)):
+            yield {"quantity": name, "note": note} | {end: wedge[end][index] for end in ends}
+    if test := stored.get("equilibrium"):
+        rests = (
+            ", and it rests on a prior"
+            if any("rest on that prior" in text for text in test["warnings"])
+            else ""
+        )
+        yield {"quantity": "log_k_over_mu"} | test["log_ratio"]
+        yield {
+            "quantity": "bayes_factor_equal",
+            "median": test["bayes_factor_equal"],
+            "note": test["verdict"] + rests,
+        }

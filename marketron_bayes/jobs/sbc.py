@@ -1,0 +1,162 @@
+"""Simulation-based calibration: if the pipeline is right, a truth drawn from the prior ranks uniformly among
+the posterior draws that its own simulated quotes give."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.stats
+
+from marketron_bayes.errors import InputError
+from marketron_bayes.jobs.calibrate import calibrate
+from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
+from marketron_bayes.jobs.study_folder import open_study
+from marketron_bayes.market.surface import Surface
+from marketron_bayes.parallel import Progress
+from marketron_bayes.posterior.draws import draws_of
+from marketron_bayes.posterior.space import build_space
+from marketron_bayes.posterior.spec import Spec, load_spec
+from marketron_bayes.posterior.synthetic import build_surface
+from marketron_bayes.posterior.target import Problem
+from marketron_bayes.pricing.audit import accurate_vols
+from marketron_bayes.report.studies import sbc_html
+from marketron_bayes.runtime import cache_compiled_code
+from marketron_bayes.storage import plain, to_json, write_text
+
+RANKED_DRAWS, BINS, LEVEL = 99, 10, 0.01
+CHAINS, DRAWS = 2, 150
+# The default priors allow vols from 3% to 300%, which no one set of strikes suits. These stay near an index's.
+INDEX_LIKE = {
+    "parameters": {
+        "sigma0": {"prior": "lognormal", "median": 0.14, "sigma": 0.15},
+        "tilt": {"prior": "uniform", "lower": 0.0, "upper": 0.9},
+        "beta": {"prior": "lognormal", "median": 10.0, "sigma": 0.5},
+        "mu": {"prior": "lognormal", "median": 6.0, "sigma": 0.5},
+        "c": {"prior": "halfnormal", "sd": 0.05},
+        "k": {"prior": "lognormal", "median": 3.0, "sigma": 0.7},
+    },
+    "errors": {
+        "scale": {"prior": "lognormal", "median": 0.005, "sigma": 0.4},
+        "roughness": {"prior": "lognormal", "median": 0.001, "sigma": 0.4},
+    },
+}
+
+
+def _design() -> Surface:
+    T = np.array([[0.06], [0.2], [0.45]])
+    return build_surface(
+        T, 0.17 * np.sqrt(T) * np.linspace(-2, 1, 10), np.array(0.17), r=0.02, q=0.01, spread=0.001
+    )
+
+
+def _replicate(truth: Spec, fitted: Spec, seed: int, index: int) -> dict[str, Any]:
+    """On a worker: simulate with the accurate pricer under `truth`, calibrate under `fitted`, and rank."""
+    cache_compiled_code()
+    rng, problem = np.random.default_rng([seed, index]), Problem(_design(), truth)
+    scores = rng.standard_normal(len(problem.space.names))
+    values, quotes = problem.space.values(scores), problem.surface.quotes
+    vols = accurate_vols(problem.surface, [problem.params(scores)], truth.size)[0]
+    iv = problem.errors.simulate(vols, values, rng)
+    if not np.all(iv > 0.01):
+        raise InputError(
+            "The prior gave vols that these strikes cannot carry. Narrow the priors of sigma0 and beta."
+        )
+    moved = {name: quotes[name] + iv - quotes["iv"] for name in ("iv", "iv_bid", "iv_ask")}
+    surface = problem.surface.with_quotes(quotes.assign(**moved))
+    run = calibrate(
+        surface, fitted, seed=int(rng.integers(2**31)), chains=CHAINS, draws=DRAWS, analyses=False
+    )
+    drawn = draws_of(run).flat(RANKED_DRAWS)
+    shared = [name for name in draws_of(run).space.names if name in problem.space.names]
+    return {
+        "ranks": {name: int(np.sum(drawn[name] < values[name])) for name in shared},
+        "max_r_hat": run.summary["max_r_hat"],
+    }
+
+
+def rank_test(ranks: dict[str, list[int]]) -> dict[str, Any]:
+    """A chi-square test of each parameter's ranks in BINS bins, with Bonferroni's correction over them."""
+    parameters = {}
+    for name, own in ranks.items():
+        counts, _ = np.histogram(own, BINS, (-0.5, RANKED_DRAWS + 0.5))
+        statistic, p_value = scipy.stats.chisquare(counts)
+        covered = np.mean(np.abs(np.array(own) - RANKED_DRAWS / 2) < 0.45 * (RANKED_DRAWS + 1))
+        parameters[name] = {"chi_square": statistic, "p_value": p_value, "coverage_90": covered, "ranks": own}
+    p_value = min(1.0, len(parameters) * min(row["p_value"] for row in parameters.values()))
+    return {"passed": p_value >= LEVEL, "p_value": p_value, "parameters": parameters}
+
+
+def sbc(
+    out: str | Path,
+    spec: Spec | str | Path | dict | None = None,
+    *,
+    simulate_with: Spec | str | Path | dict | None = None,
+    replicates: int = 100,
+    seed: int = 0,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Test the whole pipeline on 30 simulated quotes, and write `sbc.json` and `report.html` into `out`.
+
+    Replicates that `out` already holds are kept, so a rerun continues or extends a study.
+
+    Args:
+        out: The folder.
+        spec: The spec under test; by default the default model with priors near an equity index.
+        simulate_with: Another spec to simulate from. The test should then fail.
+        replicates: How many truths to draw.
+        seed: Seeds them.
+        scheduler: As in `batch`, as are `workers` and `progress`.
+    """
+    if replicates < 2 or seed < 0:
+        raise InputError("--replicates must be at least 2, and --seed at least 0.")
+    out, fitted = Path(out), load_spec(INDEX_LIKE if spec is None else spec)
+    truth = fitted if simulate_with is None else load_spec(simulate_with)
+    if not set(build_space(fitted).names) & set(build_space(truth).names):
+        raise InputError("The two specs share no parameter with a prior, so there is nothing to rank.")
+    open_study(out, "sbc", {"spec": fitted.as_dict(), "simulating spec": truth.as_dict(), "seed": seed})
+    paths = {str(index): out / "replicates" / f"{index}.json" for index in range(replicates)}
+    tasks = [(name, (truth, fitted, seed, int(name))) for name, path in paths.items() if not path.exists()]
+    failures = []
+    with Progress(progress).bar("Replicates", len(tasks)) as bar:
+        for name, outcome in run_tasks(_replicate, tasks, scheduler, workers):
+            if isinstance(outcome, BaseException):
+                failures.append(failure_in_words(outcome))
+            else:
+                write_text(paths[name], to_json(outcome))
+            bar.update()
+    done = [json.loads(path.read_text(encoding="utf-8")) for path in paths.values() if path.exists()]
+    if not done:
+        raise InputError(f"Every replicate failed. The first: {failures[0]}")
+    result = rank_test({name: [row["ranks"][name] for row in done] for name in done[0]["ranks"]})
+    result |= {"replicates": len(done), "draws": RANKED_DRAWS, "bins": BINS}
+    result = plain(_in_words(result, done, failures) | result)
+    write_text(out / "sbc.json", to_json(result))
+    write_text(out / "report.html", sbc_html(result))
+    return result
+
+
+def _in_words(
+    result: dict[str, Any], done: list[dict[str, Any]], failures: list[str]
+) -> dict[str, list[str]]:
+    worst = min(result["parameters"], key=lambda name: result["parameters"][name]["p_value"])
+    opening = (
+        "Passed: the ranks are consistent with uniform"
+        if result["passed"]
+        else "Failed: the ranks are not uniform"
+    )
+    warnings = (
+        [f"{len(failures)} replicates failed, which can bias the ranks. The first: {failures[0]}"]
+        if failures
+        else []
+    )
+    if len(done) < 5 * BINS:
+        warnings.append(f"With fewer than {5 * BINS} replicates the test is rough and detects little.")
+    if unmixed := sum((row["max_r_hat"] or np.inf) > 1.1 for row in done):
+        warnings.append(
+            f"In {unmixed} of the replicates R-hat exceeded 1.1. They are kept, as part of the pipeline."
+        )
+    conclusion = f"{opening} over {len(done)} replicates (p = {result['p_value']:.2g} over all parameters; {worst} is the least uniform)."
+    return {"conclusion": [conclusion], "warnings": warnings}

@@ -1,0 +1,33 @@
+"""The output folder of a many-task job, which a rerun continues."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from marketron_bayes.errors import InputError
+from marketron_bayes.posterior.netcdf import claim_folder
+from marketron_bayes.storage import to_json, write_text
+
+STUDY_VERSION = 1
+
+
+def open_study(folder: Path, kind: str, settings: dict[str, Any]) -> None:
+    """Record the settings, or check that the results already in `folder` came from the same ones."""
+    if (folder / "posterior.nc").exists():
+        raise InputError(f"{folder} holds a single run. Give {kind} a folder of its own.")
+    claim_folder(folder, overwrite=True)
+    manifest, wanted = folder / "study.json", json.loads(to_json({"kind": kind, **settings}))
+    if not manifest.exists():
+        return write_text(manifest, to_json({"format_version": STUDY_VERSION, **wanted}))
+    try:
+        stored = json.loads(manifest.read_text(encoding="utf-8"))
+        newer = stored["format_version"] > STUDY_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{manifest} is damaged. Delete it if the settings are unchanged.") from error
+    if newer:
+        raise InputError(f"{manifest} was written by a later release. Upgrade marketron-bayes.")
+    # Settings that a later release adds are absent from an older manifest, and count as agreeing.
+    if differing := [name for name, value in wanted.items() if stored.get(name, value) != value]:
+        raise InputError(
+            f"{folder} holds results for another {', '.join(differing)}. Repeat that, or choose another folder."
+        )

@@ -1,0 +1,143 @@
+"""From a surface and a spec to audited draws of every mode that matters, and the modes' weights."""
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from scipy.special import softmax
+
+from marketron_bayes.market.surface import Surface
+from marketron_bayes.posterior import modes, sampler
+from marketron_bayes.posterior.checkpoint import Arrays
+from marketron_bayes.posterior.evidence import log_evidence
+from marketron_bayes.posterior.modes import Gaussian, Mode
+from marketron_bayes.posterior.sampler import Stages
+from marketron_bayes.posterior.spec import Spec
+from marketron_bayes.posterior.target import Problem
+from marketron_bayes.pricing import audit
+from marketron_bayes.pricing.fast import LEVELS
+
+STARTS = 8
+NEGLIGIBLE = 10.0  # a mode whose Laplace log evidence is this far below the best is not sampled
+MOST_MODES = 4
+AUDITED_DRAWS, AUDIT_STRIDE = 12, 3
+MARGIN = 0.75  # before sampling, the pricer must be within this share of the audit's tolerance
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampled:
+    """The draws of one mode."""
+
+    problem: Problem
+    draws: Arrays
+    sampler: str
+    pricing_error_bp: float
+    log_evidence: float
+    log_evidence_error: float  # NaN where Laplace's approximation stands in
+
+
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    modes: list[Sampled]  # heaviest first
+    weights: np.ndarray
+    unsampled_weight: float  # of the modes that were found but left out, by Laplace's approximation
+
+
+def sample_posterior(
+    surface: Surface, spec: Spec, stages: Stages, cut_pool: np.ndarray | None = None
+) -> Posterior:
+    problem = Problem(surface, spec)
+    stages.progress.say("Compiling the pricers and searching for modes.")
+    found = _search(problem, stages)
+    laplace = np.array([mode.log_evidence for mode in found])
+    sampled: list[Sampled] = []
+    left_out = np.zeros(len(found), dtype=bool)
+    for index, mode in enumerate(found):
+        if any(Gaussian.of(done.draws["scores"]).holds(mode.shape.centre) for done in sampled):
+            continue  # those chains have been here
+        if laplace[index] < laplace[0] - NEGLIGIBLE or len(sampled) == MOST_MODES:
+            left_out[index] = True
+            continue
+        text = f"Sampling mode {len(sampled) + 1}" if sampled else "Sampling"
+        sampled.append(_sample_mode(problem, mode, stages.within(f"mode{index}"), cut_pool, text))
+        problem = sampled[-1].problem
+    sampled.sort(key=lambda mode: -mode.log_evidence)
+    weights = softmax([mode.log_evidence for mode in sampled])
+    return Posterior(sampled, weights, float(softmax(laplace)[left_out].sum()))
+
+
+def _search(problem: Problem, stages: Stages) -> list[Mode]:
+    def compute(rng: np.random.Generator) -> Arrays:
+        count = STARTS * (2 if "rho" in problem.space.names[problem.space.cut :] else 1)
+        first = modes.starts(problem.space, count, problem.surface.expiries["atm_iv"].mean(), rng)
+        with ThreadPoolExecutor(1) as pool:  # the accurate pricer compiles while the fast one does
+            point, size = [problem.params(first[0])], problem.spec.size
+            pool.submit(audit.accurate_vols, problem.surface, point, size, len(problem.surface))
+            found = modes.find_modes(problem.target, first)
+        return {
+            "centre": np.array([mode.shape.centre for mode in found]),
+            "root": np.array([mode.shape.root for mode in found]),
+            "log_evidence": np.array([mode.log_evidence for mode in found]),
+        }
+
+    found = stages.run("modes", compute)
+    rows = zip(found["centre"], found["root"], found["log_evidence"], strict=True)
+    return [Mode(Gaussian(centre, root), float(evidence)) for centre, root, evidence in rows]
+
+
+def _auditor(problem: Problem, scores: np.ndarray, stages: Stages, name: str) -> Callable[[Problem], float]:
+    """The error in bp of any refinement of `problem`, at some of `scores` (..., name)."""
+    flat = scores.reshape(-1, scores.shape[-1])
+    points = [problem.params(u) for u in flat[:: max(1, len(flat) // AUDITED_DRAWS)][:AUDITED_DRAWS]]
+    stride = AUDIT_STRIDE * (2 if problem.spec.size else 1) if len(points) > 1 else 2
+    accurate = stages.run(
+        name, lambda _: {"vols": audit.accurate_vols(problem.surface, points, problem.spec.size, stride)}
+    )
+    return lambda candidate: audit.error_bp(candidate.pricer, points, accurate["vols"])
+
+
+def _refined(problem: Problem, error: Callable[[Problem], float], limit: float, stages: Stages) -> Problem:
+    """`problem` itself if it errs by at most `limit`, or the first finer one that does, or else the finest."""
+    while (found := error(problem)) > limit and problem.refinement + 1 < len(LEVELS):
+        stages.progress.say(f"The fast pricer is off by {found:.1f} bp: refining its grid.")
+        problem = Problem(problem.surface, problem.spec, problem.refinement + 1)
+    return problem
+
+
+def _sample_mode(
+    problem: Problem, mode: Mode, stages: Stages, cut_pool: np.ndarray | None, text: str
+) -> Sampled:
+    """Sample on ever finer grids until the audit passes. It also runs before sampling, where it is cheaper."""
+    early, shape = MARGIN * audit.TOLERANCE_BP, mode.shape
+    finer = _refined(problem, _auditor(problem, shape.centre, stages, "audit"), early, stages)
+    while True:
+        problem = finer
+        level = stages.within(f"level{problem.refinement}")
+        if problem.refinement and shape is mode.shape:
+            shape = _recentred(problem, shape, level)
+        warm = sampler.warm_up(problem.target, shape, level, cut_pool)
+        shape = warm.kernel.shape
+        finer = _refined(problem, _auditor(problem, warm.scores, level, "warm-audit"), early, stages)
+        if finer is not problem:
+            continue
+        draws, route = sampler.exact_draws(warm, level, text)
+        error = _auditor(problem, draws["scores"], level, "audit")
+        finer = _refined(problem, error, audit.TOLERANCE_BP, stages)
+        if finer is problem:
+            break
+    if problem.space.cut:  # a cut posterior is no product of prior and likelihood, and has no evidence
+        return Sampled(problem, draws, route, error(problem), mode.log_evidence, np.nan)
+    evidence = level.run(
+        "evidence",
+        lambda rng: {"log": np.array(log_evidence(problem.target, draws["scores"], draws["lp"], rng))},
+    )
+    return Sampled(problem, draws, route, error(problem), *evidence["log"].tolist())
+
+
+def _recentred(problem: Problem, shape: Gaussian, stages: Stages) -> Gaussian:
+    """The mode's Laplace approximation on a finer grid than the one on which it was found."""
+    target = problem.target
+    return Gaussian(
+        **stages.run("mode", lambda _: modes.find_modes(target, shape.centre[None])[0].shape._asdict())
+    )

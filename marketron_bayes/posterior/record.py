@@ -1,0 +1,192 @@
+"""Turns sampled modes into a `Run`: ArviZ's groups, and the summary."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from marketron_bayes.dynamics.coefficients import market_price_of_risk
+from marketron_bayes.market.surface import COLUMNS
+from marketron_bayes.parallel import in_threads
+from marketron_bayes.posterior import diagnostics, netcdf
+from marketron_bayes.posterior.calibration import Posterior, Sampled
+from marketron_bayes.posterior.checkpoint import Arrays
+from marketron_bayes.posterior.draws import band
+from marketron_bayes.posterior.run import RUN_VERSION, Run
+from marketron_bayes.posterior.sampler import Stages
+from marketron_bayes.posterior.target import Problem
+from marketron_bayes.pricing.audit import TOLERANCE_BP
+from marketron_bayes.storage import plain
+
+PRIOR_DRAWS = 200
+POOR_FIT = 0.5  # vol points
+STATISTICS = ("lp", "energy", "diverging", "n_steps", "step_size", "acceptance_rate", "pde_acceptance")
+PER_MODE = ("posterior", "unconstrained_posterior", "sample_stats", "model_vols", "physical_flow")
+Groups = dict[str, Arrays]
+
+
+def record(posterior: Posterior, stages: Stages, physical: Arrays | None = None) -> Run:
+    """`physical` holds flow parameters under the physical measure, one for each row of the cut pool."""
+    problem = posterior.modes[0].problem
+    each = [_groups(mode, stages.rng(f"predictive{i}"), physical) for i, mode in enumerate(posterior.modes)]
+    groups = _mixture(each, posterior.weights, stages.rng("mixture")) | _prior(problem, stages)
+    if len(each) > 1:
+        groups |= {
+            f"{name}_mode_{i}": mode[name] for i, mode in enumerate(each) for name in PER_MODE if name in mode
+        }
+    datasets = {name: _dataset(arrays) for name, arrays in groups.items()}
+    surface = problem.surface
+    quotes = {name: surface.column(name) for name in COLUMNS[1:]} | {
+        "expiry": surface.quotes["expiry"].to_numpy(str)
+    }
+    for name, columns in (("constant_data", quotes), ("observed_data", {"iv": quotes["iv"]})):
+        variables = {key: ("quote", column) for key, column in columns.items()}
+        datasets[name] = xr.Dataset(variables, coords={"quote": np.arange(len(surface))})
+    facts = {field.name: getattr(surface, field.name) for field in dataclasses.fields(surface)}
+    tree = xr.DataTree.from_dict(datasets)
+    tree.attrs = {
+        "spec": problem.spec.to_toml(),
+        "seed": stages.options.seed,
+        "versions": json.dumps(netcdf.versions()),
+        "surface": json.dumps(plain({name: value for name, value in facts.items() if name != "quotes"})),
+    }
+    return Run(tree, plain(_summary(posterior, each, stages)))
+
+
+def _named(problem: Problem, scores: np.ndarray) -> tuple[dict[str, Any], Arrays]:
+    values = problem.space.values(scores)
+    return values, {name: values[name] for name in problem.space.reported()}
+
+
+def _groups(mode: Sampled, rng: np.random.Generator, physical: Arrays | None) -> Groups:
+    problem, scores = mode.problem, mode.draws["scores"]
+    space, (values, reported) = problem.space, _named(problem, scores)
+    vols = mode.draws["vols"] @ problem.pricer.to_quotes.T
+    joint = mode.draws["lp"] + (scores**2).sum(axis=-1) / 2
+    groups = {
+        "posterior": reported,
+        "unconstrained_posterior": {name: scores[..., index] for index, name in enumerate(space.names)},
+        "sample_stats": {name: mode.draws[name] for name in STATISTICS} | {"joint_log_likelihood": joint},
+        "log_prior": {name: space.marginal(name, values).log_density(values[name]) for name in space.names},
+        "model_vols": {"iv": vols},
+        "log_likelihood": {"iv": problem.errors.pointwise(vols, values)},
+        "posterior_predictive": {"iv": problem.errors.simulate(vols, values, rng)},
+    }
+    if physical:
+        groups["physical_flow"] = {name: pool[mode.draws["pick"]] for name, pool in physical.items()}
+    return groups
+
+
+def _mixture(each: list[Groups], weights: np.ndarray, rng: np.random.Generator) -> Groups:
+    """Draws of the whole posterior: each is the corresponding draw of a mode chosen by weight."""
+    chains, length = min(mode["sample_stats"]["lp"].shape for mode in each)
+    choice = rng.choice(len(each), size=(chains, length), p=weights)
+    pick = choice, np.arange(chains)[:, None], np.arange(length)
+    mixed = {
+        group: {name: np.stack([mode[group][name][:, :length] for mode in each])[pick] for name in arrays}
+        for group, arrays in each[0].items()
+    }
+    mixed["sample_stats"]["mode"] = choice
+    return mixed
+
+
+def _prior(problem: Problem, stages: Stages) -> Groups:
+    rng = stages.rng("prior draws")
+    scores = rng.standard_normal((1, PRIOR_DRAWS, len(problem.space.names)))
+    vols = stages.run("prior", lambda _: {"vols": np.array([in_threads(problem.quote_vols, scores[0])])})[
+        "vols"
+    ]
+    values, reported = _named(problem, scores)
+    return {"prior": reported, "prior_predictive": {"iv": problem.errors.simulate(vols, values, rng)}}
+
+
+def _dataset(arrays: Arrays) -> xr.Dataset:
+    axes = ("chain", "draw", "quote")
+    dataset = xr.Dataset({name: (axes[: array.ndim], array) for name, array in arrays.items()})
+    return dataset.assign_coords({axis: np.arange(size) for axis, size in dataset.sizes.items()})
+
+
+def _mode_summary(mode: Sampled, groups: Groups, weight: float) -> dict[str, Any]:
+    checked = diagnostics.convergence(groups["posterior"], mode.draws["diverging"])
+    if mode.pricing_error_bp > TOLERANCE_BP:
+        checked["failures"].append(
+            f"Even on its finest grid the fast pricer is {mode.pricing_error_bp:.1f} bp from the accurate one, "
+            f"above {TOLERANCE_BP:g}. Narrow the strikes or maturities, or keep rho, tilt and c less extreme."
+        )
+    middle = mode.problem.params(np.median(mode.draws["scores"], axis=(0, 1)))
+    return checked | {
+        "weight": weight,
+        "log_evidence": mode.log_evidence,
+        "log_evidence_error": mode.log_evidence_error,
+        "rmse_vol_points": mode.problem.rmse(groups["model_vols"]["iv"].mean(axis=(0, 1))),
+        "sharpe_ratio": float(market_price_of_risk(middle, 0.0, 0.0, middle.y_0)),
+        "pricing_error_bp": mode.pricing_error_bp,
+        "refinement": mode.problem.refinement,
+        "sampler": mode.sampler,
+        "pde_acceptance": mode.draws["pde_acceptance"].mean(),
+        "draws": mode.draws["lp"].shape[1],
+        "parameters": {
+            name: band(draws, None)
+            | {"mean": draws.mean(), "sd": draws.std()}
+            | {"r_hat": diagnostics.r_hat(draws), "ess_bulk": diagnostics.ess_bulk(draws)}
+            for name, draws in groups["posterior"].items()
+        },
+    }
+
+
+def _summary(posterior: Posterior, each: list[Groups], stages: Stages) -> dict[str, Any]:
+    problem, several = posterior.modes[0].problem, len(each) > 1
+    modes = [_mode_summary(*row) for row in zip(posterior.modes, each, posterior.weights, strict=True)]
+    failures = [
+        f"Mode {index + 1}: {failure}" if several else failure
+        for index, mode in enumerate(modes)
+        for failure in mode.pop("failures")
+    ]
+    rmse = float(posterior.weights @ [mode["rmse_vol_points"] for mode in modes])
+    evidence = None if problem.space.cut else logsumexp([mode["log_evidence"] for mode in modes])
+    return {
+        "format_version": RUN_VERSION,
+        "converged": not failures,
+        "quotes": len(problem.surface),
+        "rmse_vol_points": rmse,
+        "max_r_hat": max(mode["max_r_hat"] for mode in modes),
+        "min_ess_bulk": min(mode["min_ess_bulk"] for mode in modes),
+        "divergences": sum(mode["divergences"] for mode in modes),
+        "pricing_error_bp": max(mode["pricing_error_bp"] for mode in modes),
+        "seconds": 0.0,
+        "seed": stages.options.seed,
+        "chains": stages.options.chains,
+        "log_evidence": evidence,
+        "warnings": failures + _cautions(posterior, rmse, stages) + list(problem.surface.warnings),
+        "modes": modes,
+    }
+
+
+def _cautions(posterior: Posterior, rmse: float, stages: Stages) -> list[str]:
+    problem, cautions = posterior.modes[0].problem, []
+    spread = 100 * np.mean(problem.surface.column("iv_ask") - problem.surface.column("iv_bid"))
+    if rmse > max(POOR_FIT, spread):
+        beside = f", against a mean bid-ask spread of {spread:.2f}" if spread else ""
+        cautions.append(
+            f"The model fits poorly: it misses the quotes by {rmse:.2f} vol points{beside}. The intervals "
+            "describe the best approximation that this spec allows, not a model that explains the quotes."
+        )
+    if len(posterior.modes) > 1:
+        weights = ", ".join(f"{weight:.1%}" for weight in posterior.weights)
+        how = (
+            "by Laplace's approximation at the central P-block" if problem.space.cut else "by their evidence"
+        )
+        cautions.append(
+            f"The posterior has {len(posterior.modes)} modes, weighed {weights} {how}. Read the parameters mode "
+            "by mode: a mean over modes may describe none of them."
+        )
+    if posterior.unsampled_weight > 0.001:
+        cautions.append(
+            f"Further modes, with about {posterior.unsampled_weight:.1%} of the mass, were not sampled."
+        )
+    if any(mode.sampler != stages.options.sampler for mode in posterior.modes):
+        cautions.append("No emulator was accurate enough, so plain NUTS made the draws. That cost only time.")
+    return cautions

@@ -1,0 +1,50 @@
+"""Prices with their derivatives, densities and position prices at one maturity, for a unit forward."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from marketron_bayes.dynamics.params import Params, Value
+from marketron_bayes.pricing.accurate import equation
+from marketron_bayes.pricing.pde import Resolution
+from marketron_bayes.pricing.price_axis import PriceAxis
+from marketron_bayes.runtime import compiled
+
+# Half the accurate pricer's nodes each way, since this runs for a hundred draws.
+MEDIUM = Resolution(PriceAxis(57, -14.0, 8.0, 0.5, 1.0), PriceAxis(17, -14.0, 8.0, 0.0, 4.0), 35, 5.2, 32)
+
+
+class Valuation(NamedTuple):
+    """Undiscounted marginal prices of out-of-the-money options, and their derivatives in today's state."""
+
+    price: Array
+    by_x: Array
+    by_xx: Array
+    by_y: Array
+    x: Array  # nodes in log(S_T / F)
+    mass: Array  # the risk-neutral probability of each
+    scale: Array
+
+
+@compiled
+def value(p: Params, T: Value, k: Array, r: Value, q: Value) -> Valuation:
+    pde = equation(p, T, r, q, MEDIUM)
+    readouts = jnp.stack([pde.readout(*orders) for orders in ((0, 0), (1, 0), (2, 0), (0, 1))])
+    masses = lax.map(pde.masses, readouts)[:, 0]
+    prices = masses @ MEDIUM.prices.payoffs(pde.grid.scale[0], k)
+    return Valuation(
+        prices[0], prices[1], prices[2], prices[3], pde.grid.x[0], masses[0], pde.grid.scale[0, 0]
+    )
+
+
+@compiled
+def risk_premium(p: Params, T: Value, k: Array, quantities: Array, r: Value, q: Value, size: Value) -> Array:
+    """What the writer of `size` baskets of options asks per basket above its marginal price, undiscounted.
+
+    Calls and puts of one strike differ by a forward, which is hedged, so they carry the same premium.
+    """
+    pde = equation(p, T, r, q, MEDIUM)
+    basket = (MEDIUM.prices.payoffs(pde.grid.scale, k[None]) @ quantities)[..., None]
+    sized, marginal = lax.map(lambda held: pde.prices(basket, held)[0, 0], jnp.stack([size, 0.0]))
+    return sized - marginal

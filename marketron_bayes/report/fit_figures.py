@@ -1,0 +1,70 @@
+"""Figures of the fit to the quotes."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from marketron_bayes.posterior.draws import band, draws_of
+from marketron_bayes.posterior.run import Run
+from marketron_bayes.report.page import BLUE, GREEN, ORANGE, panels, shade
+
+
+def smiles(run: Run) -> Figure:
+    draws, surface = draws_of(run), run.surface
+    vols = draws.vols.reshape(-1, len(surface))
+    model = band(100 * vols)
+    erring = band(
+        100 * (vols + draws.problem.errors.new_errors(vols.shape, draws.flat(), np.random.default_rng(0)))
+    )
+    heston = run.analyses.get("checks", {}).get("heston")
+    groups = surface.quotes.groupby("T")
+    figure, axes = panels(groups.ngroups, columns=5 if groups.ngroups > 8 else 4, height=2.1)
+    for axis, (T, quotes) in zip(axes, groups, strict=True):
+        rows, k, iv = quotes.index, quotes["log_moneyness"], 100 * quotes["iv"]
+        axis.fill_between(
+            k,
+            erring["lower"][rows],
+            erring["upper"][rows],
+            color=BLUE,
+            alpha=0.1,
+            lw=0,
+            label="with model error",
+        )
+        shade(axis, k, {name: curve[rows] for name, curve in model.items()}, BLUE, "Marketron, 90%")
+        if heston:
+            axis.plot(k, 100 * np.array(heston["vols"])[rows], color=GREEN, lw=1, ls="--", label="Heston")
+        spread = np.abs([iv - 100 * quotes["iv_bid"], 100 * quotes["iv_ask"] - iv])
+        axis.errorbar(k, iv, spread, fmt=".", color=ORANGE, ms=4, lw=1, capsize=2, label="bid and ask")
+        axis.set_title(f"{quotes['expiry'].iloc[0]}  {T:.2f} y", fontsize=9, parse_math=False)
+        axis.locator_params(nbins=4)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, fontsize=9
+    )
+    figure.supxlabel("log(strike / forward)", fontsize=9)
+    figure.supylabel("implied vol, %", fontsize=9)
+    return figure
+
+
+def residuals(run: Run) -> Figure:
+    surface, expiries = run.surface, run.surface.expiries
+    T = surface.column("T")
+    missed = 100 * (draws_of(run).vols.mean(axis=(0, 1)) - surface.column("iv"))
+    deviations = surface.column("log_moneyness") / (
+        np.interp(T, expiries["T"], expiries["atm_iv"]) * np.sqrt(T)
+    )
+    figure, (lines, field) = panels(2, height=3.2)
+    colours = ScalarMappable(Normalize(0, T.max()), colormaps["viridis"])
+    for maturity in expiries["T"]:
+        lines.plot(deviations[maturity == T], missed[maturity == T], color=colours.to_rgba(maturity), lw=1)
+    lines.axhline(0, color="black", lw=0.6)
+    lines.set(xlabel="strike, in at-the-money standard deviations", ylabel="model less market, vol points")
+    figure.colorbar(colours, ax=lines, label="years")
+    most = np.abs(missed).max()
+    dots = field.scatter(
+        deviations, T, c=missed, cmap="RdBu_r", vmin=-most, vmax=most, edgecolors="grey", linewidths=0.3
+    )
+    field.set(xlabel="strike, in at-the-money standard deviations", ylabel="years")
+    figure.colorbar(dots, ax=field, label="vol points")
+    return figure
