@@ -122,8 +122,8 @@ def _warnings(run: Run, result: dict[str, Any]) -> list[str]:
         warnings.append(f"PSIS-LOO is unreliable for {count} of the quotes (Pareto k above {BAD_K}).")
     if count := sum(expiry["pareto_k"] > BAD_K for expiry in result["left_out_expiries"]["expiries"]):
         warnings.append(
-            f"For {count} of the expiries, leaving it out changes the posterior too much for importance sampling "
-            f"(Pareto k above {BAD_K}), so its left-out figures are optimistic."
+            f"For {count} of the expiries, leaving one out changes the posterior too much for importance sampling "
+            f"(Pareto k above {BAD_K}), so those left-out figures are optimistic."
         )
     if run.spec.physical.mode == "cut":
         warnings.append(

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from marketron_bayes.errors import InputError
+from marketron_bayes.market import cells
+from marketron_bayes.market.decode import read_grids
 from marketron_bayes.market.surface import Surface
 
 Expiry = float | str | datetime.date
@@ -77,36 +79,22 @@ def grid(
 
 def portfolio(surface: Surface, source: str | Path | pd.DataFrame) -> pd.DataFrame:
     """From a table with the columns `expiry` (or `T`), `strike`, `type` and `quantity`."""
-    table = source if isinstance(source, pd.DataFrame) else _read(Path(source))
-    table = table.rename(columns=lambda name: str(name).strip().lower()).dropna(how="all")
-    table = table if "expiry" in table else table.rename(columns={"t": "expiry"})
-    if missing := [name for name in ("expiry", "strike", "type", "quantity") if name not in table]:
+    sheet = read_grids(source)[0]
+    filled = [row for row in sheet.cells if any(cells.text(cell) for cell in row)]
+    header = next((i for i, row in enumerate(filled) if "strike" in map(cells.key, row)), 0)
+    names = ["expiry" if key == "t" else key for key in map(cells.key, filled[header] if filled else [])]
+    if missing := [name for name in ("expiry", "strike", "type", "quantity") if name not in names]:
         raise InputError(
             f"The portfolio has no column {', '.join(missing)}. It needs expiry, strike, type and quantity."
         )
+    table = pd.DataFrame({name: [row[names.index(name)] for row in filled[header + 1 :]] for name in set(names)}, dtype=object)
+    mark = cells.decimal_mark(sheet.name, [table[name].to_numpy() for name in ("strike", "quantity")], sheet.separator)
     kinds = table["type"].astype(str).str.strip().str.lower().map(TYPES)
     if kinds.isna().any():
         raise InputError(f"The portfolio's type {table['type'][kinds.isna()].iloc[0]!r} must be call or put.")
-    numbers = {
-        name: pd.to_numeric(table[name], errors="coerce").astype(float) for name in ("strike", "quantity")
-    }
+    numbers = {name: [cells.number(cell, mark) for cell in table[name]] for name in ("strike", "quantity")}
     columns = {"T": [maturity(surface, expiry) for expiry in table["expiry"]], "type": kinds} | numbers
     return _checked(pd.DataFrame(columns).reset_index(drop=True))
-
-
-def _read(path: Path) -> pd.DataFrame:
-    from charset_normalizer import from_bytes
-    import io
-
-    try:
-        text = str(from_bytes(path.read_bytes()).best() or "").lstrip("\ufeff")
-        return pd.read_csv(io.StringIO(text), sep=None, engine="python", dtype=str)
-    except OSError as error:
-        raise InputError(f"Cannot read the portfolio {path}: {error.strerror}. Check the path.") from error
-    except Exception as error:  # pandas and csv raise many kinds
-        raise InputError(
-            f"{path} is not a CSV table. It needs the columns expiry, strike, type and quantity."
-        ) from error
 
 
 def _checked(options: pd.DataFrame) -> pd.DataFrame:

@@ -1,15 +1,18 @@
 """From a source to a `Surface`: the steps in order."""
 
+import copy
 import dataclasses
 import datetime as dt
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from marketron_bayes.errors import InputError
 from marketron_bayes.market import checks, cleaning, dates, duplicates, forwards, snapshot, vix
 from marketron_bayes.market.chain import read_chain
-from marketron_bayes.market.decode import Source
+from marketron_bayes.market.decode import Source, each_source
 from marketron_bayes.market.ledger import Ledger
 from marketron_bayes.market.options import Reading, Selection
 from marketron_bayes.market.selection import select
@@ -70,7 +73,11 @@ def load_surface(
     """
     reading, selection = _options(locals())
     ledger = Ledger()
-    chain = snapshot.one_time(_read(source, reading, ledger), reading, ledger)
+    return _surface(_read(source, reading, ledger), reading, selection, ledger)
+
+
+def _surface(chain: pd.DataFrame, reading: Reading, selection: Selection, ledger: Ledger) -> Surface:
+    chain = snapshot.one_time(chain, reading, ledger)
     named = chain["underlying"][chain["underlying"] != ""]
     name = str(named.mode().iloc[0]) if len(named) else ""
     checks.check_product(chain, name, ledger)
@@ -103,15 +110,46 @@ def load_surface(
     )
 
 
-def quote_dates(source: Source, **options: Any) -> list[str]:
-    """The ISO dates for which `load_surface(source, date=..., **options)` finds quotes, in order.
+class DatedChains:
+    """The chains in files of one date or of many, by date. `options` are those of `load_surface`.
 
-    With a `date` among the options, that date alone. A source that has no dates gives an empty list.
+    Attributes:
+        dates: For each ISO date in order, the files that have quotes of it. With a `date` option, that alone.
+        unreadable: Why, for each file that gave no date.
     """
-    reading, _ = _options(options)
-    ledger = Ledger()
-    chain = _read(source, reading, ledger)
-    return snapshot.days(chain if reading.date is None else snapshot.one_time(chain, reading, ledger))
+
+    def __init__(self, source: Source, options: dict[str, Any]) -> None:
+        if unknown := set(options) - {*vars(Reading()), *vars(Selection())}:
+            raise InputError(f"{', '.join(sorted(unknown))} is no option of load_surface. Check the spelling.")
+        self.reading, self.selection = _options(options)
+        self._sources = each_source(source)
+        self._read = functools.lru_cache(maxsize=1)(self._parse)  # a file of many dates is not parsed for each
+        found: dict[str, tuple[int, ...]] = {}
+        self.unreadable: dict[str, str] = {}
+        for index, item in enumerate(self._sources):
+            name = f"DataFrame {index + 1}" if isinstance(item, pd.DataFrame) else str(item)
+            try:
+                for day in self._days(index, name):
+                    found[day] = (*found.get(day, ()), index)
+            except InputError as error:
+                self.unreadable[name] = str(error)
+        self.dates = dict(sorted(found.items()))
+
+    def _parse(self, files: tuple[int, ...]) -> tuple[pd.DataFrame, Ledger]:
+        ledger = Ledger()
+        return _read([self._sources[index] for index in files], self.reading, ledger), ledger
+
+    def _days(self, index: int, name: str) -> list[str]:
+        chain, _ = self._read((index,))
+        days = snapshot.days(chain if self.reading.date is None else snapshot.one_time(chain, self.reading, Ledger()))
+        if not days:
+            raise InputError(f"{name} has no quote date. Add a date column, or calibrate it alone with --date.")
+        return days
+
+    def surface(self, date: str) -> Surface:
+        chain, ledger = self._read(self.dates[date])
+        reading = dataclasses.replace(self.reading, date=self.reading.date or date)
+        return _surface(chain, reading, self.selection, copy.deepcopy(ledger))
 
 
 def _options(given: dict[str, Any]) -> tuple[Reading, Selection]:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from marketron_bayes import InputError, load_surface
-from marketron_bayes.market.load import quote_dates
+from marketron_bayes.market.load import DatedChains
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def test_no_date_is_asked_for(market):
     chain = market.chain().drop(columns="date")
     with pytest.raises(InputError, match=r"no quote date\. Give it: --date"):
         load_surface(chain)
-    assert quote_dates(chain) == []
+    assert DatedChains(chain, {}).dates == {}
     market.check(load_surface(chain, date=market.date))
 
 
@@ -35,7 +35,7 @@ def test_several_dates_are_never_merged(market, write):
     chain = market.chain()
     other = chain.assign(date="2024-03-11", bid=chain.bid + 1, ask=chain.ask + 1)
     for source in (pd.concat([other, chain]), [write(chain, "a.csv"), write(other, "b.csv")]):
-        assert quote_dates(source, strikes=5) == ["2024-03-11", "2024-03-13"]
+        assert list(DatedChains(source, {"strikes": 5}).dates) == ["2024-03-11", "2024-03-13"]
         for date in (None, "2024-03-12"):
             with pytest.raises(InputError, match="2 dates, from 2024-03-11 to 2024-03-13"):
                 load_surface(source, date=date)

@@ -21,7 +21,7 @@ from marketron_bayes.posterior.physical.nuts import sample_scores
 from marketron_bayes.posterior.physical.start import find_start
 from marketron_bayes.posterior.physical.summary import summarize
 from marketron_bayes.posterior.physical.window import LONGEST_GAP, as_history, closes_until, last_years
-from marketron_bayes.runtime import require_float64
+from marketron_bayes.runtime import cache_compiled_code, require_float64
 from marketron_bayes.storage import to_json, write_text
 
 KIND, FORMAT_VERSION = "physical run", 1
@@ -104,6 +104,7 @@ def estimate_physical(
     """
     began, say = time.perf_counter(), progress or (lambda line: None)
     require_float64()
+    cache_compiled_code()
     _check_sampler(draws, target_accept, seed)
     window = last_years(closes_until(closes, until), years)
     history, rng = as_history(window, carry), np.random.default_rng(seed)
