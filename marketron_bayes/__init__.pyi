@@ -15,7 +15,7 @@ from .posterior.physical.run import PhysicalRun as PhysicalRun
 from .posterior.physical.run import estimate_physical as estimate_physical
 from .posterior.physical.run import load_physical_run as load_physical_run
 from .pricing.accurate import implied_vols as implied_vols
-from .pricing.fast import surface_pricer as surface_pricer
+from .pricing.audit import surface_pricer as surface_pricer
 
 from .analysis.checks import check as check
 from .analysis.compare import compare as compare

@@ -21,7 +21,9 @@ def cores() -> int:
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` of each item, in order."""
-    pool = ThreadPoolExecutor(2 * cores())  # a thread waits while XLA's own pool computes, so spares fill the gaps
+    pool = ThreadPoolExecutor(
+        2 * cores()
+    )  # a thread waits while XLA's own pool computes, so spares fill the gaps
     try:
         return list(pool.map(function, items))
     finally:

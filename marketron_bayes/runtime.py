@@ -26,7 +26,7 @@ def require_float64() -> None:
     """Refuse to compute if double precision was switched off again."""
     import jax
 
-    if not jax.config.read("jax_enable_x64"):
+    if jax.dtypes.canonicalize_dtype(float) != "float64":
         raise InputError(
             "JAX is in float32, which is too coarse for the pricers. "
             "Call jax.config.update('jax_enable_x64', True) first."

@@ -87,8 +87,12 @@ def portfolio(surface: Surface, source: str | Path | pd.DataFrame) -> pd.DataFra
         raise InputError(
             f"The portfolio has no column {', '.join(missing)}. It needs expiry, strike, type and quantity."
         )
-    table = pd.DataFrame({name: [row[names.index(name)] for row in filled[header + 1 :]] for name in set(names)}, dtype=object)
-    mark = cells.decimal_mark(sheet.name, [table[name].to_numpy() for name in ("strike", "quantity")], sheet.separator)
+    table = pd.DataFrame(
+        {name: [row[names.index(name)] for row in filled[header + 1 :]] for name in set(names)}, dtype=object
+    )
+    mark = cells.decimal_mark(
+        sheet.name, [table[name].to_numpy() for name in ("strike", "quantity")], sheet.separator
+    )
     kinds = table["type"].astype(str).str.strip().str.lower().map(TYPES)
     if kinds.isna().any():
         raise InputError(f"The portfolio's type {table['type'][kinds.isna()].iloc[0]!r} must be call or put.")

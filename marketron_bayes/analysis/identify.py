@@ -17,7 +17,8 @@ from marketron_bayes.posterior.modes import climb
 from marketron_bayes.posterior.priors import Prior
 from marketron_bayes.posterior.run import Run, keep
 from marketron_bayes.posterior.space import admissible_settings
-from marketron_bayes.pricing.fast import LEVELS, surface_pricer
+from marketron_bayes.pricing.audit import surface_pricer
+from marketron_bayes.pricing.fast import LEVELS
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.storage import plain
 

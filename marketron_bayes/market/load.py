@@ -120,10 +120,14 @@ class DatedChains:
 
     def __init__(self, source: Source, options: dict[str, Any]) -> None:
         if unknown := set(options) - {*vars(Reading()), *vars(Selection())}:
-            raise InputError(f"{', '.join(sorted(unknown))} is no option of load_surface. Check the spelling.")
+            raise InputError(
+                f"{', '.join(sorted(unknown))} is no option of load_surface. Check the spelling."
+            )
         self.reading, self.selection = _options(options)
         self._sources = each_source(source)
-        self._read = functools.lru_cache(maxsize=1)(self._parse)  # a file of many dates is not parsed for each
+        self._read = functools.lru_cache(maxsize=1)(
+            self._parse
+        )  # a file of many dates is not parsed for each
         found: dict[str, tuple[int, ...]] = {}
         self.unreadable: dict[str, str] = {}
         for index, item in enumerate(self._sources):
@@ -141,9 +145,13 @@ class DatedChains:
 
     def _days(self, index: int, name: str) -> list[str]:
         chain, _ = self._read((index,))
-        days = snapshot.days(chain if self.reading.date is None else snapshot.one_time(chain, self.reading, Ledger()))
+        days = snapshot.days(
+            chain if self.reading.date is None else snapshot.one_time(chain, self.reading, Ledger())
+        )
         if not days:
-            raise InputError(f"{name} has no quote date. Add a date column, or calibrate it alone with --date.")
+            raise InputError(
+                f"{name} has no quote date. Add a date column, or calibrate it alone with --date."
+            )
         return days
 
     def surface(self, date: str) -> Surface:

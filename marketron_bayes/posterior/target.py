@@ -11,7 +11,8 @@ from marketron_bayes.market.surface import Surface
 from marketron_bayes.posterior.error_model import ErrorModel, Likelihood
 from marketron_bayes.posterior.space import Space, as_params, build_space
 from marketron_bayes.posterior.spec import Spec
-from marketron_bayes.pricing.fast import Lattice, surface_pricer
+from marketron_bayes.pricing.audit import surface_pricer
+from marketron_bayes.pricing.fast import Lattice
 
 
 @jax.tree_util.register_dataclass

@@ -17,7 +17,7 @@ from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
 from marketron_bayes.pricing.price_axis import PriceAxis
 from marketron_bayes.runtime import compiled, require_float64
 
-ACCURATE = Resolution(PriceAxis(91, -16.0, 9.0, 0.5, 1.0), PriceAxis(21, -16.0, 9.0, 0.0, 4.0), 61, 5.5, 56)
+ACCURATE = Resolution(PriceAxis(91, -16.0, 9.0, 0.5, 1.0), PriceAxis(21, -16.0, 9.0, 0.0, 4.0), 61, 5.5, 64)
 SMALLEST_PRICE = 1e-9  # in units of the total volatility; below it the grid's noise decides the vol
 STRIKE_BLOCK = 16  # marginal strikes are padded to a multiple of this, so that expiries share compiled code
 

@@ -1,14 +1,16 @@
 """The fast pricer, checked against the accurate one."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from marketron_bayes.dynamics.params import Params
+from marketron_bayes.errors import InputError
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.accurate import smile_at
-from marketron_bayes.pricing.fast import SurfacePricer
+from marketron_bayes.pricing.fast import LEVELS, SurfacePricer, build_pricer
 
 if TYPE_CHECKING:
     from marketron_bayes.market.surface import Surface
@@ -41,3 +43,32 @@ def error_bp(pricer: SurfacePricer, points: Sequence[Params], accurate: np.ndarr
     """The largest difference between `pricer` and `accurate_vols` at these points, in bp of vol."""
     fast = np.array([pricer.to_quotes @ np.asarray(pricer.lattice.vols(p)) for p in points])
     return float(np.nanmax(np.abs(fast - accurate)) * 1e4)
+
+
+def surface_pricer(
+    surface: "Surface", *, size: float = 0.0, refinement: int = 0, near: Params | None = None
+) -> SurfacePricer:
+    """A pricer for the quotes of `surface`, fast enough to sit inside a sampler.
+
+    Its grid is scaled by the market's vols, so it suits parameters whose vols are of that size. The coarsest
+    grid is enough at the default `rho`; docs/pricers.md says where it is not.
+
+    Args:
+        surface: The quotes.
+        size: As in `implied_vols`. Any size but 0 needs a solve for each of some 14 strikes.
+        refinement: 0 to 3. Each level costs three to six times as much as the one before.
+        near: Refine further until the pricer is within 5 bp of `implied_vols` at these parameters.
+    """
+    if refinement not in range(len(LEVELS)):
+        raise InputError(f"refinement must be a whole number from 0 to {len(LEVELS) - 1}, not {refinement}.")
+    if near is None:
+        return build_pricer(surface, size, refinement)
+    accurate = accurate_vols(surface, [near], size)
+    for level in range(refinement, len(LEVELS)):
+        pricer = build_pricer(surface, size, level)
+        if (error := error_bp(pricer, [near], accurate)) <= TOLERANCE_BP:
+            return pricer
+    warnings.warn(
+        f"The finest grid is still {error:.1f} bp off at these parameters. Use implied_vols.", stacklevel=2
+    )
+    return pricer

@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 
 from marketron_bayes.dynamics.params import Params, Value
-from marketron_bayes.errors import InputError
 from marketron_bayes.pricing.inversion import guarded_total_vol
 from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
 from marketron_bayes.pricing.price_axis import PriceAxis
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
     from marketron_bayes.market.surface import Surface
 
 # By refinement: nodes in x, nodes in x for C0, nodes in y, time steps, lattice strikes, extra maturities.
-LEVELS = ((26, 8, 20, 12, 14, 0), (32, 10, 24, 22, 16, 1), (44, 14, 32, 36, 20, 2), (64, 18, 52, 56, 24, 12))
+LEVELS = ((26, 8, 20, 12, 14, 0), (32, 10, 28, 26, 16, 0), (42, 13, 36, 44, 20, 1), (60, 18, 50, 72, 24, 3))
 PRICE_FLOOR = 1e-7  # in units of the market's total volatility
 
 
@@ -63,19 +62,7 @@ class SurfacePricer:
         return jnp.matmul(self.to_quotes, self.lattice.vols(params))
 
 
-def surface_pricer(surface: "Surface", *, size: float = 0.0, refinement: int = 0) -> SurfacePricer:
-    """A pricer for the quotes of `surface`, fast enough to sit inside a sampler.
-
-    Its grid is scaled by the market's vols, so it is accurate for parameters whose vols are of that size;
-    `implied_vols` is the check.
-
-    Args:
-        surface: The quotes.
-        size: As in `implied_vols`. Any size but 0 needs a solve for each lattice strike.
-        refinement: 0 to 3. Each level costs about three times as much as the one before.
-    """
-    if refinement not in range(len(LEVELS)):
-        raise InputError(f"refinement must be a whole number from 0 to {len(LEVELS) - 1}, not {refinement}.")
+def build_pricer(surface: "Surface", size: float, refinement: int) -> SurfacePricer:
     x_nodes, premium_nodes, y_nodes, steps, strikes, extra = LEVELS[refinement]
     expiries = surface.expiries
     listed = np.log(expiries["T"].to_numpy())

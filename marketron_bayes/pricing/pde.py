@@ -24,8 +24,8 @@ from marketron_bayes.pricing.memory_axis import memory_axis
 from marketron_bayes.pricing.price_axis import PriceAxis
 from marketron_bayes.pricing.stepper import Stepper
 
-GRADING = 1.5  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
-SHARP = 0.32  # implicit weight for prices: near the least stable one, where the splitting error is smallest
+GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
+SHARP = 0.3  # implicit weight for prices: near the least stable one, where the splitting error is smallest
 DAMPED = 0.8  # and for C0, whose source can be stiff
 
 # Reverse mode repeats a step instead of storing its intermediate fields, which is faster as well as smaller.

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from marketron_bayes.arrays import backend
 
-REACH = 3  # nodes on each side of a stencil; the order is twice this
+REACH = 4  # nodes on each side of a stencil; the order is twice this
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """One time step of the two-factor diffusion, by the Hundsdorfer-Verwer scheme.
 
-The scheme is of second order whatever operator it inverts. So it evaluates the equation with sixth-order
+The scheme is of second order whatever operator it inverts. So it evaluates the equation with eighth-order
 differences, and inverts only cheap stand-ins: a tridiagonal upwind operator in y, and in x the second
 derivative, whose eigenvectors are constants.
 """
@@ -16,7 +16,7 @@ from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.pricing.price_axis import PriceAxis
 from marketron_bayes.pricing.stencils import differences, tridiagonal_solver
 
-STIFFER = 1.3  # the tridiagonal stand-in must keep up with the high-order operator on the shortest waves
+STIFFER = 1.45  # the tridiagonal stand-in must keep up with the high-order operator on the shortest waves
 # Where the quadratic term's drift times the node spacing passes these, the grid does not resolve it. Viscosity
 # and then a cap keep the solution finite there; both vanish as the grid is refined.
 VISCOUS_PECLET = 2.0

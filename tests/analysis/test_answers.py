@@ -1,0 +1,99 @@
+"""identify, wedge, equilibrium, check and compare on a stored run whose truth is known."""
+
+import warnings
+
+import arviz_stats
+import numpy as np
+import pytest
+
+import marketron_bayes as mb
+from marketron_bayes.analysis import heston
+from marketron_bayes.dynamics.potential import potential_slope
+from marketron_bayes.posterior.draws import draws_of
+from marketron_bayes.posterior.run import tree_of
+
+
+def test_identify_tells_what_the_data_determine(run):
+    result = mb.identify(run, profiles=True)
+    table, k = result["parameters"], run.params().k
+    assert table["sigma0"]["label"] == "identified" and table["k"]["label"] == "prior-dominated"
+    assert table["k"]["contraction"] == pytest.approx(1 - np.log(k).var() / 1.2**2, abs=0.02)
+    sigma0 = np.log(run.params().sigma0 / 0.15) / 0.8  # nearly normal, so its gain has a closed form
+    gain = (np.mean(sigma0**2) - 1 - np.log(sigma0.var())) / (2 * np.log(2))
+    assert table["sigma0"]["information_gain_bits"] == pytest.approx(gain, abs=0.25)
+    assert "k" in result["combinations"][-1]["combination"]
+    assert "sigma0" in result["gauss_newton"]["q_block"]["leading"][0]
+    assert "log g" in result["gauss_newton"]["nine"]["leading"][-1]
+    curves = result["profiles"]
+    assert curves["sigma0"]["lower"] < 0.11 < curves["sigma0"]["upper"] and curves["k"]["upper"] is None
+    assert "profiles" in mb.identify(run), "a quick rerun must not lose what took long"
+
+
+def test_the_wedge_has_its_closed_form_today_and_warns_of_the_papers_coupling(run):
+    result, values = mb.wedge(run), draws_of(run).flat(200)
+    slope = float(potential_slope(mb.Params(sigma0=1, alpha=0, beta=0, mu=1, c=0, k=1), 0.0))
+    today = -(values["c"] - 0.9) * 1.5 * slope / values["sigma0"]
+    found = [result[end][0] for end in ("lower", "median", "upper")]
+    np.testing.assert_allclose(found, np.quantile(today, [0.05, 0.5, 0.95]), rtol=1e-10)
+    np.testing.assert_allclose(
+        result["y_component_by_mode"][0]["difference"]["median"], -0.5 * np.array(result["median"])
+    )
+    assert result["physical_variance_share"][-1] < 1e-9 and "145% a year" in result["warnings"][0]
+
+
+def test_the_wedge_is_zero_when_the_blocks_agree(run):
+    tree = tree_of(run)
+    tree["unconstrained_posterior"]["c"].values[...] = -1.5
+    result = mb.wedge(run, physical_c=float(run.params().c[0]), draws=20)
+    assert not np.any([result[name] for name in ("lower", "upper", "monte_carlo_error")])
+
+
+def test_the_wedges_monte_carlo_error_is_its_scatter_over_seeds(run):
+    results = [mb.wedge(run, physical_c=0.2, draws=20, paths=512, seed=seed) for seed in range(25)]
+    scatter = np.std([result["median"][-1] for result in results], ddof=1)
+    assert 0.6 < scatter / results[0]["monte_carlo_error"][-1] < 1.5
+
+
+def test_an_uncertain_physical_side_is_charged_with_its_variance(run):
+    sure, unsure = (
+        mb.wedge(run, physical_c=c, draws=200) for c in (0.1, mb.Prior(prior="normal", mean=0.1, sd=0.05))
+    )
+    added = 1 - (sure["posterior_sd"][0] / unsure["posterior_sd"][0]) ** 2
+    assert added > 0.3 and unsure["physical_variance_share"][0] == pytest.approx(added, abs=0.1)
+
+
+def test_equilibrium_is_undetermined_where_k_does_not_matter(run):
+    result = mb.equilibrium(run, extra_modes=[(0.5, 0.1)])
+    assert result["verdict"] == "undetermined" and "rest on that prior" in result["warnings"][0]
+    # If the data ignore k, the factor is k's prior density at mu over that of the log ratio at zero.
+    ignorant = np.sqrt(2) * np.mean(np.exp(-(np.log(run.params().mu / 3) ** 2) / (2 * 1.2**2)))
+    assert result["bayes_factor_equal"] == pytest.approx(ignorant, rel=0.15)
+    p, kernel = draws_of(run).flat(400), result["langevin"]["kernel"]["median"][0]
+    assert kernel == pytest.approx(np.median(p["c"] ** 2 / p["mu"] + p["c"] * 0.1 / 0.5), rel=1e-3)
+
+
+def test_checks_pass_on_the_models_own_quotes_and_loo_is_arvizs(run):
+    result = mb.check(run)
+    assert result["prior_predictive"]["coverage"] == 1 and result["left_out_expiries"]["coverage"] >= 0.8
+    assert not result["physical_conflict"]["warnings"]
+    assert result["power_scaling"]["k"]["prior"] > 0.05 > result["power_scaling"]["sigma0"]["prior"]
+    with warnings.catch_warnings(action="ignore"):
+        peer = arviz_stats.loo(tree_of(run), reff=1.0)
+    assert result["loo"]["elpd"] == pytest.approx(peer.elpd, abs=1e-6)
+
+
+def test_the_heston_yardstick_recovers_a_heston_surface(small_surface):
+    truth = np.array([0.015, 3.0, 0.04, 0.8, -0.7])
+    surface = small_surface.with_quotes(small_surface.quotes.assign(iv=heston.pricer(small_surface)(truth)))
+    result = heston.fit(surface)
+    assert result["rmse_vol_points"] < 0.005
+    np.testing.assert_allclose(list(result["parameters"].values()), truth, rtol=0.03)
+    flat = heston.pricer(small_surface)(np.array([0.04, 1.0, 0.04, 1e-3, 0.0]))
+    np.testing.assert_allclose(flat, 0.2, atol=1e-4)
+
+
+def test_compare_refuses_other_quotes(run, run_folder):
+    other = mb.load_run(run_folder)
+    tree_of(other)["constant_data"]["iv"].values[0] += 0.01
+    with pytest.raises(mb.InputError, match="different quotes"):
+        mb.compare({"a": run, "b": other})

@@ -1,0 +1,107 @@
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import marketron_bayes as mb
+from marketron_bayes.analysis.predict import model_vix, option_draws
+from marketron_bayes.dynamics.params import NAMES, unchecked
+from marketron_bayes.pricing import accurate, valuation
+from marketron_bayes.runtime import compiled
+
+SPOT, T, R, Q = 100.0, 0.3, 0.04, 0.015
+MARKET = {"r": R, "q": Q, "forward": SPOT * np.exp((R - Q) * T), "discount": np.exp(-R * T)}
+OPTIONS = pd.DataFrame({"T": T, "strike": [90.0, 90.0, 104.0, 104.0], "type": ["put", "call", "put", "call"]})
+
+
+def point(params):
+    return unchecked({name: np.float64(params.value(name)) for name in NAMES})
+
+
+def test_the_black_scholes_limit_has_closed_forms():
+    p = point(mb.Params(sigma0=0.2, alpha=0.0, beta=0.0, mu=3.0, c=0.2, k=1.0))
+    own, _ = option_draws([p], OPTIONS, SPOT, MARKET)
+    sign, s, strike = np.array([-1, 1, -1, 1]), 0.2 * np.sqrt(T), OPTIONS["strike"].to_numpy()
+    d1 = np.log(MARKET["forward"] / strike) / s + s / 2
+    price = (
+        sign
+        * MARKET["discount"]
+        * (MARKET["forward"] * norm.cdf(sign * d1) - strike * norm.cdf(sign * (d1 - s)))
+    )
+    np.testing.assert_allclose(own["price"][0], price, atol=3e-4)
+    np.testing.assert_allclose(own["delta"][0], sign * np.exp(-Q * T) * norm.cdf(sign * d1), atol=1e-4)
+    np.testing.assert_allclose(own["gamma"][0], np.exp(-Q * T) * norm.pdf(d1) / (SPOT * s), rtol=2e-3)
+    np.testing.assert_allclose(own["correlation_hedge"], 0, atol=1e-9)
+    assert model_vix([p], MARKET)[0] == pytest.approx(20, abs=1e-3)
+
+
+def test_greeks_match_bumped_prices(truth):
+    truth = truth.replace(c=0.15, y_0=1.5)
+
+    @compiled
+    def price(p, spot):
+        pde, forward = (
+            accurate.equation(p, T, R, Q, valuation.MEDIUM, jnp.log(spot / SPOT)),
+            spot * np.exp((R - Q) * T),
+        )
+        payoffs = valuation.MEDIUM.prices.payoffs(
+            pde.grid.scale, jnp.log(np.array([[90.0, 104.0]]) / forward)
+        )
+        return MARKET["discount"] * forward * pde.prices(payoffs, None)[0]
+
+    own, _ = option_draws([point(truth)], OPTIONS.iloc[[0, 3]], SPOT, MARKET)
+    down, middle, up = (np.asarray(price(truth, spot)) for spot in (99.75, 100.0, 100.25))
+    np.testing.assert_allclose(own["delta"][0], (up - down) / 0.5, atol=5e-4)
+    np.testing.assert_allclose(own["gamma"][0], (up - 2 * middle + down) / 0.25**2, rtol=0.02)
+    by_y = (price(truth.replace(y_0=1.51), SPOT) - price(truth.replace(y_0=1.49), SPOT)) / 0.02
+    np.testing.assert_allclose(
+        own["correlation_hedge"][0], truth.rho * by_y / (truth.sigma0 * SPOT), rtol=0.01
+    )
+
+
+def test_a_prediction_recovers_the_truth_and_orders_its_prices(run, truth):
+    result = mb.predict(run, strikes=[90, 100], expiries=[0.3, 1.5], draws=30)
+    for option in result["options"]:
+        assert option["buyer_price"] < option["price"]["median"] < option["writer_price"]
+        assert option["extrapolates"] == ("maturity" if option["T"] > 1 else "")
+    for option in result["options"][:2]:
+        true = float(mb.implied_vols(truth, 0.3, np.log(option["strike"] / option["forward"]), 0.02, 0.01))
+        narrow, wide = option["iv"], option["iv"]["with_model_error"]
+        assert wide["lower"] < min(true, narrow["lower"]) and max(true, narrow["upper"]) < wide["upper"]
+    density = result["densities"][0]
+    level, height = np.array(density["level"]), np.array(density["median"])
+    assert np.trapezoid(height, level) == pytest.approx(1, abs=0.01)
+    assert np.trapezoid(height * level, level) / np.trapezoid(height, level) == pytest.approx(100.3, abs=0.1)
+    assert "extrapolate" in result["warnings"][0]
+
+
+def test_a_portfolio_that_is_a_forward_has_no_uncertainty_and_no_premium(run, tmp_path):
+    (tmp_path / "book.csv").write_text(
+        "Expiry;Strike;Type;Quantity\n2024-03-15;97,5;Call;2\n2024-03-15;97,5;P;-2\n"
+    )
+    total = mb.predict(run, portfolio=tmp_path / "book.csv", draws=4)["portfolio"]
+    value = 2 * (100 * np.exp(-0.01 * 0.2) - 97.5 * np.exp(-0.02 * 0.2))
+    wide = total["price"]["with_model_error"]
+    np.testing.assert_allclose(
+        [wide["lower"], wide["upper"], total["writer_price"], total["buyer_price"]], value, rtol=1e-9
+    )
+    assert total["hedge"]["median"] == pytest.approx(2 * np.exp(-0.01 * 0.2))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"expiries": ["2020-01-01"]}, "after the quotes"),
+        ({"expiries": ["soon"]}, "Cannot read the expiry"),
+        ({"strikes": [-5.0]}, "positive strike"),
+        ({"portfolio": pd.DataFrame({"strike": [90], "type": ["put"]})}, "no column expiry, quantity"),
+        (
+            {"portfolio": pd.DataFrame({"T": [1], "strike": [90], "type": ["swap"], "quantity": [1]})},
+            "call or put",
+        ),
+    ],
+)
+def test_bad_options_are_explained(run, arguments, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.predict(run, **arguments)

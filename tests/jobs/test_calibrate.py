@@ -1,0 +1,136 @@
+"""The main job, end to end on a small simulated surface."""
+
+import dataclasses
+import errno
+import itertools
+import json
+import warnings
+
+import numpy as np
+import pytest
+
+import marketron_bayes as mb
+from marketron_bayes.market.export import surface_csv
+from marketron_bayes.posterior import checkpoint
+
+QUICK = {"chains": 2, "draws": 100, "analyses": False}
+
+
+@pytest.fixture(scope="module")
+def quick_run(small_surface):
+    return mb.calibrate(small_surface, **QUICK)
+
+
+def test_from_a_file_to_a_report(command, small_surface, truth, tmp_path):
+    chain, out = tmp_path / "chain.csv", tmp_path / "run"
+    chain.write_text(surface_csv(dataclasses.replace(small_surface, underlying="<b>x</b>")))
+    status, stdout, stderr = command("calibrate", chain, "--out", out)
+    summary, page = json.loads((out / "summary.json").read_text()), (out / "report.html").read_text()
+    assert status == 0 and stdout.startswith("The run converged") and "left" in stderr
+    assert (
+        summary["max_r_hat"] <= 1.01 and summary["min_ess_bulk"] >= 400 and summary["pricing_error_bp"] <= 5
+    )
+    assert summary["rmse_vol_points"] == pytest.approx(0.2, abs=0.07) and summary["warnings"] == []
+    assert page.count("<img") == 11 == page.count('src="data:') and "http:" not in page
+    assert "<b>" not in page.lower() and not (out / "checkpoint").exists()
+
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        idata = arviz.from_netcdf(out / "posterior.nc")
+        assert float(arviz.rhat(idata)["sigma0"]) <= 1.01
+    for group in ("prior", "sample_stats", "log_likelihood", "posterior_predictive", "constant_data"):
+        assert idata[group].data_vars
+    for name in ("sigma0", "alpha", "beta", "mu", "c", "k"):
+        lower, upper = np.quantile(idata["posterior"][name], [0.025, 0.975])
+        assert lower < getattr(truth, name) < upper, name
+
+    status, _, stderr = command("calibrate", chain, "--out", out)
+    assert status == 2 and "--overwrite" in stderr
+    assert command("calibrate", chain, "--out", out, "--resume")[0] == 0
+    assert "differs in its seed" in command("calibrate", chain, "--out", out, "--resume", "--seed", 3)[2]
+
+
+def test_too_few_draws_are_written_but_fail(command, small_surface, tmp_path):
+    (tmp_path / "chain.csv").write_text(surface_csv(small_surface))
+    status, stdout, stderr = command(
+        "calibrate", tmp_path / "chain.csv", "--out", tmp_path, "--draws", 20, "--no-analyses"
+    )
+    assert status == 3 and "FAILED" in stdout and "Raise --draws" in stderr
+    assert not mb.load_run(tmp_path).summary["converged"]
+
+
+def test_a_full_disk_loses_nothing_and_resuming_gives_the_same_draws(
+    quick_run, small_surface, tmp_path, monkeypatch
+):
+    atomic, writes = checkpoint.atomic, itertools.count(1)
+
+    def filling(path):
+        if next(writes) % 5 == 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return atomic(path)
+
+    monkeypatch.setattr(checkpoint, "atomic", filling)
+    with pytest.raises(OSError, match="No space"):
+        mb.calibrate(small_surface, out=tmp_path, **QUICK)
+    other_quotes = small_surface.with_quotes(small_surface.quotes.iloc[1:])
+    for arguments, options, message in [
+        ((small_surface,), {}, "unfinished run. Pass --resume"),
+        ((other_quotes,), {"resume": True}, "differs in its quotes"),
+        ((small_surface, {"parameters": {"rho": -0.6}}), {"resume": True}, "differs in its spec"),
+    ]:
+        with pytest.raises(mb.InputError, match=message):
+            mb.calibrate(*arguments, out=tmp_path, **QUICK, **options)
+    (tmp_path / "checkpoint" / "modes.npz").write_bytes(b"PK\x03\x04 cut short")
+
+    for attempt in itertools.count(1):
+        try:
+            resumed = mb.calibrate(small_surface, out=tmp_path, resume=True, **QUICK)
+            break
+        except OSError:
+            assert attempt < 20
+    assert attempt > 1
+    for name, draws in vars(quick_run.params()).items():
+        np.testing.assert_array_equal(getattr(resumed.params(), name), draws)
+
+
+def test_another_seed_gives_other_draws_and_compare_prefers_the_true_spec(quick_run, small_surface):
+    assert not np.any(mb.calibrate(small_surface, seed=1, **QUICK).params().mu == quick_run.params().mu)
+    wrong = mb.calibrate(small_surface, {"parameters": {"rho": -0.1}}, **QUICK)
+    result = mb.compare({"wrong": wrong, "true": quick_run})
+    assert [row["run"] for row in result["runs"]] == ["true", "wrong"]
+    assert result["runs"][0]["log_evidence"] > result["runs"][1]["log_evidence"] + 5
+    assert any("Holding rho" in warning for warning in mb.check(wrong)["warnings"])
+
+
+def test_mirror_modes_are_both_found_and_weighed_by_their_priors(small_surface):
+    # Without flow the mirror symmetry is exact, so the evidence differs only by rho's prior: here 3 to 1.
+    rho = {"prior": "normal", "mean": -np.log(3) / 4, "sd": 0.5}
+    spec = {"parameters": {"rho": rho, "c": 0.0, "fbar": 0.0, "k": 1.0}}
+    run = mb.calibrate(small_surface, spec, **QUICK)
+    heavy, light = run.summary["modes"]
+    size = -heavy["parameters"]["rho"]["median"]
+    assert size > 0.3 and light["parameters"]["rho"]["median"] == pytest.approx(size, abs=0.03)
+    assert heavy["parameters"]["alpha"]["lower"] > 0 > light["parameters"]["alpha"]["upper"]
+    assert np.log(heavy["weight"] / light["weight"]) == pytest.approx(2 * size * np.log(3), abs=0.35)
+    assert np.mean(run.params().rho < 0) == pytest.approx(heavy["weight"], abs=0.1)
+    assert any("2 modes" in warning for warning in run.summary["warnings"])
+    assert len(mb.wedge(run, draws=20)["y_component_by_mode"]) == 2
+
+
+@pytest.mark.parametrize(("k", "verdict"), [(2.0, "equilibrium"), (10.0, "driven")])
+def test_where_k_matters_the_test_tells_equal_rates_from_unequal(k, verdict):
+    known = {"sigma0": 0.15, "alpha": 2.0, "beta": 3.0, "c": 0.0, "fbar": 0.15, "sigma_z": 3.0}
+    surface = mb.simulate_surface(mb.Params(mu=2.0, k=k, **known), maturities=(0.06, 0.2, 0.45), noise=0.0005)
+    result = mb.equilibrium(mb.calibrate(surface, {"parameters": known}, **QUICK))
+    assert result["verdict"] == verdict and not result["warnings"]
+
+
+def test_fit_recovers_exact_quotes_and_names_an_active_bound(truth):
+    surface = mb.simulate_surface(truth, maturities=(0.06, 0.2, 0.45), noise=0.0)
+    best = mb.fit(surface, {"parameters": {"k": truth.k, "c": truth.c}}, starts=4)[0]
+    assert best.rmse_vol_points < 0.01 and not best.active_bounds
+    for name in ("sigma0", "alpha", "beta", "mu"):
+        assert getattr(best.params, name) == pytest.approx(getattr(truth, name), rel=0.02)
+    capped = {"k": truth.k, "c": truth.c, "mu": {"prior": "uniform", "lower": 1, "upper": 4}}
+    assert mb.fit(surface, {"parameters": capped}, starts=2)[0].active_bounds == {"mu": "upper"}

@@ -1,0 +1,53 @@
+"""What earlier releases stored, in tests/stored, must open whole. Add a folder for a new format; edit none."""
+
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+
+import marketron_bayes as mb
+from marketron_bayes.posterior.draws import draws_of
+
+
+def test_a_version_1_run_opens_whole_and_saves_again(run, small_surface, tmp_path):
+    np.testing.assert_allclose(run.surface.column("iv"), small_surface.column("iv"), atol=2e-4)
+    assert set(run.analyses) == {"checks", "identify", "wedge", "equilibrium"}
+    draws = draws_of(run)
+    np.testing.assert_allclose(run.params().alpha, np.ravel(run.idata["posterior"]["alpha"]))
+    np.testing.assert_allclose(draws.problem.quote_vols(draws.scores[0, 0]), draws.vols[0, 0], atol=5e-4)
+    run.save(tmp_path / "copy")
+    copy = mb.load_run(tmp_path / "copy")
+    assert (copy.summary, copy.analyses, copy.spec) == (run.summary, run.analyses, run.spec)
+    assert copy.surface.quotes.equals(run.surface.quotes) and (tmp_path / "copy" / "report.html").exists()
+    with pytest.raises(mb.InputError, match="already holds a run"):
+        run.save(tmp_path / "copy")
+
+
+def test_a_version_1_checkpoint_resumes(root, run, tmp_path):
+    shutil.copytree(root / "tests" / "stored" / "v1" / "checkpoint", tmp_path / "checkpoint")
+    with np.load(tmp_path / "checkpoint" / "mode0-level0-emulator0.npz") as block:
+        stored = block["scores"]
+    resumed = mb.calibrate(
+        run.surface, run.spec, chains=2, draws=60, analyses=False, out=tmp_path, resume=True
+    )
+    np.testing.assert_array_equal(draws_of(resumed).scores[:, :50], stored)
+
+
+def test_the_posterior_file_alone_is_a_run(run, run_folder):
+    (run_folder / "summary.json").unlink()
+    assert mb.load_run(run_folder / "posterior.nc").summary["modes"] == run.summary["modes"]
+
+
+def test_later_and_damaged_files_are_refused_by_name(run_folder):
+    (run_folder / "analyses" / "wedge.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(mb.InputError, match=r"wedge\.json was written by a later release"):
+        mb.load_run(run_folder)
+    with h5py.File(run_folder / "posterior.nc", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(mb.InputError, match="format version 99"):
+        mb.load_run(run_folder)
+    (run_folder / "posterior.nc").write_bytes(b"not NetCDF")
+    with pytest.raises(mb.InputError, match="damaged"):
+        mb.load_run(run_folder)
