@@ -1,3 +1,10 @@
+from .analysis.checks import check as check
+from .analysis.compare import compare as compare
+from .analysis.equilibrium import equilibrium as equilibrium
+from .analysis.identify import identify as identify
+from .analysis.identify import identify_at as identify_at
+from .analysis.predict import predict as predict
+from .analysis.wedge import wedge as wedge
 from .dynamics.full import FullParams as FullParams
 from .dynamics.full import simulate_full_paths as simulate_full_paths
 from .dynamics.langevin import effective_potential as effective_potential
@@ -8,28 +15,18 @@ from .dynamics.reduction import reduce_params as reduce_params
 from .dynamics.reduction import reduction_ledger as reduction_ledger
 from .dynamics.simulation import simulate_paths as simulate_paths
 from .errors import InputError as InputError
-from .market.closes import load_closes as load_closes
-from .market.load import load_surface as load_surface
-from .market.surface import Surface as Surface
-from .posterior.physical.run import PhysicalRun as PhysicalRun
-from .posterior.physical.run import estimate_physical as estimate_physical
-from .posterior.physical.run import load_physical_run as load_physical_run
-from .pricing.accurate import implied_vols as implied_vols
-from .pricing.audit import surface_pricer as surface_pricer
-
-from .analysis.checks import check as check
-from .analysis.compare import compare as compare
-from .analysis.equilibrium import equilibrium as equilibrium
-from .analysis.identify import identify as identify
-from .analysis.identify import identify_at as identify_at
-from .analysis.predict import predict as predict
-from .analysis.wedge import wedge as wedge
 from .jobs.batch import batch as batch
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.sbc import sbc as sbc
+from .market.closes import load_closes as load_closes
+from .market.load import load_surface as load_surface
+from .market.surface import Surface as Surface
 from .posterior.fit import Basin as Basin
 from .posterior.fit import fit as fit
 from .posterior.model import numpyro_model as numpyro_model
+from .posterior.physical.run import PhysicalRun as PhysicalRun
+from .posterior.physical.run import estimate_physical as estimate_physical
+from .posterior.physical.run import load_physical_run as load_physical_run
 from .posterior.priors import Prior as Prior
 from .posterior.run import Run as Run
 from .posterior.run import load_run as load_run
@@ -37,5 +34,7 @@ from .posterior.spec import Spec as Spec
 from .posterior.spec import load_spec as load_spec
 from .posterior.synthetic import flat_surface as flat_surface
 from .posterior.synthetic import simulate_surface as simulate_surface
+from .pricing.accurate import implied_vols as implied_vols
+from .pricing.audit import surface_pricer as surface_pricer
 
 __version__: str

@@ -7,7 +7,6 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from marketron_bayes.dynamics.params import NAMES, Params

@@ -1,0 +1,44 @@
+import re
+import runpy
+import sys
+
+import pytest
+
+
+@pytest.fixture
+def example(root, capsys, monkeypatch):
+    def output(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(root / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return output
+
+
+def test_quickstart(example):
+    printed = example("quickstart.py")
+    assert re.search(r"sigma0 .* identified", printed) and "Undetermined" in printed
+
+
+def test_own_sampler(example):
+    assert float(example("own_sampler.py").split()[-1]) == pytest.approx(8, abs=0.5)
+
+
+@pytest.mark.slow
+def test_closes_to_wedge(example, shared):
+    data = shared / "data"
+    printed = example(
+        "closes_to_wedge.py",
+        data / "history/spx_close_2000_2024.csv",
+        data / "cboe_datashop/spxw_2019-06-26_volkit.csv",
+    )
+    assert 5 < int(re.search(r"physical side causes (\d+)%", printed)[1]) < 95
+    assert "R-hat" not in printed
+
+
+@pytest.mark.slow
+def test_the_demo_fetches_the_real_chain(example, shared, tmp_path):
+    example("fetch_demo_chain.py", tmp_path / "chain.csv")
+    assert (tmp_path / "chain.csv").read_bytes() == (
+        shared / "data/cboe_datashop/spxw_2019-06-26_volkit.csv"
+    ).read_bytes()
