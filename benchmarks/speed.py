@@ -120,7 +120,8 @@ def commands(chain: str, baseline: float, folder: Path, nuts: bool) -> None:
                 "calibrate", chain, "--out", out, "--overwrite", "--sampler", sampler, cache=store
             )
             summary = json.loads((out / "summary.json").read_text())
-            figure = f"{elapsed:.0f} s, {memory:.1f} GB, R-hat {summary['max_r_hat']:.3f}, ESS {summary['min_ess_bulk']:.0f}"
+            figure = f"{elapsed:.0f} s, {memory:.1f} GB, "
+            figure += f"R-hat {summary['max_r_hat']:.3f}, ESS {summary['min_ess_bulk']:.0f}"
             line(
                 f"`calibrate`, {sampler}, {start}",
                 figure,

@@ -7,7 +7,7 @@ from arviz_stats.base import array_stats
 
 from marketron_bayes.analysis import heston
 from marketron_bayes.analysis.conflict import physical_conflict
-from marketron_bayes.analysis.contraction import listing
+from marketron_bayes.analysis.words import listing
 from marketron_bayes.posterior.diagnostics import pareto_smooth
 from marketron_bayes.posterior.draws import INTERVAL, Draws, band, draws_of, modes_of
 from marketron_bayes.posterior.run import Run, keep
@@ -67,7 +67,7 @@ def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
     table = {}
     for index, name in enumerate(draws.space.names[: draws.space.priced]):
         row: dict[str, Any] = {
-            part: float(array_stats.power_scale_sense(scores[..., index], *pair, *powers))
+            part: float(array_stats.power_scale_sense(scores[..., index], pair[0], pair[1], *powers))
             for part, pair in weights.items()
         }
         finding = "prior and data both matter" if row["likelihood"] >= SENSITIVE else "the prior decides"
@@ -102,8 +102,8 @@ def _conclusion(run: Run, result: dict[str, Any]) -> list[str]:
     )
     swayed = [name for name, row in result["power_scaling"].items() if row["prior"] >= SENSITIVE]
     return [
-        f"The posterior mean misses the quotes by {run.summary['rmse_vol_points']:.2f} vol points, and the least-squares "
-        f"optimum by {result['physical_conflict']['least_squares_rmse']:.2f}. {yardstick}",
+        f"The posterior mean misses the quotes by {run.summary['rmse_vol_points']:.2f} vol points, and the "
+        f"least-squares optimum by {result['physical_conflict']['least_squares_rmse']:.2f}. {yardstick}",
         f"An expiry that is left out is missed by {left_out['rmse_vol_points']:.2f} vol points, and the 90% intervals "
         f"cover {left_out['coverage']:.0%} of its quotes. PSIS-LOO gives an elpd of {loo['elpd']:.1f} (standard error "
         f"{loo['se']:.1f}).",

@@ -61,8 +61,8 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
 
 def _warnings(result: dict[str, Any]) -> list[str]:
     warnings = [
-        f"The surface conflicts with the P-block: it pulls {name} from {pull['centre']:.3g} to {pull['pulled_to']:.3g}, "
-        f"{abs(pull['sds']):.1f} standard deviations of its physical prior."
+        f"The surface conflicts with the P-block: it pulls {name} from {pull['centre']:.3g} to "
+        f"{pull['pulled_to']:.3g}, {abs(pull['sds']):.1f} standard deviations of its physical prior."
         for name, pull in result["pull"].items()
         if abs(pull["sds"]) > CONFLICT
     ]

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
+from marketron_bayes.analysis.words import combination, listing
 from marketron_bayes.posterior.draws import Draws, band
 from marketron_bayes.posterior.priors import FAR
 
@@ -13,13 +14,6 @@ IDENTIFIED, PRIOR_DOMINATED = 0.8, 0.25  # contractions
 LITTLE_GAIN = 0.25  # bits
 NEAR_BOUND = 0.1  # of the 95% interval's width, between that interval and the bound
 PRIOR_SAMPLE = 200_000
-
-
-def combination(names: tuple[str, ...] | list[str], vector: np.ndarray, least: float = 0.25) -> str:
-    """A unit vector's large components in words, as in `+0.81 beta +0.55 mu`."""
-    order = np.argsort(-np.abs(vector))
-    vector = vector * np.sign(vector[order[0]])
-    return " ".join(f"{vector[i]:+.2f} {names[i]}" for i in order if abs(vector[i]) >= least)
 
 
 def _bound_reached(draws: Draws, name: str) -> bool:
@@ -92,7 +86,3 @@ def in_words(table: dict[str, dict[str, Any]]) -> str:
     return " ".join(
         opening + [phrases[label].format(listing(names)) for label, names in named.items() if names]
     )
-
-
-def listing(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

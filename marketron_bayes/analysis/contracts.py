@@ -107,6 +107,6 @@ def _checked(options: pd.DataFrame) -> pd.DataFrame:
     bad = ~((options["strike"] > 0) & np.isfinite(options[["strike", "quantity"]].astype(float)).all(axis=1))
     if bad.any():
         raise InputError(
-            f"Option {bad.to_numpy().argmax() + 1} needs a positive strike and a quantity, as plain numbers such as 2900.5."
+            f"Option {bad.to_numpy().argmax() + 1} needs a positive strike and a quantity, both as numbers."
         )
     return options

@@ -9,6 +9,7 @@ import numpy as np
 from marketron_bayes.analysis import bayes_factor
 from marketron_bayes.analysis.bayes_factor import RATES, Estimate, Rates
 from marketron_bayes.analysis.contraction import parameter_table
+from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics import langevin
 from marketron_bayes.dynamics.params import NAMES, Params, Value, unchecked
 from marketron_bayes.errors import InputError
@@ -68,7 +69,9 @@ def equilibrium(
     }
     prior = draws.space.values(np.random.default_rng(0).standard_normal((50_000, len(draws.space.names))))
     posterior, before = (np.log(values["k"] / values["mu"]).ravel() for values in (draws.values, prior))
-    edges = np.linspace(*np.quantile(np.concatenate([posterior, before]), [0.001, 0.999]), 61)
+    low, high = np.quantile(np.concatenate([posterior, before]), [0.001, 0.999])
+    edges = np.linspace(low, high, 61)
+    table = parameter_table(modes_of(run)[0])
     margin = 2 * estimate.relative_error
     decided = abs(logs[1.0]) - margin > math.log(DECISIVE)
     result = {
@@ -77,6 +80,7 @@ def equilibrium(
         "log_bayes_factor_equal": logs[1.0],
         "log_bayes_factor_error": estimate.relative_error,
         "estimator": used,
+        "prior_dominated": [name for name in RATES if table.get(name, {}).get("label") == "prior-dominated"],
         "log_ratio": band(posterior),
         "tolerance": tolerance,
         "probability_practically_equal": np.mean(np.abs(posterior) < math.log(tolerance)),
@@ -91,7 +95,7 @@ def equilibrium(
         },
         "langevin": _langevin(draws, extra_modes, theta_hat),
     }
-    return keep(run, "equilibrium", _in_words(result, modes_of(run)[0]) | result)
+    return keep(run, "equilibrium", _in_words(result, draws) | result)
 
 
 def _estimate(run: Run, estimator: str, seed: int) -> tuple[Estimate, str]:
@@ -158,22 +162,22 @@ def _in_words(result: dict[str, Any], draws: Draws) -> dict[str, list[str]]:
     ratio = {name: math.exp(value) for name, value in result["log_ratio"].items()}
     factors = [row["bayes_factor_equal"] for row in result["prior_sensitivity"]]
     conclusion = [
-        f"{opening} The Bayes factor for equality is {result['bayes_factor_equal']:.3g}, with a Monte Carlo error of "
-        f"{result['log_bayes_factor_error']:.0%}; it is {factors[0]:.3g} under priors half as wide, and {factors[-1]:.3g} "
-        "under priors 1.5 times as wide.",
-        f"k / mu is {ratio['median']:.2g} (90% interval {ratio['lower']:.2g} to {ratio['upper']:.2g}). The rates lie within "
-        f"a factor {result['tolerance']:g} of each other with probability {result['probability_practically_equal']:.2f}, "
-        f"against {result['prior_probability_practically_equal']:.2f} under the prior.",
+        f"{opening} The Bayes factor for equality is {result['bayes_factor_equal']:.3g}, with a Monte Carlo "
+        f"error of {result['log_bayes_factor_error']:.0%}. It is {factors[0]:.3g} under priors half as wide, "
+        f"and {factors[-1]:.3g} under priors 1.5 times as wide.",
+        f"k / mu is {with_interval(ratio, '.2g')}. The rates lie within a factor {result['tolerance']:g} of each "
+        f"other with probability {result['probability_practically_equal']:.2f}, against "
+        f"{result['prior_probability_practically_equal']:.2f} under the prior.",
     ]
-    table = parameter_table(draws)
     warnings = [
-        f"The data leave {name} at its prior (contraction {table[name]['contraction']:.2f}), so the verdict and the "
-        "Bayes factor rest on that prior, not on the quotes."
-        for name in RATES
-        if name in table and table[name]["label"] == "prior-dominated"
+        f"The data leave {name} at its prior, so the verdict and the Bayes factor rest on that prior, not on "
+        "the quotes."
+        for name in result["prior_dominated"]
     ]
     warnings += [
-        f"The spec fixes {name}, so the verdict rests on that value." for name in RATES if name not in table
+        f"The spec fixes {name}, so the verdict rests on that value."
+        for name in RATES
+        if name in draws.space.fixed
     ]
     if result["log_bayes_factor_error"] > 2 * PRECISE:
         warnings.append("The Bayes factor is imprecise. Rely on the interval of k / mu instead.")

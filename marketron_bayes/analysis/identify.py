@@ -8,6 +8,7 @@ import numpy as np
 
 from marketron_bayes.analysis import contraction, local, spectrum
 from marketron_bayes.analysis.chart import NINE
+from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.params import FOLLOWS, NAMES, Params
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
@@ -41,7 +42,7 @@ def identify(run: Run, *, profiles: bool = False, mbam: bool = False, mode: int 
         raise InputError(f"--mode must be from 1 to {len(modes)} for this run, not {mode}.")
     draws, tables = modes[mode - 1], [contraction.parameter_table(each) for each in modes]
     view = _at_optimum(draws)
-    result = {
+    result: dict[str, Any] = {
         "mode": mode,
         "parameters": tables[mode - 1],
         "parameters_by_mode": tables,
@@ -119,12 +120,12 @@ def _disagreements(block: dict[str, Any]) -> str:
     sentences = []
     if wider:
         sentences.append(
-            f"For {contraction.listing(wider)} the local width is over twice the posterior's: there a prior, a bound "
+            f"For {listing(wider)} the local width is over twice the posterior's: there a prior, a bound "
             "or the model's curvature narrows the posterior, not the slope of the fit."
         )
     if narrower:
         sentences.append(
-            f"For {contraction.listing(narrower)} the local width is under half the posterior's, and overstates "
+            f"For {listing(narrower)} the local width is under half the posterior's, and overstates "
             "what is known."
         )
     return " ".join(sentences) or "The local and the posterior widths agree within a factor of two."

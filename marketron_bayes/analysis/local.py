@@ -8,7 +8,7 @@ import numpy as np
 
 from marketron_bayes.analysis import geodesic, profiles, spectrum
 from marketron_bayes.analysis.chart import NINE, Chart, residuals
-from marketron_bayes.analysis.contraction import listing
+from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.params import Q_BLOCK, Value
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.fast import SurfacePricer

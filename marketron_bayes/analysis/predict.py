@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from marketron_bayes.analysis import contracts
+from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.dynamics.params import NAMES, Params, unchecked
 from marketron_bayes.errors import InputError
@@ -194,7 +195,7 @@ def predict(
         "vix": vix | {"replicated": surface.chain_vix},
     }
     if portfolio is not None:
-        total = {name: sum(totals[name] for _, totals, _ in parts) for name in parts[0][1]}
+        total: dict[str, Any] = {name: sum(totals[name] for _, totals, _ in parts) for name in parts[0][1]}
         result["portfolio"] = (
             {"price": band(total["price"]) | {"with_model_error": band(total["erring"])}}
             | {name: band(total[name]) for name in GREEKS}
@@ -210,9 +211,7 @@ def _in_words(run: Run, result: dict[str, Any], position: float) -> dict[str, li
         if vix["replicated"]
         else "The chain is too thin to replicate it."
     )
-    conclusion = [
-        f"The model's 30-day VIX is {vix['median']:.2f} (90% interval {vix['lower']:.2f} to {vix['upper']:.2f}). {replicated}"
-    ]
+    conclusion = [f"The model's 30-day VIX is {with_interval(vix, '.2f')}. {replicated}"]
     priced = [option["iv"] for option in options if np.isfinite(option["iv"]["median"])]
     if priced:
         own, both = (
@@ -227,12 +226,12 @@ def _in_words(run: Run, result: dict[str, Any], position: float) -> dict[str, li
         wide = total["price"]["with_model_error"]
         conclusion.insert(
             0,
-            f"The portfolio is worth {total['price']['median']:.5g} ({wide['lower']:.5g} to {wide['upper']:.5g} with model error).",
+            f"The portfolio is worth {with_interval(wide, '.5g')}, the model's error included.",
         )
     warnings = []
     if count := sum(bool(option["extrapolates"]) for option in options):
         warnings.append(
-            f"{count} of the options lie outside the fitted quotes. These extrapolate, and may err beyond their intervals."
+            f"{count} of the options lie outside the fitted quotes: they extrapolate, and may err by more."
         )
     if len(priced) < len(options):
         warnings.append(

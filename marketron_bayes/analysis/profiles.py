@@ -1,5 +1,6 @@
 """Profile likelihoods of a residual function: the least half sum of squares with one coordinate held."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -56,11 +57,15 @@ def _walk(
     end = upper[index] if side > 0 else lower[index]
     step, root = 0.02 * (upper[index] - lower[index]), 0.0
     points: list[tuple[float, float]] = []
+
+    def holding(at: float, rest: np.ndarray) -> np.ndarray:
+        return residuals(np.insert(rest, index, at))
+
     for _ in range(MOST_STEPS):
         if side * (end - position) < 1e-9 or root**2 > 2.5 * THRESHOLD:
             break
         trial = position + side * min(step, abs(end - position))
-        moved, level = minimize(lambda rest, at=trial: residuals(np.insert(rest, index, at)), others, *bounds)
+        moved, level = minimize(functools.partial(holding, trial), others, *bounds)
         gained = np.sqrt(max(level - cost, 0.0)) - root
         step *= np.clip(0.25 / max(abs(gained), 1e-9), 0.02, 2.0)
         if gained < 0.6:  # otherwise the step was too long to draw the curve: try again

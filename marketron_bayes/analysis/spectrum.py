@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from marketron_bayes.analysis.contraction import combination
+from marketron_bayes.analysis.words import combination
 
 STEP = 1e-4
 

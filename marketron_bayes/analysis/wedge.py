@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from marketron_bayes.analysis.contraction import parameter_table
+from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics import simulation
 from marketron_bayes.dynamics.coefficients import excess_return, market_price_of_risk
 from marketron_bayes.dynamics.params import DEFAULTS, NAMES, Params, Value, unchecked
@@ -140,7 +141,9 @@ def wedge(
         for name in each[0]
     }
     sides = ("option_implied", "physical")
-    result = {"t": times} | band(pooled["difference"]) | {side: band(pooled[side]) for side in sides}
+    result: dict[str, Any] = {"t": times, **band(pooled["difference"])}
+    result |= {side: band(pooled[side]) for side in sides}
+    sharpe = {side: np.abs(result[side]["median"]).max() for side in sides}
     result |= {
         "probability_positive": (pooled["difference"] > 0).mean(axis=0),
         "probability_negative": (pooled["difference"] < 0).mean(axis=0),
@@ -150,6 +153,7 @@ def wedge(
         @ [_physical_share(*pair) for pair in zip(modes, each, strict=True)],
         "paths_left_out": dict(zip(sides, 1 - pooled["alive"].mean(axis=0), strict=True)),
         "excess_return": dict(zip(sides, np.median(pooled["excess"], axis=0), strict=True)),
+        "implausible_sharpe": {side: ratio for side, ratio in sharpe.items() if ratio > IMPLAUSIBLE_SHARPE},
         "physical_flow": {name: band(column) for name, column in flows[0].items()},
         # The y component is rho times the x component. Mirror modes give it opposite signs, so it is not pooled.
         "y_component_by_mode": [
@@ -163,12 +167,10 @@ def wedge(
 
 
 def _conclusion(result: dict[str, Any]) -> list[str]:
-    def at(index: int) -> str:
-        return f"{result['median'][index]:.2f} (90% interval {result['lower'][index]:.2f} to {result['upper'][index]:.2f})"
-
     return [
-        f"The option-implied market price of risk less the physical one is {at(0)} today and {at(-1)} after "
-        f"{result['t'][-1]:.2f} years, where it is negative with probability {result['probability_negative'][-1]:.2f}.",
+        f"The option-implied market price of risk less the physical one is {with_interval(result, '.2f', 0)} "
+        f"today and {with_interval(result, '.2f', -1)} after {result['t'][-1]:.2f} years, where it is negative "
+        f"with probability {result['probability_negative'][-1]:.2f}.",
         f"There the posterior standard deviation is {result['posterior_sd'][-1]:.2g}, and the Monte Carlo error "
         f"{result['monte_carlo_error'][-1]:.2g}. The physical side causes {result['physical_variance_share'][-1]:.0%} "
         f"of the variance, and the options the rest. At most {max(result['paths_left_out'].values()):.1%} of the "
@@ -178,16 +180,13 @@ def _conclusion(result: dict[str, Any]) -> list[str]:
 
 def _warnings(result: dict[str, Any], draws: Draws) -> list[str]:
     warnings = []
-    for side, name in (("physical", "physical"), ("option_implied", "option-implied")):
-        if (sharpe := np.abs(result[side]["median"]).max()) > IMPLAUSIBLE_SHARPE:
-            remedy = (
-                " Measure it with the physical command, or set --physical-c." if side == "physical" else ""
-            )
-            warnings.append(
-                f"The {name} flow block implies an excess return of {result['excess_return'][side]:.0%} a year and a "
-                f"Sharpe ratio of up to {sharpe:.1f}, which is implausible for an index. The wedge is large for "
-                f"that reason alone.{remedy}"
-            )
+    for side, sharpe in result["implausible_sharpe"].items():
+        remedy = " Measure it with the physical command, or set --physical-c." if side == "physical" else ""
+        warnings.append(
+            f"The {side.replace('_', '-')} flow block implies an excess return of "
+            f"{result['excess_return'][side]:.0%} a year and a Sharpe ratio of up to {sharpe:.1f}, which is "
+            f"implausible for an index. The wedge is large for that reason alone.{remedy}"
+        )
     table = parameter_table(draws)
     coupling = "c_x" if "c_x" in draws.run.spec.parameters else "c"
     if coupling not in table:

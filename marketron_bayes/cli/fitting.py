@@ -31,8 +31,10 @@ def fit(
     surface = read_surface(files, chain)
     import pandas as pd
 
+    from marketron_bayes.pricing.audit import TOLERANCE_BP
+
     spec = mb.load_spec(model)
-    basins = [
+    basins: list[dict[str, Any]] = [
         {"parameters": {name: value for name, value in vars(basin.params).items() if value is not None}}
         | {
             field.name: getattr(basin, field.name)
@@ -54,9 +56,9 @@ def fit(
             f"The best fit misses the {len(surface)} quotes by {basins[0]['rmse_vol_points']:.2f} vol points."
         ],
         "warnings": [
-            f"At basin {index + 1} the fast pricer is off by {basin['pricing_error_bp']:.0f} bp, so that optimum may be false."
+            f"Basin {index + 1} may be false: the fast pricer is {basin['pricing_error_bp']:.0f} bp off there."
             for index, basin in enumerate(basins)
-            if basin["pricing_error_bp"] > 5
+            if basin["pricing_error_bp"] > TOLERANCE_BP
         ],
         "basins": basins,
     }

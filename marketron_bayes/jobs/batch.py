@@ -135,19 +135,11 @@ def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:
             yield {"quantity": name, "mode": index + 1, "note": label} | {end: row[end] for end in ends}
     yield {"quantity": "rmse_vol_points", "median": stored["summary"]["rmse_vol_points"]}
     if wedge := stored.get("wedge"):
-        note = (
-            "a flow block has an implausible Sharpe ratio"
-            if any("Sharpe" in text for text in wedge["warnings"])
-            else ""
-        )
+        note = "a flow block has an implausible Sharpe ratio" if wedge["implausible_sharpe"] else ""
         for name, index in (("wedge_today", 0), ("wedge_at_horizon", -1)):
             yield {"quantity": name, "note": note} | {end: wedge[end][index] for end in ends}
     if test := stored.get("equilibrium"):
-        rests = (
-            ", and it rests on a prior"
-            if any("rest on that prior" in text for text in test["warnings"])
-            else ""
-        )
+        rests = ", and it rests on a prior" if test["prior_dominated"] else ""
         yield {"quantity": "log_k_over_mu"} | test["log_ratio"]
         yield {
             "quantity": "bayes_factor_equal",

@@ -158,5 +158,8 @@ def _in_words(
         warnings.append(
             f"In {unmixed} of the replicates R-hat exceeded 1.1. They are kept, as part of the pipeline."
         )
-    conclusion = f"{opening} over {len(done)} replicates (p = {result['p_value']:.2g} over all parameters; {worst} is the least uniform)."
+    conclusion = (
+        f"{opening} over {len(done)} replicates (p = {result['p_value']:.2g} over all parameters; {worst} is "
+        "the least uniform)."
+    )
     return {"conclusion": [conclusion], "warnings": warnings}

@@ -109,18 +109,16 @@ def _sample_mode(
     problem: Problem, mode: Mode, stages: Stages, cut_pool: np.ndarray | None, text: str
 ) -> Sampled:
     """Sample on ever finer grids until the audit passes. It also runs before sampling, where it is cheaper."""
-    early, shape = MARGIN * audit.TOLERANCE_BP, mode.shape
-    finer = _refined(problem, _auditor(problem, shape.centre, stages, "audit"), early, stages)
+    early = MARGIN * audit.TOLERANCE_BP
+    problem = _refined(problem, _auditor(problem, mode.shape.centre, stages, "audit"), early, stages)
+    level = stages.within(f"level{problem.refinement}")
+    shape = _recentred(problem, mode.shape, level) if problem.refinement else mode.shape
+    warm = sampler.warm_up(problem.target, shape, level, cut_pool)
+    finer = _refined(problem, _auditor(problem, warm.scores, level, "warm-audit"), early, stages)
     while True:
-        problem = finer
-        level = stages.within(f"level{problem.refinement}")
-        if problem.refinement and shape is mode.shape:
-            shape = _recentred(problem, shape, level)
-        warm = sampler.warm_up(problem.target, shape, level, cut_pool)
-        shape = warm.kernel.shape
-        finer = _refined(problem, _auditor(problem, warm.scores, level, "warm-audit"), early, stages)
         if finer is not problem:
-            continue
+            problem, level = finer, stages.within(f"level{finer.refinement}")
+            warm = sampler.carry_over(warm, problem.target, level)
         draws, route = sampler.exact_draws(warm, level, text)
         error = _auditor(problem, draws["scores"], level, "audit")
         finer = _refined(problem, error, audit.TOLERANCE_BP, stages)

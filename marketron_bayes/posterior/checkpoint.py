@@ -78,8 +78,8 @@ class Checkpoint:
         except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile):
             pass  # never computed, or damaged: either way, compute it
         arrays = _in_c_order(compute())
-        with atomic(path) as scratch, scratch.open("wb") as handle:
-            np.savez(handle, **arrays)
+        with atomic(path) as scratch, scratch.open("wb") as written:
+            np.savez(written, **arrays)
         return arrays
 
     def clear(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
+from marketron_bayes.dynamics.params import Value
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.posterior.space import Space
 from marketron_bayes.posterior.target import Target
@@ -32,7 +33,7 @@ class Gaussian(NamedTuple):
     def whiten(self, scores: np.ndarray) -> np.ndarray:
         return (scores - self.centre) @ np.linalg.inv(self.root).T
 
-    def colour(self, white: np.ndarray) -> np.ndarray:
+    def colour(self, white: Value) -> Value:
         return self.centre + white @ self.root.T
 
     def draw(self, count: int, rng: np.random.Generator, inflation: float = 1.0) -> np.ndarray:

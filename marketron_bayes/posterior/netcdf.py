@@ -73,5 +73,5 @@ def as_idata(tree: xr.DataTree) -> Any:
         warnings.simplefilter("ignore")  # ArviZ 0.23 announces its successor on import
         import arviz
 
-        groups = {name: node.to_dataset() for name, node in tree.children.items()}
+        groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
         return arviz.InferenceData(attrs=dict(tree.attrs), **groups)

@@ -21,10 +21,9 @@ BLOCK = 50  # draws per chain between checkpoints
 WARM_UP_WINDOWS = (25, 50, 50)  # of plain NUTS; each ends with a new mass matrix, pooled over the chains
 PILOT_DRAWS = 100  # per chain and training round
 TRAINING_ROUNDS = 8
-GOOD_ACCEPTANCE, LEAST_ACCEPTANCE = (
-    0.85,
-    0.5,
-)  # training stops at the first; below the second, NUTS takes over
+# Shares of an emulator's draws that the PDE accepts: training stops at the first, the emulator serves a finer
+# grid at the second, and below the third plain NUTS takes over.
+GOOD_ACCEPTANCE, FAIR_ACCEPTANCE, LEAST_ACCEPTANCE = 0.85, 0.75, 0.5
 LONGEST = 4  # sampling goes on to this many times the default draws while the chains have not converged
 DEFAULT_DRAWS = 500
 
@@ -108,6 +107,19 @@ def warm_up(target: Target, shape: Gaussian, stages: Stages, cut_pool: np.ndarra
             f"The PDE would accept only {acceptance:.0%} of the emulator's draws: using plain NUTS."
         )
     return tune_nuts(cold, stages)
+
+
+def carry_over(warm: Warm, target: Target, stages: Stages) -> Warm:
+    """A kernel for `target`, which differs from that of `warm` by a finer grid. It keeps whatever still serves."""
+    moves = warm.kernel.moves if warm.sampler == "emulator" else target
+    if moves is not target:
+        drawn = stages.rng("carried").permutation(warm.scores.reshape(-1, warm.scores.shape[-1]))[:60]
+        exact = stages.run(
+            "carried", lambda _: {"energy": np.array(in_threads(lambda u: target.price(u)[1], drawn))}
+        )
+        if _expected_acceptance(moves.energy(drawn) - exact["energy"]) < FAIR_ACCEPTANCE:
+            return warm_up(target, warm.kernel.shape, stages, warm.kernel.cut_pool)
+    return Warm(dataclasses.replace(warm.kernel, exact=target, moves=moves), warm.scores)
 
 
 def tune_nuts(warm: Warm, stages: Stages) -> Warm:

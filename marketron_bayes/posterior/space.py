@@ -104,7 +104,7 @@ def admissible_settings(spec: Spec) -> dict[str, float | Prior]:
             lower, upper = max(least, setting.support[0]), min(most, setting.support[1])
             bounds = {"lower": lower, "upper": upper if upper < math.inf else None}
             try:
-                settings[name] = Prior(**setting.model_dump() | bounds)
+                settings[name] = Prior.model_validate(setting.model_dump() | bounds)
             except ValueError as error:
                 raise InputError(
                     f"The prior of {name}, {setting}, has no mass between {least:.4g} and {most:.4g}, where the "

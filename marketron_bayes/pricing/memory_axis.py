@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from marketron_bayes.dynamics.coefficients import excess_return, memory_drift, variance
-from marketron_bayes.dynamics.params import Params
+from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.pricing.stencils import interpolation
 
 ENVELOPE_STEPS = 8
@@ -42,7 +42,7 @@ def reach(p: Params, T: Array) -> Reach:
         feedback = p.value("c_y") * jnp.expm1(-mu * t) / mu
         return -jnp.expm1(-2 * mu * t) / (2 * mu) + 2 * feedback**2 * x_variance
 
-    def advance(state: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], None]:
+    def advance(state: tuple[Array, Array], span: Value) -> tuple[tuple[Array, Array], None]:
         y, x_variance = state
         t, dt = T * span[0], T * span[1]
         local = variance(p, y, y_variance(t, x_variance))

@@ -18,13 +18,13 @@ MEDIUM = Resolution(PriceAxis(57, -14.0, 8.0, 0.5, 1.0), PriceAxis(17, -14.0, 8.
 class Valuation(NamedTuple):
     """Undiscounted marginal prices of out-of-the-money options, and their derivatives in today's state."""
 
-    price: Array
-    by_x: Array
-    by_xx: Array
-    by_y: Array
-    x: Array  # nodes in log(S_T / F)
-    mass: Array  # the risk-neutral probability of each
-    scale: Array
+    price: Value
+    by_x: Value
+    by_xx: Value
+    by_y: Value
+    x: Value  # nodes in log(S_T / F)
+    mass: Value  # the risk-neutral probability of each
+    scale: Value
 
 
 @compiled

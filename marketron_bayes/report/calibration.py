@@ -27,10 +27,12 @@ def verdict(run: Run) -> Section:
         else ""
     )
     conclusion = [
-        f"{opening}: R-hat is at most {summary['max_r_hat'] or float('inf'):.3f}, the bulk ESS at least {summary['min_ess_bulk'] or 0:.0f}, "
+        f"{opening}: R-hat is at most {summary['max_r_hat'] or float('inf'):.3f}, the bulk ESS at "
+        f"least {summary['min_ess_bulk'] or 0:.0f}, "
         f"and {summary['divergences']} of {summary['chains'] * sum(mode['draws'] for mode in summary['modes'])} draws "
         f"diverged. The fast pricer is within {summary['pricing_error_bp']:.1f} bp of the accurate one.",
-        f"The model misses the {summary['quotes']} quotes by {summary['rmse_vol_points']:.2f} vol points (RMSE).{heston}",
+        f"The model misses the {summary['quotes']} quotes by {summary['rmse_vol_points']:.2f} vol points "
+        f"(RMSE).{heston}",
         ("In the heaviest mode: " if len(modes) > 1 else "") + contraction.in_words(tables[0]),
     ]
     captioned = {}
@@ -62,7 +64,7 @@ def _fit(run: Run) -> Section:
             f"furthest at the strike {worst['strike']:.6g}, {worst['T']:.2f} years out."
         ],
         figures={
-            "Smiles. The dark band is the parameters' uncertainty; the light one adds the model's error.": fit_figures.smiles(
+            "Smiles. The light band adds model error to the parameters' uncertainty.": fit_figures.smiles(
                 run
             ),
             "Residuals of the posterior mean.": fit_figures.residuals(run),

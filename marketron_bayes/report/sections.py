@@ -164,7 +164,8 @@ def _figures(**draws: Callable[[Result], Figure]) -> Callable[[Result, Run | Non
 CAPTIONS = {
     "wedge": "The market price of risk under both flow blocks, and their difference, with 90% bands.",
     "ratio": "The log ratio of the signal's rate to the memory's.",
-    "langevin": "The Langevin view, with 90% bands. The kernel decays at mu; the forcing at 2k if theta_hat is 0, and otherwise in the end at k.",
+    "langevin": "The Langevin view, with 90% bands. The kernel decays at mu; the forcing at "
+    "2k if theta_hat is 0, and otherwise in the end at k.",
     "densities": "Risk-neutral densities, with 90% bands for the parameters' uncertainty.",
 }
 ANALYSES: dict[

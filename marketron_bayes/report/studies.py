@@ -47,7 +47,7 @@ def batch_html(table: pd.DataFrame, dates: list[dict[str, Any]]) -> str:
             tables={"Each date": status.drop(columns="message")},
         )
     ]
-    caption = "Medians and 90% intervals. Orange marks lighter modes, and a red cross a run that failed its diagnostics."
+    caption = "Medians and 90% intervals. Orange marks lighter modes, and a red cross failed diagnostics."
     for title, quantities in (
         ("Parameters", list(dict.fromkeys(table["quantity"][table["mode"] > 0]))),
         ("The wedge", ["wedge_today", "wedge_at_horizon"]),
