@@ -21,9 +21,8 @@ def cores() -> int:
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` of each item, in order."""
-    pool = ThreadPoolExecutor(
-        2 * cores()
-    )  # a thread waits while XLA's own pool computes, so spares fill the gaps
+    # A thread waits while XLA's own pool computes, so spare threads keep the cores busy.
+    pool = ThreadPoolExecutor(2 * cores())
     try:
         return list(pool.map(function, items))
     finally:

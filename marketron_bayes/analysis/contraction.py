@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-import scipy.special
 import scipy.stats
 
 from marketron_bayes.analysis.words import combination, listing
 from marketron_bayes.posterior.draws import Draws, band
-from marketron_bayes.posterior.priors import FAR
+from marketron_bayes.posterior.priors import FAR, IDENTIFIED, contraction_label, implied_scores
 
-IDENTIFIED, PRIOR_DOMINATED = 0.8, 0.25  # contractions
 LITTLE_GAIN = 0.25  # bits
 NEAR_BOUND = 0.1  # of the 95% interval's width, between that interval and the bound
 PRIOR_SAMPLE = 200_000
@@ -35,12 +33,13 @@ def _describe(scores: np.ndarray, values: np.ndarray, at_bound: bool, cut: bool)
     distinct = np.unique(scores)
     entropy = scipy.stats.differential_entropy(distinct) if len(distinct) > 10 else np.nan
     gain = np.maximum(0.0, (np.log(2 * np.pi) / 2 + np.mean(scores**2) / 2 - entropy) / np.log(2))
-    if cut or (contraction < PRIOR_DOMINATED and gain < LITTLE_GAIN):
+    label = contraction_label(contraction)
+    if label == "prior-dominated" and gain >= LITTLE_GAIN:
+        label = "weak"  # as wide as its prior, but moved
+    if cut:
         label = "prior-dominated"
-    elif at_bound:
+    elif at_bound and label != "prior-dominated":
         label = "at a bound"
-    else:
-        label = "identified" if contraction >= IDENTIFIED else "weak"
     return {"label": label, "contraction": contraction, "information_gain_bits": gain} | band(values, None)
 
 
@@ -53,8 +52,8 @@ def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
     }
     if "tilt" in table:  # alpha's prior is implied by two others, so its scores come from simulation
         sample = np.random.default_rng(0).standard_normal((PRIOR_SAMPLE, len(space.names)))
-        prior, alpha = np.sort(space.values(sample)["alpha"]), draws.values["alpha"]
-        scores = scipy.special.ndtri(np.interp(alpha, prior, (np.arange(PRIOR_SAMPLE) + 0.5) / PRIOR_SAMPLE))
+        alpha = draws.values["alpha"]
+        scores = implied_scores(alpha, space.values(sample)["alpha"])
         table["alpha"] = _describe(scores, alpha, False, False)
     return {name: table[name] for name in space.reported() if name in table}
 

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from marketron_bayes.cli.shared import DIAGNOSTICS_FAILED
+
 
 def physical(
     prices: Annotated[Path, typer.Argument(help="Daily closes: a CSV with a date and a close column.")],
@@ -29,8 +31,8 @@ def physical(
     from marketron_bayes.posterior.netcdf import claim_folder
     from marketron_bayes.posterior.physical.run import REPORT_FILE, estimate_physical
     from marketron_bayes.report.page import cell
-    from marketron_bayes.report.physical import parameter_table, physical_report
-    from marketron_bayes.storage import to_json, write_text
+    from marketron_bayes.report.physical import parameter_table
+    from marketron_bayes.storage import to_json
 
     def say(line: str) -> None:
         print(line, file=sys.stderr)
@@ -50,10 +52,9 @@ def physical(
         progress=say,
     )
     run.save(out, overwrite=overwrite)
-    write_text(out / REPORT_FILE, physical_report(run))
     print(to_json(run.summary).rstrip() if as_json else parameter_table(run).map(cell).to_string(index=False))
     for warning in run.summary["warnings"]:
         say(f"warning: {warning}")
     say(f"Wrote {out / REPORT_FILE}")
     if not run.summary["converged"]:
-        raise typer.Exit(3)
+        raise typer.Exit(DIAGNOSTICS_FAILED)

@@ -20,6 +20,7 @@ FIELDS = {  # what each family requires; all take `lower` and `upper`
     "lognormal": ("median", "sigma"),
     "halfnormal": ("sd",),
 }
+IDENTIFIED, PRIOR_DOMINATED = 0.8, 0.25  # the contractions that bound a weakly determined parameter
 FAR = 30.0  # standard deviations at which a normal counts as unbounded
 
 
@@ -130,6 +131,22 @@ class Prior(pydantic.BaseModel, frozen=True, extra="forbid", allow_inf_nan=False
     def __str__(self) -> str:
         fields = ", ".join(f"{name} {value:g}" for name, value in self if isinstance(value, float))
         return f"{self.prior} ({fields})"
+
+
+def contraction_label(contraction: float) -> str:
+    return (
+        "identified"
+        if contraction >= IDENTIFIED
+        else "weak"
+        if contraction >= PRIOR_DOMINATED
+        else "prior-dominated"
+    )
+
+
+def implied_scores(values: np.ndarray, prior_draws: np.ndarray) -> np.ndarray:
+    """Scores of a quantity whose prior follows from others, and is known only through draws."""
+    shares = (np.arange(prior_draws.size) + 0.5) / prior_draws.size
+    return backend()[1].ndtri(np.interp(values, np.sort(prior_draws), shares))
 
 
 def stack(priors: list[Prior]) -> Shape:

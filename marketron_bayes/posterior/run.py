@@ -90,7 +90,9 @@ def save_draws(run: Run, folder: Path) -> None:
 
 def save_results(run: Run, folder: Path) -> None:
     """Write everything that derives from the draws."""
-    from marketron_bayes.report.calibration import report_html  # the one import against the flow of data
+    from marketron_bayes.report.calibration import (
+        report_html,  # against the flow of data: a run folder holds its report
+    )
 
     write_text(folder / "summary.json", to_json(run.summary))
     for name, result in run.analyses.items():

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from marketron_bayes.analysis.contraction import IDENTIFIED, PRIOR_DOMINATED
 from marketron_bayes.analysis.profiles import THRESHOLD
 from marketron_bayes.posterior.draws import Draws
+from marketron_bayes.posterior.priors import IDENTIFIED, PRIOR_DOMINATED
 from marketron_bayes.report.page import BLUE, GREEN, GREY, ORANGE, RED, log_x, panels, shade
 
 Result = dict[str, Any]

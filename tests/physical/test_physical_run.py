@@ -84,7 +84,8 @@ def test_a_run_is_replaced_only_on_request(short_run, tmp_path):
     with pytest.raises(mb.InputError, match="already holds a run"):
         run.save(tmp_path)
     run.save(tmp_path, overwrite=True)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["posterior.nc", "summary.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["posterior.nc", "report.html", "summary.json"]
+    assert "earlier run" not in (tmp_path / "report.html").read_text()
     assert mb.load_physical_run(tmp_path).filtered.identical(run.filtered)
 
 

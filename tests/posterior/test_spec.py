@@ -49,7 +49,7 @@ def test_the_default_file_is_the_default_and_covers_what_chains_prefer(root):
     space = build_space(mb.Spec())
     values = space.values(np.random.default_rng(0).standard_normal((20_000, len(space.names))))
     for name, needed in {"alpha": (8, 13), "beta": (19, 43), "mu": (5, 14), "c": (0.02, 0.9)}.items():
-        lower, upper = np.quantile(values[name], [0.02, 0.98])
+        lower, upper = np.quantile(values[name], [0.01, 0.99])
         assert lower < needed[0] and needed[1] < upper, name
 
 

@@ -13,9 +13,9 @@ from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.posterior.physical.filter import Grid, History, filter_memory
 from marketron_bayes.posterior.physical.model import DERIVED, PRIORS, values_at
 from marketron_bayes.posterior.physical.start import params_at
+from marketron_bayes.posterior.priors import contraction_label, implied_scores
 
 LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
-IDENTIFIED, WEAK = 0.75, 0.25  # the least contraction for each label
 REPLAYS = 20  # draws on which the filter is run again
 LAGS = 10
 
@@ -85,18 +85,10 @@ def describe(scores: np.ndarray) -> dict[str, dict[str, Any]]:
     values, prior = jax.device_get(values_at(scores)), prior_values()
     normal = dict(zip(PRIORS, np.moveaxis(scores, -1, 0), strict=True))
     for name in DERIVED:
-        rank = np.searchsorted(np.sort(prior[name]), values[name])
-        normal[name] = stats.norm.ppf((rank + 0.5) / (prior[name].size + 1))
+        normal[name] = implied_scores(values[name], prior[name])
     table = {}
     for name, score in normal.items():
         contraction = float(1 - np.var(score))
-        label = (
-            "identified"
-            if contraction >= IDENTIFIED
-            else "weak"
-            if contraction >= WEAK
-            else "prior-dominated"
-        )
         quantiles = {level: float(np.quantile(values[name], share)) for level, share in LEVELS.items()}
-        table[name] = quantiles | {"contraction": contraction, "label": label}
+        table[name] = quantiles | {"contraction": contraction, "label": contraction_label(contraction)}
     return table

@@ -18,7 +18,7 @@ from marketron_bayes.posterior.priors import Prior, stack
 PRIORS = {
     "sigma0": Prior(prior="lognormal", median=0.15, sigma=0.8),
     "vol_of_vol": Prior(prior="lognormal", median=0.3, sigma=1.0),
-    "asymmetry": Prior(prior="uniform", lower=0.0, upper=0.97),
+    "tilt": Prior(prior="uniform", lower=0.0, upper=0.97),
     "mu": Prior(prior="lognormal", median=5.0, sigma=1.0),
     "rho": Prior(prior="uniform", lower=-0.95, upper=0.95),
     "sharpe": Prior(prior="normal", mean=0.4, sd=0.5),
@@ -28,7 +28,7 @@ PRIORS = {
     "sigma_z": Prior(prior="lognormal", median=0.5, sigma=0.5),
 }
 DERIVED = {  # the parameters that follow from those with priors
-    "alpha": "2 asymmetry sqrt(beta)",
+    "alpha": "2 tilt sqrt(beta)",
     "beta": "(vol_of_vol / sigma0)^2",
     "fbar": "sharpe sigma0 - c ybar",
 }
@@ -47,7 +47,7 @@ def values_at(scores: Value) -> dict[str, Value]:
     table = SHAPE.value(scores)
     values = {name: table[..., column] for column, name in enumerate(PRIORS)}
     root = values["vol_of_vol"] / values["sigma0"]
-    values |= {"alpha": 2 * values["asymmetry"] * root, "beta": root**2, "fbar": 0.0}
+    values |= {"alpha": 2 * values["tilt"] * root, "beta": root**2, "fbar": 0.0}
     flow = excess_return(as_params(values), np.inf, 0.0, values["ybar"])
     return values | {"fbar": values["sharpe"] * values["sigma0"] - flow}
 

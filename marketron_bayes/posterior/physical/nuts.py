@@ -1,8 +1,6 @@
-"""NUTS chains on the physical model, one thread a core."""
+"""NUTS chains on the physical model, over the cores."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
+from marketron_bayes.parallel import in_threads
 from marketron_bayes.posterior.physical.filter import Grid, History
 from marketron_bayes.posterior.physical.start import Start, energy, energy_and_gradient
 
@@ -64,10 +63,9 @@ def sample_scores(
             chain.append(jax.block_until_ready(advance(chain[-1], history)))
 
     total = WARMUP + draws
-    with ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
-        for done in range(0, total, BLOCK):
-            progress(f"Sampling: {done} of {total} iterations")
-            list(pool.map(partial(extend, length=min(done + BLOCK, total)), states))
+    for done in range(0, total, BLOCK):
+        progress(f"Sampling: {done} of {total} iterations")
+        in_threads(partial(extend, length=min(done + BLOCK, total)), states)
 
     def collect(field: str) -> np.ndarray:
         return np.array([[np.asarray(getattr(state, field)) for state in chain[WARMUP:]] for chain in states])

@@ -61,13 +61,16 @@ class PhysicalRun:
         return as_idata(self._tree)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write posterior.nc, which holds everything, and summary.json."""
+        """Write posterior.nc, which holds everything, then summary.json and report.html."""
+        from marketron_bayes.report.physical import (
+            physical_report,  # against the flow of data, as in Run.save
+        )
+
         folder = Path(folder)
         claim_folder(folder, overwrite=overwrite)
         write_tree(folder, self._tree, kind=KIND, version=FORMAT_VERSION)
-        if overwrite:
-            (folder / REPORT_FILE).unlink(missing_ok=True)  # it describes the run that was replaced
         write_text(folder / "summary.json", to_json(self.summary))
+        write_text(folder / REPORT_FILE, physical_report(self))
 
     def __repr__(self) -> str:
         return f"<PhysicalRun: {self.summary['returns']} returns until {self.until}>"
