@@ -19,7 +19,6 @@ from marketron_bayes.posterior.priors import Prior
 from marketron_bayes.posterior.run import Run, keep
 from marketron_bayes.posterior.space import admissible_settings
 from marketron_bayes.pricing.audit import surface_pricer
-from marketron_bayes.pricing.fast import LEVELS
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.storage import plain
 
@@ -84,14 +83,10 @@ def _at_optimum(draws: Draws) -> local.Local:
         values={name: values[name] for name in NAMES},
         apart={name for name in (*FOLLOWS, "k") if name in problem.spec.settings()},
         pricer=problem.pricer,
-        other=surface_pricer(problem.surface, size=problem.spec.size, refinement=_neighbour(level)),
+        other=surface_pricer(problem.surface, size=problem.spec.size, refinement=abs(level - 1)),
         whitener=(own.design / np.sqrt(own.variance(values))[:, None])[own.smooth > 0],
         quotes=problem.errors.iv,
     )
-
-
-def _neighbour(refinement: int) -> int:
-    return refinement - 1 if refinement == len(LEVELS) - 1 else refinement + 1
 
 
 def _with_bands(view: local.Local, draws: Draws) -> dict[str, Any]:

@@ -101,7 +101,12 @@ def calibrate(
 
     cache_compiled_code()
     stages = Stages(options, checkpoint, Progress(progress))
-    run = record(sample_posterior(surface, spec, stages, pool), stages, flow)
+    try:
+        run = record(sample_posterior(surface, spec, stages, pool), stages, flow)
+    except KeyboardInterrupt:
+        if folder:
+            stages.progress.say("Interrupted. Repeat the command with --resume to carry on.")
+        raise
     run.summary["warnings"] += notes
     run.summary["seconds"] = time.perf_counter() - began
     if folder:
