@@ -18,9 +18,9 @@ from marketron_bayes.pricing.stencils import interpolation
 
 
 def _extend(field: Array) -> Array:
-    """Add boundary nodes by linear extrapolation."""
+    """Add boundary nodes by linear extrapolation in x, and by reflection in y."""
     field = jnp.concatenate([2 * field[:1] - field[1:2], field, 2 * field[-1:] - field[-2:-1]])
-    return jnp.hstack([2 * field[:, :1] - field[:, 1:2], field, 2 * field[:, -1:] - field[:, -2:-1]])
+    return jnp.hstack([field[:, :1], field, field[:, -1:]])
 
 
 def certainty_equivalent(

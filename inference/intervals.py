@@ -14,9 +14,9 @@ import marketron_bayes as mb
 from marketron_bayes.posterior.draws import band, draws_of
 
 
-def density_row(path: str, strikes: int, model: str) -> dict[str, object]:
+def density_row(path: str, strikes: int) -> dict[str, object]:
     surface = mb.load_surface(path, strikes=strikes)
-    run = mb.calibrate(surface, {"errors": {"model": model}}, draws=750, analyses=False)
+    run = mb.calibrate(surface, draws=750, analyses=False)
     parameters = run.summary["modes"][0]["parameters"]
     widths = {
         f"width of {name}": parameters[name]["upper"] - parameters[name]["lower"] for name in ("sigma0", "mu")
@@ -25,7 +25,7 @@ def density_row(path: str, strikes: int, model: str) -> dict[str, object]:
         "RMSE": run.summary["rmse_vol_points"],
         "least squares": mb.fit(surface, starts=4)[0].rmse_vol_points,
     }
-    return {"errors": model, "quotes": len(surface)} | widths | fits
+    return {"quotes": len(surface)} | widths | fits
 
 
 def covered(surface: mb.Surface) -> np.ndarray:
@@ -44,9 +44,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("chains", nargs="+")
     paths = parser.parse_args().chains
-    print_table(
-        density_row(paths[0], strikes, model) for model in ("correlated", "gaussian") for strikes in (5, 20)
-    )
+    print_table(density_row(paths[0], strikes) for strikes in (5, 20))
     results = {surface.quoted_at[:10]: covered(surface) for surface in map(mb.load_surface, paths)}
     results["pooled"] = np.concatenate(list(results.values()))
     print_table(

@@ -1,6 +1,7 @@
 """The paper's experiments, rerun. CHAIN stands in for its SPX quotes, which are not public."""
 
 import argparse
+import dataclasses
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.params import NAMES, Q_BLOCK, Value
 from marketron_bayes.posterior.synthetic import build_surface
 from marketron_bayes.pricing import black
+from marketron_bayes.pricing.accurate import ACCURATE, smile
 from marketron_bayes.runtime import cache_compiled_code, compiled
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
@@ -116,11 +118,12 @@ def narrow_domain(_: str) -> Rows:
     surface = build_surface(T[:, None], np.zeros(1), np.array(0.1), r=0, q=0, spread=0)
     # An even count of nodes puts the strike between two. The paper's 70 do not resolve a vol of 7% at 0.04 years.
     boxed = compiled(explicit_pricer(surface, nodes=(400, 50), half_widths=(0.8, 1.5), steps=8000))
+    finer = dataclasses.replace(ACCURATE, memory_nodes=141, steps=300, premium=ACCURATE.prices)
     for name, params in FITS.items():
-        for domain, vols in (
-            ("y within 1.5", boxed(params)),
-            ("follows the process", mb.implied_vols(params, T, 0.0, size=1.0)),
-        ):
+        rows = {"y within 1.5": boxed(params)}
+        for label, grid in (("follows the process", ACCURATE), ("the same, on a finer grid", finer)):
+            rows[label] = [smile(params, t, np.zeros(1), 0.0, 0.0, 1.0, grid)[0] for t in T]
+        for domain, vols in rows.items():
             yield {"fit": name, "domain": domain} | {
                 f"{t} y": f"{vol:.1%}" for t, vol in zip(T, np.asarray(vols), strict=True)
             }

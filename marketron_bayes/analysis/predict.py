@@ -17,8 +17,8 @@ from marketron_bayes.market.surface import Surface
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.posterior.draws import Draws, band, draws_of
 from marketron_bayes.posterior.run import Run, keep
-from marketron_bayes.pricing import black, valuation
-from marketron_bayes.pricing.accurate import SMALLEST_PRICE, STRIKE_BLOCK
+from marketron_bayes.pricing import accurate, black, valuation
+from marketron_bayes.pricing.accurate import STRIKE_BLOCK
 from marketron_bayes.runtime import cache_compiled_code
 
 VIX_HORIZON = 30 / 365
@@ -48,7 +48,7 @@ def option_draws(
     forwards = (options["type"] == "call").to_numpy() - (
         k >= 0
     ) * 1.0  # held beside the out-of-the-money option
-    resolved = valued.price > SMALLEST_PRICE * valued.scale[:, None]
+    resolved = accurate.resolved(valuation.MEDIUM, k, valued.price, valued.scale[:, None])
     by_vol = np.array([[p.rho / float(volatility(p, p.value("y_0")))] for p in points])
     draws = {
         "iv": black.implied_total_vol(np.broadcast_to(k, resolved.shape), valued.price * resolved)

@@ -77,7 +77,7 @@ def calibrate(
     ] = Sampler.emulator,
     chains: Annotated[int, typer.Option(help="Chains for each mode.")] = 4,
     draws: shared.Draws = None,
-    target_accept: Annotated[float, typer.Option(help="Raise it towards 1 if transitions diverge.")] = 0.9,
+    target_accept: Annotated[float, typer.Option(help="Raise it towards 1 if transitions diverge.")] = 0.95,
     physical: shared.Physical = None,
     physical_run: Annotated[
         Path | None, typer.Option(metavar="PRUN", help="Take the P-block from this physical run.")

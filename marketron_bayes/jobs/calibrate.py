@@ -40,7 +40,7 @@ def calibrate(
     sampler: Literal["emulator", "nuts"] = "emulator",
     chains: int = 4,
     draws: int | None = None,
-    target_accept: float = 0.9,
+    target_accept: float = 0.95,
     physical: Literal["fixed", "cut", "joint"] | None = None,
     physical_run: "PhysicalRun | str | Path | None" = None,
     analyses: bool = True,

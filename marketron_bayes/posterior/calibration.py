@@ -22,7 +22,7 @@ STARTS = 8
 NEGLIGIBLE = 10.0  # a mode whose Laplace log evidence is this far below the best is not sampled
 MOST_MODES = 4
 AUDITED_DRAWS, AUDIT_STRIDE = 12, 3
-MARGIN = 0.75  # before sampling, the pricer must be within this share of the audit's tolerance
+MARGIN = 0.75  # at the mode itself, the pricer must be within this share of the audit's tolerance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,19 +109,19 @@ def _sample_mode(
     problem: Problem, mode: Mode, stages: Stages, cut_pool: np.ndarray | None, text: str
 ) -> Sampled:
     """Sample on ever finer grids until the audit passes. It also runs before sampling, where it is cheaper."""
-    early = MARGIN * audit.TOLERANCE_BP
-    problem = _refined(problem, _auditor(problem, mode.shape.centre, stages, "audit"), early, stages)
+    limit = audit.TOLERANCE_BP
+    problem = _refined(problem, _auditor(problem, mode.shape.centre, stages, "audit"), MARGIN * limit, stages)
     level = stages.within(f"level{problem.refinement}")
     shape = _recentred(problem, mode.shape, level) if problem.refinement else mode.shape
     warm = sampler.warm_up(problem.target, shape, level, cut_pool)
-    finer = _refined(problem, _auditor(problem, warm.scores, level, "warm-audit"), early, stages)
+    finer = _refined(problem, _auditor(problem, warm.scores, level, "warm-audit"), limit, stages)
     while True:
         if finer is not problem:
             problem, level = finer, stages.within(f"level{finer.refinement}")
             warm = sampler.carry_over(warm, problem.target, level)
         draws, route = sampler.exact_draws(warm, level, text)
         error = _auditor(problem, draws["scores"], level, "audit")
-        finer = _refined(problem, error, audit.TOLERANCE_BP, stages)
+        finer = _refined(problem, error, limit, stages)
         if finer is problem:
             break
     if problem.space.cut:  # a cut posterior is no product of prior and likelihood, and has no evidence

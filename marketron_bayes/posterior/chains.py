@@ -9,7 +9,7 @@ the others to their conditional posterior.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from marketron_bayes.posterior.target import Target
 PROPOSAL_TRANSITIONS = 2
 CUT_TRANSITIONS = 6  # before the corrections; the chain starts from the last draw, moved along the regression
 CUT_CORRECTIONS = 2
+STRAYED = 4.0  # those transitions are undone if they end where the emulator overrates the log density by this
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,45 +38,31 @@ class Kernel:
     step_size: float
     cut_pool: np.ndarray | None = None
 
-    def explore(self, start: np.ndarray, rng: np.random.Generator, count: int, accept: float) -> Arrays:
-        """Warm-up draws from `moves`, uncorrected, while the step size tunes itself towards `accept`."""
-        mover = _Mover(self, start, rng)
-        scores, log_steps = [], [np.log(self.step_size)]
-        for index in range(count):
-            mover.renew_cut()
-            report = mover.move(3 if self.exact.space.cut else 1, np.exp(log_steps[-1]))
-            log_steps.append(log_steps[-1] + 2.0 * (report.acceptance_rate - accept) / (1 + index) ** 0.5)
-            scores.append(mover.scores)
-        return {"scores": np.array(scores), "log_step": np.array(np.mean(log_steps[count // 3 :]))}
+    def sample(
+        self, start: np.ndarray, rng: np.random.Generator, count: int, tune: float | None = None
+    ) -> Arrays:
+        """Draws from `exact`, with their lattice vols and statistics.
 
-    def sample(self, start: np.ndarray, rng: np.random.Generator, count: int) -> Arrays:
-        """Draws from `exact`, with their lattice vols and statistics."""
+        With `tune`, they are warm-up: the step size moves towards that acceptance rate, and each draw comes with
+        the point that the PDE liked least among those tried, from which an emulator learns most.
+        """
         mover = _Mover(self, start, rng)
-        cut, emulated = self.exact.space.cut, self.moves is not self.exact
         rows: list[dict[str, Any]] = []
-        for _ in range(count):
-            pick = mover.renew_cut()
-            reports = [mover.move(CUT_TRANSITIONS, self.step_size)] if cut else []
-            accepted = 1.0
-            if emulated:
-                steps = [mover.corrected_move() for _ in range(CUT_CORRECTIONS if cut else 1)]
-                reports += [report for report, _ in steps]
-                accepted = steps[-1][1]
-            elif not cut:
-                reports.append(mover.move(1, self.step_size))
-            vols, energy, _ = mover.priced()
-            rows.append(
-                reports[-1]._asdict()
-                | {"n_steps": sum(report.n_steps for report in reports), "step_size": self.step_size}
-                | {
-                    "scores": mover.scores,
-                    "vols": vols,
-                    "lp": -energy,
-                    "pde_acceptance": accepted,
-                    "pick": pick,
-                }
-            )
+        for index in range(count):
+            row = mover.draw()
+            if tune is None:
+                del row["tried"], row["tried_vols"]
+            else:
+                mover.step_size *= np.exp(2.0 * (row["acceptance_rate"] - tune) / (2 + index) ** 0.5)
+            rows.append(row)
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+class _Priced(NamedTuple):
+    scores: np.ndarray
+    vols: np.ndarray
+    energy: float
+    log_weight: float  # of the PDE's density over that of `Kernel.moves`
 
 
 class _Mover:
@@ -85,49 +72,69 @@ class _Mover:
         self.kernel, self.rng, self.cut = kernel, rng, kernel.exact.space.cut
         self.on_device = jax.device_put((kernel.moves, kernel.shape))
         self.point = Point.fresh(kernel.shape.whiten(start), self.cut)
-        self._priced: tuple[np.ndarray, float, float] | None = None
+        self.step_size = kernel.step_size
+        self._priced: _Priced | None = None
+        self._tried: list[_Priced] = []
 
-    @property
-    def scores(self) -> np.ndarray:
-        return self.kernel.shape.colour(self.point.white)
+    def draw(self) -> dict[str, Any]:
+        emulated = self.kernel.moves is not self.kernel.exact
+        reports, accepted, pick = [], 1.0, 0
+        self._tried = []
+        if self.cut:
+            pick = self._renew_cut()
+            shifted = self.point
+            reports.append(self._move(CUT_TRANSITIONS))
+            if emulated and self._price().log_weight < -STRAYED:
+                self.point, self._priced = shifted, None
+        if emulated:
+            for _ in range(CUT_CORRECTIONS if self.cut else 1):
+                report, accepted = self._corrected_move()
+                reports.append(report)
+        elif not self.cut:
+            reports.append(self._move(1))
+        here = self._price()
+        worst = min(self._tried or [here], key=lambda tried: tried.log_weight)
+        return (
+            reports[-1]._asdict()
+            | {"n_steps": sum(report.n_steps for report in reports), "step_size": self.step_size}
+            | {"scores": here.scores, "vols": here.vols, "lp": -here.energy, "pick": pick}
+            | {"pde_acceptance": accepted, "tried": worst.scores, "tried_vols": worst.vols}
+        )
 
-    def priced(self) -> tuple[np.ndarray, float, float]:
-        """The PDE's lattice vols and energy here, and the log of its density over that of `moves`."""
+    def _price(self) -> _Priced:
         if self._priced is None:
             exact, moves = self.kernel.exact, self.kernel.moves
-            vols, energy = exact.price(self.scores)
+            scores = self.kernel.shape.colour(self.point.white)
+            vols, energy = exact.price(scores)
             known = moves is exact or self.point.energy != UNKNOWN
-            self._priced = (
-                vols,
-                energy,
-                (self.point.energy if known else moves.price(self.scores)[1]) - energy,
-            )
+            emulated = self.point.energy if known else moves.price(scores)[1]
+            self._priced = _Priced(scores, vols, energy, emulated - energy)
+            self._tried.append(self._priced)
         return self._priced
 
-    def renew_cut(self) -> int:
+    def _renew_cut(self) -> int:
         """Draw the cut scores anew, and return their row in the pool."""
-        if not self.cut:
-            return 0
         pool, shape = self.kernel.cut_pool, self.kernel.shape
         pick = 0 if pool is None else int(self.rng.integers(len(pool)))
-        scores = self.scores
+        scores = shape.colour(self.point.white)
         scores[: self.cut] = self.rng.standard_normal(self.cut) if pool is None else pool[pick]
         white = np.concatenate([shape.whiten(scores)[: self.cut], self.point.white[self.cut :]])
         self.point, self._priced = Point.fresh(white, self.cut), None
         return pick
 
-    def move(self, count: int, step_size: float) -> Report:
-        seed = np.uint32(self.rng.integers(2**32))
-        point, report = transitions(*self.on_device, self.point, np.float64(step_size), np.int64(count), seed)
+    def _move(self, count: int) -> Report:
+        settings = np.float64(self.step_size), np.int64(count), np.uint32(self.rng.integers(2**32))
+        point, report = transitions(*self.on_device, self.point, *settings)
         self.point, self._priced = Point(*map(np.asarray, point)), None
         return Report(*map(np.asarray, report))
 
-    def corrected_move(self) -> tuple[Report, float]:
+    def _corrected_move(self) -> tuple[Report, float]:
         """A proposal from `moves`, and the probability with which the PDE accepted it."""
-        before, priced = self.point, self.priced()
-        report = self.move(PROPOSAL_TRANSITIONS, self.kernel.step_size)
+        before, priced = self.point, self._price()
+        report = self._move(PROPOSAL_TRANSITIONS)
         with np.errstate(invalid="ignore"):
-            chance = float(np.exp(min(0.0, np.nan_to_num(self.priced()[2] - priced[2], nan=-np.inf))))
+            gain = np.nan_to_num(self._price().log_weight - priced.log_weight, nan=-np.inf)
+        chance = float(np.exp(min(0.0, gain)))
         if not self.rng.random() < chance:
             self.point, self._priced = before, priced
         return report, chance

@@ -33,6 +33,8 @@ def features(names: tuple[str, ...], values: dict[str, Value]) -> Value:
             return xp.log(value)
         if name in ("beta", "mu"):
             return xp.log(value + 0.5)
+        if name in ("c", "c_x"):
+            return xp.arcsinh(value / 0.1)
         if name in ("k", "g"):
             return xp.log1p(1 / value)
         if name in ("tilt", "alpha"):

@@ -18,8 +18,12 @@ from marketron_bayes.posterior.modes import Gaussian
 from marketron_bayes.posterior.target import Target
 
 BLOCK = 50  # draws per chain between checkpoints
-WARM_UP_WINDOWS = (25, 50, 50)  # of plain NUTS; each ends with a new mass matrix, pooled over the chains
-PILOT_DRAWS = 100  # per chain and training round
+WARM_UP_WINDOWS = (
+    30,
+    60,
+    40,
+)  # of plain NUTS; all but the last end with a new mass matrix, pooled over the chains
+PILOT_DRAWS = 160  # of all chains, in each training round
 TRAINING_ROUNDS = 8
 # Shares of an emulator's draws that the PDE accepts: training stops at the first, the emulator serves a finer
 # grid at the second, and below the third plain NUTS takes over.
@@ -33,7 +37,7 @@ class Options:
     sampler: Literal["emulator", "nuts"] = "emulator"
     chains: int = 4
     draws: int | None = None
-    target_accept: float = 0.9
+    target_accept: float = 0.95
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -104,7 +108,7 @@ def warm_up(target: Target, shape: Gaussian, stages: Stages, cut_pool: np.ndarra
         if acceptance >= LEAST_ACCEPTANCE:
             return warm
         stages.progress.say(
-            f"The PDE would accept only {acceptance:.0%} of the emulator's draws: using plain NUTS."
+            f"The PDE accepts only {acceptance:.0%} of the emulator's draws: using plain NUTS."
         )
     return tune_nuts(cold, stages)
 
@@ -112,46 +116,48 @@ def warm_up(target: Target, shape: Gaussian, stages: Stages, cut_pool: np.ndarra
 def carry_over(warm: Warm, target: Target, stages: Stages) -> Warm:
     """A kernel for `target`, which differs from that of `warm` by a finer grid. It keeps whatever still serves."""
     moves = warm.kernel.moves if warm.sampler == "emulator" else target
-    if moves is not target:
-        drawn = stages.rng("carried").permutation(warm.scores.reshape(-1, warm.scores.shape[-1]))[:60]
-        exact = stages.run(
-            "carried", lambda _: {"energy": np.array(in_threads(lambda u: target.price(u)[1], drawn))}
-        )
-        if _expected_acceptance(moves.energy(drawn) - exact["energy"]) < FAIR_ACCEPTANCE:
-            return warm_up(target, warm.kernel.shape, stages, warm.kernel.cut_pool)
-    return Warm(dataclasses.replace(warm.kernel, exact=target, moves=moves), warm.scores)
+    carried = Warm(dataclasses.replace(warm.kernel, exact=target, moves=moves), warm.scores)
+    if moves is target:
+        return carried
+    carried, drawn = _pilot(carried, 20, stages, "carried", reshape=False)
+    if drawn["pde_acceptance"].mean() >= FAIR_ACCEPTANCE:
+        return carried
+    return warm_up(target, warm.kernel.shape, stages, warm.kernel.cut_pool)
 
 
 def tune_nuts(warm: Warm, stages: Stages) -> Warm:
-    warm = Warm(dataclasses.replace(warm.kernel, moves=warm.kernel.exact), warm.scores)
+    warm = _moving(warm, warm.kernel.exact)
     with stages.progress.bar("Warming up NUTS", sum(WARM_UP_WINDOWS)) as bar:
         for window, count in enumerate(WARM_UP_WINDOWS):
-            warm = _explore(warm, count, stages, f"window{window}", reshape=window < len(WARM_UP_WINDOWS) - 1)
+            warm, _ = _pilot(
+                warm, count, stages, f"window{window}", reshape=window < len(WARM_UP_WINDOWS) - 1
+            )
             bar.update(count)
     return warm
 
 
-def _explore(warm: Warm, count: int, stages: Stages, name: str, *, reshape: bool = True) -> Warm:
-    kernel = warm.kernel
-    drawn = stages.each_chain(name, warm.scores[:, -1], kernel.explore, count, stages.options.target_accept)
-    scores, shape = drawn["scores"][:, count // 5 :], kernel.shape
-    if reshape:  # a few draws from the shape so far keep a short window's covariance of full rank
-        earlier = shape.draw(2 * len(shape.centre), stages.rng(name + "shape"))
-        flat = scores.reshape(-1, len(shape.centre))
-        shape = Gaussian.of(np.concatenate([flat, earlier - shape.centre + flat.mean(axis=0)]))
-    return Warm(
-        dataclasses.replace(kernel, shape=shape, step_size=float(np.exp(np.median(drawn["log_step"])))),
-        scores,
-    )
+def _pilot(warm: Warm, count: int, stages: Stages, name: str, *, reshape: bool = True) -> tuple[Warm, Arrays]:
+    """`count` warm-up draws a chain, and the kernel with the step size and, if asked, the shape that they show."""
+    kernel, shape = warm.kernel, warm.kernel.shape
+    drawn = stages.each_chain(name, warm.scores[:, -1], kernel.sample, count, stages.options.target_accept)
+    earlier = warm.scores[:, warm.scores.shape[1] // 2 :]  # ever more of the start is forgotten
+    scores = np.concatenate([earlier, drawn["scores"][:, count // 8 :]], axis=1)
+    if reshape:  # a few draws from the shape so far keep the covariance of stuck chains from collapsing
+        distinct = np.unique(scores.reshape(-1, len(shape.centre)), axis=0)
+        extra = shape.draw(3 * len(shape.centre), stages.rng(name + "shape")) - shape.centre
+        shape = Gaussian.of(np.concatenate([distinct, distinct.mean(axis=0) + extra]))
+    step_size = float(np.median(drawn["step_size"][:, count // 3 :]))
+    return Warm(dataclasses.replace(kernel, shape=shape, step_size=step_size), scores), drawn
 
 
 def _train(warm: Warm, stages: Stages) -> tuple[Warm, float]:
-    """Alternate between exploring the emulator's posterior and fitting the emulator to the PDE there.
+    """Alternate between short corrected chains, and fitting the emulator to the PDE where they went.
 
-    Returns the best emulator's kernel, and the share of its draws that the PDE would accept.
+    Uncorrected chains would be cheaper, but get trapped where a polynomial happens to fit the quotes and the PDE
+    does not. Returns the best emulator's kernel, and the share of its proposals that the PDE accepted.
     """
     target, priced = warm.kernel.exact, warm.kernel.exact.space.priced
-    jacobians = 4 * priced
+    count, jacobians = max(PILOT_DRAWS // stages.options.chains, 20), 4 * priced
 
     def evaluate(name: str, scores: np.ndarray) -> Evaluations:
         shape = warm.kernel.shape
@@ -159,35 +165,29 @@ def _train(warm: Warm, stages: Stages) -> tuple[Warm, float]:
             **stages.run(name, lambda _: emulator.evaluate(target, scores, shape, jacobians)._asdict())
         )
 
-    typical = warm.kernel.shape.draw(20 * priced + 40, stages.rng("design"))
-    data, best = evaluate("design", typical), (-1.0, warm)
+    data = evaluate("design", warm.kernel.shape.draw(20 * priced + 40, stages.rng("design")))
+    best = -1.0, target
     for round_ in range(TRAINING_ROUNDS):
+        typical = warm.kernel.shape.draw(400, stages.rng(f"typical{round_}"))
         moves = dataclasses.replace(target, forward=emulator.train(target, data, typical))
-        kernel = dataclasses.replace(warm.kernel, moves=moves)
-        pilot = _explore(Warm(kernel, warm.scores), PILOT_DRAWS, stages, f"pilot{round_}")
-        rng = stages.rng(f"test{round_}")
-        drawn = rng.permutation(pilot.scores.reshape(-1, typical.shape[1]))[:120]
-        # Stretched copies teach the emulator the tails, where an error would trap a chain.
-        stretched = drawn[:jacobians] + 0.5 * (drawn[:jacobians] - pilot.kernel.shape.centre)
-        fresh = evaluate(f"test{round_}", np.concatenate([stretched, drawn]))
-        exact = target.energy(drawn, fresh.vols[len(stretched) : len(stretched) + len(drawn)])
-        acceptance = _expected_acceptance(moves.energy(drawn) - exact)
+        warm, drawn = _pilot(_moving(warm, moves), count, stages, f"pilot{round_}")
+        acceptance = float(drawn["pde_acceptance"].mean())
         stages.progress.say(
-            f"Emulator, round {round_ + 1}: the PDE would accept {acceptance:.0%} of its draws."
+            f"Emulator, round {round_ + 1}: the PDE accepts {acceptance:.0%} of its proposals."
         )
-        data = data.join(fresh)
-        if acceptance > 0.1:  # otherwise the pilot has strayed, and says nothing about where the posterior is
-            warm, typical = pilot, drawn
-        best = max(best, (acceptance, pilot), key=lambda tried: tried[0])
-        if acceptance >= GOOD_ACCEPTANCE:
+        best = max(best, (acceptance, moves), key=lambda tried: tried[0])
+        if (acceptance >= GOOD_ACCEPTANCE and round_ > 0) or round_ == TRAINING_ROUNDS - 1:
             break
-    return _explore(best[1], PILOT_DRAWS, stages, "settle", reshape=False), best[0]
+        tried, vols = (drawn[name].reshape(-1, drawn[name].shape[-1]) for name in ("tried", "tried_vols"))
+        # Stretched copies of some draws teach the emulator the tails, where an error would hold a chain.
+        some = stages.rng(f"tails{round_}").permutation(drawn["scores"].reshape(tried.shape))[:jacobians]
+        tails = evaluate(f"tails{round_}", some + 0.5 * (some - warm.kernel.shape.centre))
+        data = data.join(Evaluations(tried, vols, np.arange(len(tried)))).join(tails)
+    return _pilot(_moving(warm, best[1]), count, stages, "settle", reshape=False)[0], best[0]
 
 
-def _expected_acceptance(log_weights: np.ndarray) -> float:
-    """Of independent proposals from the emulator, at a state drawn from the PDE's posterior."""
-    weights = np.nan_to_num(np.exp(log_weights - np.nanmax(log_weights)))
-    return float(np.minimum(weights[:, None], weights).mean() / weights.mean())
+def _moving(warm: Warm, moves: Target) -> Warm:
+    return Warm(dataclasses.replace(warm.kernel, moves=moves), warm.scores)
 
 
 def sample(warm: Warm, stages: Stages, text: str = "Sampling") -> Arrays:

@@ -1,6 +1,7 @@
 """The accurate pricer: each expiry on a fine grid of its own, which follows the process."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from marketron_bayes.dynamics.coefficients import market_price_of_risk
 from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.errors import InputError
 from marketron_bayes.pricing import black
@@ -19,6 +21,8 @@ from marketron_bayes.runtime import compiled, require_float64
 
 ACCURATE = Resolution(PriceAxis(91, -16.0, 9.0, 0.5, 1.0), PriceAxis(21, -16.0, 9.0, 0.0, 4.0), 61, 5.5, 64)
 SMALLEST_PRICE = 1e-9  # in units of the total volatility; below it the grid's noise decides the vol
+EDGE_NODES = 3
+STRAINED = 10.0  # the Sharpe ratio times sqrt(T) up to which the grid is known to resolve C0
 STRIKE_BLOCK = 16  # marginal strikes are padded to a multiple of this, so that expiries share compiled code
 
 
@@ -28,11 +32,12 @@ def equation(p: Params, T: Value, r: Value, q: Value, resolution: Resolution, x_
     return Equation(p, Maturities(T, r, q, jnp.sqrt(reach(p, T).x_variance)), resolution, x_0)
 
 
-def vols_from_prices(k: Array, prices: Array, T: Value, scale: Value) -> Array:
-    """Implied vols of out-of-the-money prices; NaN where the grid does not resolve the price."""
-    resolved = (prices > SMALLEST_PRICE * scale) & (prices < black.price_ceiling(k))
-    s = total_vol(jnp.where(resolved, k, 0.0), jnp.where(resolved, prices, 0.1))
-    return jnp.where(resolved, s, jnp.nan) / jnp.sqrt(T)
+def resolved(resolution: Resolution, k: Value, prices: Value, scale: Value) -> Value:
+    """Whether the grid determines these out-of-the-money prices: not too small, nor near its absorbing ends."""
+    inside = (k > scale * resolution.prices.nodes[EDGE_NODES]) & (
+        k < scale * resolution.prices.nodes[-1 - EDGE_NODES]
+    )
+    return inside & (prices > SMALLEST_PRICE * scale) & (prices < black.price_ceiling(k))
 
 
 @functools.partial(compiled, static_argnames="resolution")
@@ -42,7 +47,9 @@ def smile(
     """Implied vols at one maturity; marginal ones if `size` is None."""
     pde = equation(p, T, r, q, resolution)
     prices = pde.prices(resolution.prices.payoffs(pde.grid.scale, k[None]), size)[0]
-    return vols_from_prices(k, prices, T, pde.grid.scale[0])
+    known = resolved(resolution, k, prices, pde.grid.scale[0])
+    s = total_vol(jnp.where(known, k, 0.0), jnp.where(known, prices, 0.1))
+    return jnp.where(known, s, jnp.nan) / jnp.sqrt(T)
 
 
 def _padded(rows: np.ndarray, size: Value | None) -> np.ndarray:
@@ -73,8 +80,8 @@ def implied_vols(
         size: Options written, each on one unit of spot; negative for a buyer. 0 gives the marginal price.
 
     Returns:
-        One vol an option. It is NaN where the price is too small to resolve: below 1e-9 of the total
-        volatility, some 5.5 standard deviations out on a flat smile.
+        One vol an option. It is NaN where the grid cannot resolve the price: below 1e-9 of the total
+        volatility, some 5.5 standard deviations out on a flat smile, and in any case beyond -13 or +7.
     """
     require_float64()
     given = {"T": T, "log_moneyness": log_moneyness, "r": r, "q": q, "size": size}
@@ -86,6 +93,7 @@ def implied_vols(
             f"T, log_moneyness, r and q have shapes {T.shape}, {k.shape}, {r.shape} and {q.shape}, which do not "
             "broadcast. Give one T for each strike, or T[:, None] for a grid."
         ) from error
+    _warn_if_strained(params, T)
     position = None if isinstance(held, np.ndarray) and held == 0 else held
     k = (np if isinstance(k, np.ndarray) else jnp).broadcast_to(k, shape).ravel()
     if all(isinstance(term, np.ndarray) for term in (T, r, q)):
@@ -95,6 +103,21 @@ def implied_vols(
         return smile(params, T.reshape(()), k, r, q, position).reshape(shape)
     rows = [jnp.broadcast_to(term, shape).reshape(-1, 1) for term in (T, k.reshape(shape), r, q)]
     return lax.map(lambda row: smile(params, row[0], row[1], row[2], row[3], position), rows).reshape(shape)
+
+
+_sharpe = compiled(lambda p: market_price_of_risk(p, 0.0, 0.0, p.value("y_0")))
+
+
+def _warn_if_strained(p: Params, T: Value) -> None:
+    sharpe = _sharpe(p)
+    if isinstance(sharpe, jax.core.Tracer) or not isinstance(T, np.ndarray) or not p.beta:
+        return
+    if abs(float(sharpe)) * np.sqrt(T.max(initial=0.0)) > STRAINED:
+        warnings.warn(
+            f"At a Sharpe ratio of {float(sharpe):.0f} the grid does not resolve maturities beyond "
+            f"{(STRAINED / float(sharpe)) ** 2:.2g} years, so those vols may be far off. Lower c or fbar.",
+            stacklevel=3,
+        )
 
 
 def _by_expiry(p: Params, terms: np.ndarray, k: Value, size: Value | None) -> Array:

@@ -78,7 +78,8 @@ class PriceAxis:
         scale, k = (a[..., None, None] for a in xp.broadcast_arrays(scale, k))
         half = REACH + 1
         window = np.arange(1 - half, half + 1)
-        kink = xp.clip(self.index(k / scale), half, self.n - 1 - half)
+        kink = xp.clip(self.index(k / scale), 0, self.n - 1)
+        inside = (kink > 0) & (kink < self.n - 1)
         near = xp.floor(kink) + window[:, None]  # (..., node, 1)
         above = window[:, None] > 0
         # The part of each cell of a node's kernel that lies across the kink from the node.
@@ -89,6 +90,6 @@ class PriceAxis:
         t = start[..., None] + length[..., None] * (points + 1) / 2
         kernel = (lagrange(window, t) * np.eye(2 * half)[::-1, None, :]).sum(axis=-1)
         across = xp.abs(xp.exp(scale[..., None] * self.node(cells[..., None] + t)) - xp.exp(k[..., None]))
-        gain = ((kernel * across * quadrature / 2).sum(axis=-1) * length).sum(axis=-1, keepdims=True)
+        gain = ((kernel * across * quadrature / 2).sum(axis=-1) * length * inside).sum(axis=-1, keepdims=True)
         sampled = xp.maximum(xp.where(k < 0, -1.0, 1.0) * (xp.exp(scale * self.nodes) - xp.exp(k)), 0.0)
         return xp.moveaxis(sampled[..., 0, :] + (gain * (near == np.arange(self.n))).sum(axis=-2), -1, 0)

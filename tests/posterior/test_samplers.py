@@ -101,7 +101,9 @@ def with_emulator(warm, forward):
 def test_a_biased_emulator_is_corrected():
     warm, stages = warmed(linear_target(SHIFT), "nuts", draws=1000)
     biased = with_emulator(warm, Linear(0.7 * SLOPES))
-    uncorrected = stages.each_chain("raw", warm.scores[:, -1], biased.kernel.explore, 500, 0.9)
+    uncorrected = sampler.sample(
+        sampler.Warm(dataclasses.replace(biased.kernel, exact=biased.kernel.moves), warm.scores), stages
+    )
     assert not follows(uncorrected["scores"], MEAN, COVARIANCE)
     draws, used = sampler.exact_draws(biased, stages)
     assert used == "emulator" and follows(draws["scores"], MEAN, COVARIANCE)

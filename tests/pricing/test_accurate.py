@@ -150,6 +150,11 @@ def test_bad_arguments_are_named(truth, arguments, message):
         mb.implied_vols(truth, *arguments)
 
 
+def test_a_sharpe_ratio_beyond_the_grid_draws_a_warning(truth):
+    with pytest.warns(UserWarning, match="Sharpe ratio of 28"):
+        mb.implied_vols(truth.replace(c=2.0), 0.5, 0.0)
+
+
 def test_float32_is_refused(truth):
     with jax.enable_x64(False), pytest.raises(mb.InputError, match="float32"):
         mb.implied_vols(truth, 0.1, 0.0)

@@ -32,6 +32,13 @@ def test_a_pricer_refined_near_a_point_is_accurate_there(corner):
     assert worst_bp(mb.surface_pricer(surface, near=params), params, surface) <= 5
 
 
+def test_far_strikes_are_priced_too(truth):
+    T = np.array([[0.06], [0.2], [0.45]])
+    k = 0.15 * np.sqrt(T) * np.linspace(-5, 2.5, 10)
+    surface = build_surface(T, k, np.asarray(mb.implied_vols(truth, T, k)), r=0, q=0, spread=0)
+    assert worst_bp(mb.surface_pricer(surface, refinement=1), truth, surface) <= 5
+
+
 def test_a_position_is_priced_as_the_accurate_pricer_does(truth, small_surface):
     T, k = small_surface.column("T"), small_surface.column("log_moneyness")
     sized, marginal = (np.asarray(mb.implied_vols(truth, T, k, 0.02, 0.01, size)) for size in (5.0, 0.0))
