@@ -28,6 +28,7 @@ GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C
 SHARP = 0.3  # implicit weight for prices: near the least stable one, where the splitting error is smallest
 DAMPED = 0.8  # and for C0, whose source can be stiff
 
+DRIFTING = 7.0  # the Sharpe ratio times sqrt(T) at which the weight for prices is halfway between the two
 # Reverse mode repeats a step instead of storing its intermediate fields, which is faster as well as smaller.
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
@@ -65,7 +66,10 @@ class Equation:
         self.times = self.T * (1 - (edges[1:] + edges[:-1]) / 2)  # each step's middle, latest first
         self.lengths = self.T * np.diff(edges, axis=0)
         self.memory = memory_axis(p, at.T, resolution.memory_nodes, resolution.memory_deviations)
-        self.grid = Stepper(p, self.memory.nodes, resolution.prices, at.scale, SHARP)
+        # The small weight is stable only while diffusion rules. A large Sharpe ratio makes y drift instead.
+        drifting = (market_price_of_risk(p, 0.0, 0.0, p.value("y_0")) ** 2 * self.T / DRIFTING**2) ** 2
+        weight = SHARP + (DAMPED - SHARP) * drifting / (1 + drifting)
+        self.grid = Stepper(p, self.memory.nodes, resolution.prices, at.scale, weight)
         coarse = Stepper(p, self.memory.nodes, resolution.premium, at.scale, DAMPED)
         push = self._premium_push(coarse) @ resolution.premium.weights(resolution.prices.nodes).T
         self.drifts = self._hedged_drift(self.grid)[0] + push

@@ -30,7 +30,7 @@ def _along_y(matrix: np.ndarray, field: Array) -> Array:
 class Stepper:
     """Steps fields (y, maturity, x) towards today. `theta` is the implicit weight."""
 
-    def __init__(self, p: Params, y: Array, axis: PriceAxis, scale: Array, theta: float) -> None:
+    def __init__(self, p: Params, y: Array, axis: PriceAxis, scale: Array, theta: Value) -> None:
         self.axis, self.theta = axis, theta
         self.y, self.scale = y[..., None], scale[:, None]
         self.x = self.scale * axis.nodes
