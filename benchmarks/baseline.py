@@ -4,6 +4,7 @@ It is written to be fair: compiled as one program, with second-order differences
 by the quotes of an expiry, and coefficients that do not change in time taken out of the loop.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 import marketron_bayes as mb
-from marketron_bayes.dynamics.coefficients import market_price_of_risk, memory_drift, variance
+from marketron_bayes.dynamics.coefficients import market_price_of_risk, memory_drift, ramp, variance
 from marketron_bayes.pricing.inversion import guarded_total_vol
 from marketron_bayes.pricing.stencils import interpolation
 
@@ -39,14 +40,17 @@ def certainty_equivalent(
     dx, dy, dt = xs[1] - xs[0], zs[1] - zs[0], T / steps
     x, y = xs[1:-1, None], p.value("y_0") + zs[1:-1]
     local, pull = variance(p, y), memory_drift(p, x, y)
+    sigma, today = jnp.sqrt(local), market_price_of_risk(p, 0.0, x, y)
+    times = T - dt * (np.arange(steps) + 0.5)
 
-    def step(C: Array, t: Array) -> tuple[Array, None]:
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # faster in reverse mode than storing each term
+    def step(C: Array, ramped: Array) -> tuple[Array, None]:
         E = _extend(C)
-        sharpe = market_price_of_risk(p, t, x, y)
+        sharpe = today + ramped / sigma
         C_y = (E[1:-1, 2:] - E[1:-1, :-2]) / (2 * dy)
         rate = (
             local / 2 * (E[2:, 1:-1] - 2 * C + E[:-2, 1:-1]) / dx**2
-            + p.rho * jnp.sqrt(local) * (E[2:, 2:] - E[2:, :-2] - E[:-2, 2:] + E[:-2, :-2]) / (4 * dx * dy)
+            + p.rho * sigma * (E[2:, 2:] - E[2:, :-2] - E[:-2, 2:] + E[:-2, :-2]) / (4 * dx * dy)
             + (E[1:-1, 2:] - 2 * C + E[1:-1, :-2]) / (2 * dy**2)
             + (r - q - local / 2) * (E[2:, 1:-1] - E[:-2, 1:-1]) / (2 * dx)
             + (pull - p.rho * sharpe + p.gamma * (1 - p.rho**2) / 2 * C_y) * C_y
@@ -55,7 +59,7 @@ def certainty_equivalent(
         )
         return C + dt * rate, None
 
-    C, _ = lax.scan(step, jnp.broadcast_to(payoff(x), pull.shape), T - dt * (np.arange(steps) + 0.5))
+    C, _ = lax.scan(step, jnp.broadcast_to(payoff(x), pull.shape), ramp(p, times) - ramp(p, 0.0))
     along_x, along_y = (interpolation(n, np.array((n - 1) / 2)) for n in C.shape)
     return along_x @ C @ along_y
 
@@ -69,7 +73,7 @@ def explicit_pricer(surface: mb.Surface, **grid: object) -> Callable[[mb.Params]
     k = surface.column("log_moneyness")
 
     def vols(p: mb.Params) -> Array:
-        @jax.checkpoint  # reverse mode would otherwise hold every step of every quote, some 30 GB
+        @jax.checkpoint  # reverse mode would otherwise hold every step of every quote
         def solve(row: Array) -> Array:
             T, r, q, k, size = row
             strike, sign = jnp.exp(k + (r - q) * T), jnp.where(k < 0, -1.0, 1.0)

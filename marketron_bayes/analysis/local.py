@@ -80,7 +80,9 @@ class Local:
         lower = np.max([np.array(allowed)[:, 0], np.array(limits)[:, 0], chart.origin - SPAN], axis=0)
         upper = np.min([np.array(allowed)[:, 1], np.array(limits)[:, 1], chart.origin + SPAN], axis=0)
         function = self.residuals(chart)
-        optimum, _ = profiles.minimize(function, chart.origin, lower, upper)
+        optimum = chart.origin
+        for _ in range(3):  # along a flat valley one search stops short, which would dent every profile
+            optimum, _ = profiles.minimize(function, optimum, lower, upper)
         curves = in_threads(
             lambda index: profiles.profile(function, optimum, index, lower, upper), range(len(names))
         )
