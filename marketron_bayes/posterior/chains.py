@@ -53,7 +53,9 @@ class Kernel:
             if tune is None:
                 del row["tried"], row["tried_vols"]
             else:
-                mover.step_size *= np.exp(2.0 * (row["acceptance_rate"] - tune) / (2 + index) ** 0.5)
+                # In units of the wanted rejection rate, so that a step that is too short also recovers quickly.
+                surplus = max((row["acceptance_rate"] - tune) / (1 - tune), -8.0)
+                mover.step_size *= np.exp(0.35 * min(surplus, 1.0) / (2 + index) ** 0.5)
             rows.append(row)
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 

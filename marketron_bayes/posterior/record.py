@@ -15,6 +15,7 @@ from marketron_bayes.posterior import diagnostics, netcdf
 from marketron_bayes.posterior.calibration import Posterior, Sampled
 from marketron_bayes.posterior.checkpoint import Arrays
 from marketron_bayes.posterior.draws import band
+from marketron_bayes.posterior.nuts import MAX_DEPTH
 from marketron_bayes.posterior.run import RUN_VERSION, Run
 from marketron_bayes.posterior.sampler import Stages
 from marketron_bayes.posterior.target import Problem
@@ -111,6 +112,11 @@ def _dataset(arrays: Arrays) -> xr.Dataset:
 
 def _mode_summary(mode: Sampled, groups: Groups, weight: float) -> dict[str, Any]:
     checked = diagnostics.convergence(groups["posterior"], mode.draws["diverging"])
+    if checked["failures"] and np.median(mode.draws["n_steps"]) >= 2**MAX_DEPTH - 1:
+        checked["failures"].append(
+            "NUTS needed its longest trajectories, so the posterior is too curved for more draws to help much. "
+            "Fix a weakly determined parameter, or narrow the priors."
+        )
     if mode.pricing_error_bp > TOLERANCE_BP:
         checked["failures"].append(
             f"Even on its finest grid the fast pricer is {mode.pricing_error_bp:.1f} bp from the accurate one, "

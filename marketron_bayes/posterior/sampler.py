@@ -147,6 +147,8 @@ def _pilot(warm: Warm, count: int, stages: Stages, name: str, *, reshape: bool =
         extra = shape.draw(3 * len(shape.centre), stages.rng(name + "shape")) - shape.centre
         shape = Gaussian.of(np.concatenate([distinct, distinct.mean(axis=0) + extra]))
     step_size = float(np.median(drawn["step_size"][:, count // 3 :]))
+    if reshape:  # a step that one bad stretch shrank says nothing about the new shape
+        step_size = max(step_size, 0.05)
     return Warm(dataclasses.replace(kernel, shape=shape, step_size=step_size), scores), drawn
 
 

@@ -51,7 +51,9 @@ def log_x(axis: Axes) -> None:
     axis.set_xscale("log")
     low, high = axis.dataLim.intervalx
     subs = (1,) if high > 150 * low else (1, 3) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
-    axis.xaxis.set_major_locator(ticker.LogLocator(subs=subs, numticks=6) if high > 2 * low else ticker.MaxNLocator(4))
+    axis.xaxis.set_major_locator(
+        ticker.LogLocator(subs=subs, numticks=6) if high > 2 * low else ticker.MaxNLocator(4)
+    )
     axis.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.xaxis.set_minor_locator(ticker.NullLocator())
 
