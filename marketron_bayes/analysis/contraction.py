@@ -40,7 +40,9 @@ def _describe(scores: np.ndarray, values: np.ndarray, at_bound: bool, cut: bool)
         label = "prior-dominated"
     elif at_bound and label != "prior-dominated":
         label = "at a bound"
-    return {"label": label, "contraction": contraction, "information_gain_bits": gain} | band(values, None)
+    return {"label": label, "contraction": contraction, "information_gain_bits": gain, "cut": cut} | band(
+        values, None
+    )
 
 
 def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
@@ -80,8 +82,12 @@ def in_words(table: dict[str, dict[str, Any]]) -> str:
         "at a bound": "They press {} against a bound, which then sets one end of the interval.",
         "prior-dominated": "They say next to nothing about {}: that posterior is the prior.",
     }
-    named = {label: [name for name, row in table.items() if row["label"] == label] for label in phrases}
+    named = {
+        label: [name for name, row in table.items() if row["label"] == label and not row["cut"]]
+        for label in phrases
+    }
     opening = [] if named["identified"] else ["The data determine no parameter well."]
-    return " ".join(
-        opening + [phrases[label].format(listing(names)) for label, names in named.items() if names]
-    )
+    sentences = opening + [phrases[label].format(listing(names)) for label, names in named.items() if names]
+    if cut := [name for name, row in table.items() if row["cut"]]:
+        sentences.append(f"The cut keeps them from updating {listing(cut)}.")
+    return " ".join(sentences)

@@ -16,7 +16,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.posterior.calibration import sample_posterior
 from marketron_bayes.posterior.draws import Draws, band, draws_of, modes_of
 from marketron_bayes.posterior.run import Run, keep
-from marketron_bayes.posterior.sampler import Options, Stages
+from marketron_bayes.posterior.stages import Options, Stages
 from marketron_bayes.runtime import cache_compiled_code, compiled
 
 DECISIVE = 3.0  # the Bayes factor, either way, that a verdict needs

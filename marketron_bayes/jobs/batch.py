@@ -18,9 +18,9 @@ from marketron_bayes.market.load import DatedChains
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.parallel import Progress
 from marketron_bayes.posterior.netcdf import POSTERIOR_FILE
-from marketron_bayes.posterior.sampler import Options
 from marketron_bayes.posterior.space import build_space
 from marketron_bayes.posterior.spec import Spec, load_spec
+from marketron_bayes.posterior.stages import Options
 from marketron_bayes.report.studies import batch_html
 from marketron_bayes.storage import atomic, to_json, write_text
 

@@ -21,9 +21,9 @@ from marketron_bayes.posterior.calibration import sample_posterior
 from marketron_bayes.posterior.checkpoint import Checkpoint
 from marketron_bayes.posterior.record import record
 from marketron_bayes.posterior.run import Run, load_run, save_draws, save_results
-from marketron_bayes.posterior.sampler import Options, Stages
 from marketron_bayes.posterior.space import build_space
 from marketron_bayes.posterior.spec import Spec, load_spec
+from marketron_bayes.posterior.stages import Options, Stages
 from marketron_bayes.runtime import cache_compiled_code, require_float64
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import softmax
 
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.posterior import modes, sampler
+from marketron_bayes.posterior import modes, sampler, warmup
 from marketron_bayes.posterior.checkpoint import Arrays
 from marketron_bayes.posterior.evidence import log_evidence
 from marketron_bayes.posterior.modes import Gaussian, Mode
-from marketron_bayes.posterior.sampler import Stages
 from marketron_bayes.posterior.spec import Spec
+from marketron_bayes.posterior.stages import Stages
 from marketron_bayes.posterior.target import Problem
 from marketron_bayes.pricing import audit
 from marketron_bayes.pricing.fast import LEVELS
@@ -113,12 +113,12 @@ def _sample_mode(
     problem = _refined(problem, _auditor(problem, mode.shape.centre, stages, "audit"), MARGIN * limit, stages)
     level = stages.within(f"level{problem.refinement}")
     shape = _recentred(problem, mode.shape, level) if problem.refinement else mode.shape
-    warm = sampler.warm_up(problem.target, shape, level, cut_pool)
+    warm = warmup.warm_up(problem.target, shape, level, cut_pool)
     finer = _refined(problem, _auditor(problem, warm.scores, level, "warm-audit"), limit, stages)
     while True:
         if finer is not problem:
             problem, level = finer, stages.within(f"level{finer.refinement}")
-            warm = sampler.carry_over(warm, problem.target, level)
+            warm = warmup.carry_over(warm, problem.target, level)
         draws, route = sampler.exact_draws(warm, level, text)
         error = _auditor(problem, draws["scores"], level, "audit")
         finer = _refined(problem, error, limit, stages)

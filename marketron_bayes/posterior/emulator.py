@@ -19,6 +19,7 @@ from marketron_bayes.posterior.target import Target
 MOST_TERMS = 600
 STEP = 1e-4  # of the Jacobian's differences, in posterior standard deviations
 RIDGE = 1e-7
+OUTLYING = 10.0  # times the median misfit
 
 
 def features(names: tuple[str, ...], values: dict[str, Value]) -> Value:
@@ -111,6 +112,10 @@ def train(target: Target, data: Evaluations, typical: np.ndarray) -> Emulator:
     excess = np.maximum(energy - np.quantile(energy, 0.1), 0.0)
     weight = 1 / (1 + (excess / (5 + len(names))) ** 2)[:, None]
     order = np.count_nonzero(list(_monomials(len(names), blank.degree)), axis=1)
-    gram = terms.T @ (weight**2 * terms) + np.diag(RIDGE * 30.0**order)
-    coefficients = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), terms.T @ (weight**2 * logs))
+    trust = weight
+    for _ in range(3):  # one point where the grid fails, with its wild Jacobian, must not spoil the rest
+        gram = terms.T @ (trust**2 * terms) + np.diag(RIDGE * 30.0**order)
+        coefficients = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), terms.T @ (trust**2 * logs))
+        missed = np.linalg.norm(weight * (terms @ coefficients - logs), axis=1, keepdims=True)
+        trust = weight / np.hypot(1, missed / (OUTLYING * np.median(missed) + 1e-12))
     return dataclasses.replace(blank, coefficients=coefficients)

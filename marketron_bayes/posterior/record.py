@@ -17,7 +17,7 @@ from marketron_bayes.posterior.checkpoint import Arrays
 from marketron_bayes.posterior.draws import band
 from marketron_bayes.posterior.nuts import MAX_DEPTH
 from marketron_bayes.posterior.run import RUN_VERSION, Run
-from marketron_bayes.posterior.sampler import Stages
+from marketron_bayes.posterior.stages import Stages
 from marketron_bayes.posterior.target import Problem
 from marketron_bayes.pricing.audit import TOLERANCE_BP
 from marketron_bayes.storage import plain

@@ -28,7 +28,7 @@ GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C
 SHARP = 0.3  # implicit weight for prices: near the least stable one, where the splitting error is smallest
 DAMPED = 0.8  # and for C0, whose source can be stiff
 
-DRIFTING = 7.0  # the Sharpe ratio times sqrt(T) at which the weight for prices is halfway between the two
+DRIFTING = 3.5  # the Sharpe ratio times sqrt(T) at which the weight for prices is halfway between the two
 # Reverse mode repeats a step instead of storing its intermediate fields, which is faster as well as smaller.
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 

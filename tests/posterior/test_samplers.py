@@ -10,11 +10,12 @@ import scipy.stats
 import marketron_bayes as mb
 from marketron_bayes.analysis import bayes_factor
 from marketron_bayes.arrays import backend
-from marketron_bayes.posterior import emulator, modes, sampler
+from marketron_bayes.posterior import emulator, modes, sampler, warmup
 from marketron_bayes.posterior.diagnostics import convergence, ess_bulk
 from marketron_bayes.posterior.error_model import Likelihood
 from marketron_bayes.posterior.evidence import log_evidence
 from marketron_bayes.posterior.space import build_space
+from marketron_bayes.posterior.stages import Options, Stages
 from marketron_bayes.posterior.target import Target
 
 RATE = {"prior": "lognormal", "median": 1.0, "sigma": 1.0}  # so that a rate's log is its score
@@ -66,9 +67,9 @@ def exact_log_evidence(slopes, residual):
 
 
 def warmed(target, route="emulator", draws=500):
-    stages = sampler.Stages(sampler.Options(sampler=route, draws=draws))
+    stages = Stages(Options(sampler=route, draws=draws))
     (mode,) = modes.find_modes(target, np.zeros((1, len(target.space.names))))
-    return sampler.warm_up(target, mode.shape, stages), stages
+    return warmup.warm_up(target, mode.shape, stages), stages
 
 
 def follows(scores, mean, covariance):
@@ -95,17 +96,26 @@ def test_both_routes_draw_the_posterior_and_no_other(route):
 
 def with_emulator(warm, forward):
     moves = dataclasses.replace(warm.kernel.exact, forward=forward)
-    return sampler.Warm(dataclasses.replace(warm.kernel, moves=moves), warm.scores)
+    return warmup.Warm(dataclasses.replace(warm.kernel, moves=moves), warm.scores)
 
 
 def test_a_biased_emulator_is_corrected():
     warm, stages = warmed(linear_target(SHIFT), "nuts", draws=1000)
     biased = with_emulator(warm, Linear(0.7 * SLOPES))
     uncorrected = sampler.sample(
-        sampler.Warm(dataclasses.replace(biased.kernel, exact=biased.kernel.moves), warm.scores), stages
+        warmup.Warm(dataclasses.replace(biased.kernel, exact=biased.kernel.moves), warm.scores), stages
     )
     assert not follows(uncorrected["scores"], MEAN, COVARIANCE)
     draws, used = sampler.exact_draws(biased, stages)
+    assert used == "emulator" and follows(draws["scores"], MEAN, COVARIANCE)
+
+
+def test_an_emulator_that_holds_a_chain_is_retrained():
+    warm, stages = warmed(linear_target(SHIFT))
+    tail = np.broadcast_to(MEAN + 3 * np.sqrt(np.diag(COVARIANCE)), warm.scores.shape)
+    narrow = with_emulator(warmup.Warm(warm.kernel, tail), Linear(3 * SLOPES))
+    assert sampler.sample(narrow, stages, patient=False)["lp"].shape[1] == sampler.BLOCK
+    draws, used = sampler.exact_draws(narrow, stages)
     assert used == "emulator" and follows(draws["scores"], MEAN, COVARIANCE)
 
 
