@@ -20,6 +20,7 @@ def test_quickstart(example):
     assert re.search(r"sigma0 .* identified", printed) and "Undetermined" in printed
 
 
+@pytest.mark.slow
 def test_own_sampler(example):
     assert float(example("own_sampler.py").split()[-1]) == pytest.approx(8, abs=0.5)
 

@@ -96,7 +96,7 @@ def test_a_full_disk_loses_nothing_and_resuming_gives_the_same_draws(
 
 def test_another_seed_gives_other_draws_and_compare_prefers_the_true_spec(quick_run, small_surface):
     assert not np.any(mb.calibrate(small_surface, seed=1, **QUICK).params().mu == quick_run.params().mu)
-    wrong = mb.calibrate(small_surface, {"parameters": {"rho": -0.1}}, **QUICK)
+    wrong = mb.calibrate(small_surface, {"parameters": {"rho": -0.1, "c": 0.03}}, **QUICK)
     result = mb.compare({"wrong": wrong, "true": quick_run})
     assert [row["run"] for row in result["runs"]] == ["true", "wrong"]
     assert result["runs"][0]["log_evidence"] > result["runs"][1]["log_evidence"] + 5

@@ -30,7 +30,14 @@ def test_a_version_1_checkpoint_resumes(root, run, tmp_path):
     with np.load(tmp_path / "checkpoint" / "mode0-level0-emulator0.npz") as block:
         stored = block["scores"]
     resumed = mb.calibrate(
-        run.surface, run.spec, chains=2, draws=60, analyses=False, out=tmp_path, resume=True
+        run.surface,
+        run.spec,
+        chains=2,
+        draws=60,
+        target_accept=0.95,
+        analyses=False,
+        out=tmp_path,
+        resume=True,
     )
     np.testing.assert_array_equal(draws_of(resumed).scores[:, :50], stored)
 

@@ -25,7 +25,9 @@ def test_the_coarsest_grid_prices_an_index_surface(truth):
     assert worst_bp(mb.surface_pricer(surface), truth, surface) < 3
 
 
-@pytest.mark.parametrize("corner", FAR_CORNERS)
+@pytest.mark.parametrize(
+    "corner", ["calm", "steep and fast", pytest.param("stressed", marks=pytest.mark.slow)]
+)
 def test_a_pricer_refined_near_a_point_is_accurate_there(corner):
     params = mb.Params(c=0.02, k=1.5, **FAR_CORNERS[corner])
     surface = mb.simulate_surface(params, maturities=WEEK_TO_TWO_YEARS, noise=0.0)
