@@ -34,6 +34,14 @@ def test_a_pricer_refined_near_a_point_is_accurate_there(corner):
     assert worst_bp(mb.surface_pricer(surface, near=params), params, surface) <= 5
 
 
+def test_both_pricers_stay_stable_under_strong_feedback():
+    params = mb.Params(
+        sigma0=0.1, alpha=12.2, beta=42.0, mu=17.0, c=-0.04, c_y=-26.0, k=3.0, rho=-0.74, y_0=1.58
+    )
+    surface = mb.simulate_surface(params, maturities=(0.06, 0.2, 0.45), noise=0.0)
+    assert worst_bp(mb.surface_pricer(surface, refinement=1), params, surface) <= 5
+
+
 def test_far_strikes_are_priced_too(truth):
     T = np.array([[0.06], [0.2], [0.45]])
     k = 0.15 * np.sqrt(T) * np.linspace(-5, 2.5, 10)
