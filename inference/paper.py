@@ -107,8 +107,11 @@ def _fit_row(label: str, surface: mb.Surface, spec: str) -> dict[str, object]:
     }
 
 
-def fits(chain: str) -> Rows:
+def flat_fit(_: str) -> Rows:
     yield _fit_row("flat", mb.flat_surface(), "paper_first")
+
+
+def spx_fits(chain: str) -> Rows:
     for name in FITS:
         yield _fit_row(name, mb.load_surface(chain), f"paper_{name}")
 
@@ -130,7 +133,9 @@ def narrow_domain(_: str) -> Rows:
 
 
 if __name__ == "__main__":
-    experiments = {f.__name__: f for f in (spectrum_and_widths, recovery, mbam, narrow_domain, fits)}
+    experiments = {
+        f.__name__: f for f in (spectrum_and_widths, recovery, mbam, narrow_domain, flat_fit, spx_fits)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("chain")
     parser.add_argument("--only", nargs="+", choices=experiments, default=list(experiments))

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import dask.config
 import xarray as xr
 
 from marketron_bayes.errors import InputError
@@ -39,7 +40,10 @@ def write_tree(folder: Path, tree: xr.DataTree, *, kind: str, version: int) -> N
     """Write `tree` as the folder's posterior file, marked as format `kind` at `version`."""
     tree = tree.copy()
     tree.attrs = {**tree.attrs, "format": kind, "format_version": version}
-    content = tree.to_netcdf(engine="h5netcdf")  # in memory first: HDF5 does not survive a full disk
+    # In memory first, since HDF5 does not survive a full disk. On a Dask worker xarray would ask the cluster
+    # for a lock on that buffer, and fail.
+    with dask.config.set(scheduler="threads"):
+        content = tree.to_netcdf(engine="h5netcdf")
     with atomic(folder / POSTERIOR_FILE) as scratch:
         scratch.write_bytes(content)
 

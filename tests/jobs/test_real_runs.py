@@ -13,12 +13,16 @@ import pytest
 import marketron_bayes as mb
 from marketron_bayes.posterior.draws import draws_of
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:os.fork")]
 JUNE_2019 = "data/cboe_datashop/spxw_2019-06-26_volkit.csv"
 
 
 def start(*arguments, module="marketron_bayes"):
-    return subprocess.Popen([sys.executable, "-m", module, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    return subprocess.Popen(
+        [sys.executable, "-m", module, *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job would ignore it
+    )
 
 
 @pytest.mark.parametrize(

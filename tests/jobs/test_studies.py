@@ -14,11 +14,15 @@ CLUSTER = """
 import os, sys
 from pathlib import Path
 from marketron_bayes.jobs.cluster import run_tasks
+from marketron_bayes.posterior.netcdf import write_tree
+import xarray
 
 def task(kind, marker):
     if kind == "dies" and not marker.exists():
         marker.touch()
         os._exit(1)
+    if kind == "fine":
+        write_tree(marker.parent, xarray.DataTree(xarray.Dataset({"a": ("i", [1.0])})), kind="test", version=1)
     return 1 / 0 if kind == "raises" else kind
 
 if __name__ == "__main__":
@@ -32,7 +36,7 @@ def test_a_lost_workers_task_is_retried_and_a_failure_stops_nothing(tmp_path):
     done = subprocess.run(
         [sys.executable, tmp_path / "job.py", tmp_path / "died"], capture_output=True, text=True, check=True
     )
-    assert (tmp_path / "died").exists()
+    assert (tmp_path / "died").exists() and (tmp_path / "posterior.nc").exists()
     assert done.stdout.strip() == str(
         [("dies", "'dies'"), ("fine", "'fine'"), ("raises", "ZeroDivisionError")]
     )
