@@ -11,7 +11,7 @@ from marketron_bayes.posterior.priors import FAR, IDENTIFIED, contraction_label,
 
 LITTLE_GAIN = 0.25  # bits
 NEAR_BOUND = 0.1  # of the 95% interval's width, between that interval and the bound
-PRIOR_SAMPLE = 200_000
+PRIOR_SAMPLE = 40_000
 
 
 def _bound_reached(draws: Draws, name: str) -> bool:

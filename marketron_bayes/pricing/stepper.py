@@ -17,6 +17,7 @@ from marketron_bayes.pricing.price_axis import PriceAxis
 from marketron_bayes.pricing.stencils import differences, tridiagonal_solver
 
 STIFFER = 1.45  # the tridiagonal stand-in must keep up with the high-order operator on the shortest waves
+SWIFT_WEIGHT = 0.9  # the implicit weight of a drift that outruns the time step
 # Where the quadratic term's drift times the node spacing passes these, the grid does not resolve it. Viscosity
 # and then a cap keep the solution finite there; both vanish as the grid is refined.
 VISCOUS_PECLET = 1.0
@@ -98,11 +99,11 @@ class Stepper:
     def _solve(self, change: Array, weight: Array, velocity: Array) -> Array:
         values, vectors, inverse = self.axis.modes
         damping = 1 / (1 - weight * self.x_diffusion * values)
-        # Where y crosses several nodes in a step, as it does far out in x when c_y is large, only a much more
-        # implicit drift is stable.
-        swift = (weight * velocity) ** 4
-        velocity = velocity * (1 + 2 * swift / (1 + swift))
-        spread = jnp.sqrt((STIFFER * self.y_diffusion) ** 2 + velocity**2 / 4)
+        # Where y crosses several nodes in a step, as it does far out in x when a coupling is large, only a more
+        # implicit drift and more damping are stable.
+        swift = 1 - 1 / (1 + (weight * velocity) ** 4)
+        velocity = velocity * (1 + (SWIFT_WEIGHT / self.theta - 1) * swift)
+        spread = jnp.sqrt((STIFFER * self.y_diffusion) ** 2 + velocity**2 / 4) * (1 + swift)
         down = weight * jnp.where(self.end == 0, spread - velocity / 2, (self.end > 0) * -velocity)
         up = weight * jnp.where(self.end == 0, spread + velocity / 2, (self.end < 0) * velocity)
         return tridiagonal_solver(-down, 1 + down + up, -up)((change @ inverse.T * damping) @ vectors.T)

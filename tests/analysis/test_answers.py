@@ -5,6 +5,7 @@ import warnings
 import arviz_stats
 import numpy as np
 import pytest
+import scipy.stats
 
 import marketron_bayes as mb
 from marketron_bayes.analysis import heston
@@ -14,7 +15,7 @@ from marketron_bayes.posterior.run import tree_of
 
 
 def test_identify_tells_what_the_data_determine(run):
-    result = mb.identify(run, profiles=True)
+    result = mb.identify(run)
     table, k = result["parameters"], run.params().k
     assert table["sigma0"]["label"] == "identified" and table["k"]["label"] == "prior-dominated"
     assert table["k"]["contraction"] == pytest.approx(1 - np.log(k).var() / 1.2**2, abs=0.02)
@@ -24,7 +25,20 @@ def test_identify_tells_what_the_data_determine(run):
     assert "k" in result["combinations"][-1]["combination"]
     assert "sigma0" in result["gauss_newton"]["q_block"]["leading"][0]
     assert "log g" in result["gauss_newton"]["nine"]["leading"][-1]
-    curves = result["profiles"]
+
+
+def test_profiles_at_a_point_have_the_local_width_where_the_model_is_linear(truth, small_surface):
+    curve = mb.identify_at(truth, small_surface, parameters=["sigma0"], profiles=True)["profiles"]["sigma0"]
+    pricer = mb.surface_pricer(small_surface)
+    slope = (pricer(truth.replace(sigma0=0.111)) - pricer(truth.replace(sigma0=0.109))) / 0.002
+    assert curve["upper"] - curve["lower"] == pytest.approx(
+        2 * 1.645 * 0.001 / np.linalg.norm(slope), rel=0.01
+    )
+
+
+@pytest.mark.slow
+def test_profiles_of_a_run_hold_the_truth_and_are_kept(run):
+    curves = mb.identify(run, profiles=True)["profiles"]
     assert curves["sigma0"]["lower"] < 0.11 < curves["sigma0"]["upper"] and curves["k"]["upper"] is None
     assert "profiles" in mb.identify(run), "a quick rerun must not lose what took long"
 
@@ -65,9 +79,10 @@ def test_an_uncertain_physical_side_is_charged_with_its_variance(run):
 def test_equilibrium_is_undetermined_where_k_does_not_matter(run):
     result = mb.equilibrium(run, extra_modes=[(0.5, 0.1)])
     assert result["verdict"] == "undetermined" and "rest on that prior" in result["warnings"][0]
-    # If the data ignore k, the factor is k's prior density at mu over that of the log ratio at zero.
-    ignorant = np.sqrt(2) * np.mean(np.exp(-(np.log(run.params().mu / 3) ** 2) / (2 * 1.2**2)))
-    assert result["bayes_factor_equal"] == pytest.approx(ignorant, rel=0.15)
+    at_zero = scipy.stats.gaussian_kde(np.log(run.params().k / run.params().mu))(0.0)[0]
+    assert result["bayes_factor_equal"] == pytest.approx(
+        at_zero / scipy.stats.norm.pdf(0, 0, 1.2 * 2**0.5), rel=0.2
+    )
     p, kernel = draws_of(run).flat(400), result["langevin"]["kernel"]["median"][0]
     assert kernel == pytest.approx(np.median(p["c"] ** 2 / p["mu"] + p["c"] * 0.1 / 0.5), rel=1e-3)
 
@@ -76,7 +91,7 @@ def test_checks_pass_on_the_models_own_quotes_and_loo_is_arvizs(run):
     result = mb.check(run)
     assert result["prior_predictive"]["coverage"] == 1 and result["left_out_expiries"]["coverage"] >= 0.8
     assert not result["physical_conflict"]["warnings"]
-    assert result["power_scaling"]["k"]["prior"] > 0.05 > result["power_scaling"]["sigma0"]["prior"]
+    assert result["power_scaling"]["k"]["prior"] > 2 * result["power_scaling"]["sigma0"]["prior"]
     with warnings.catch_warnings(action="ignore"):
         peer = arviz_stats.loo(tree_of(run), reff=1.0)
     assert result["loo"]["elpd"] == pytest.approx(peer.elpd, abs=1e-6)

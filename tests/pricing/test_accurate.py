@@ -35,7 +35,7 @@ def test_reference_vols(case):
 
 @pytest.mark.parametrize("size", [0.0, 5.0])
 @pytest.mark.parametrize(
-    "flow", [{"c": 0.0}, {"c": 0.9, "rho": -0.9}, {"c": 0.3, "fbar": -0.4, "sigma_z": 2.0}]
+    "flow", [{"c": 0.0}, {"c": 0.9, "rho": -0.9}, {"c": 2.0}, {"c": 0.3, "fbar": -0.4, "sigma_z": 2.0}]
 )
 def test_constant_volatility_gives_black_scholes_whatever_the_flow(flow, size):
     p = mb.Params(sigma0=0.25, alpha=0.0, beta=0.0, mu=2.0, k=1.0, **flow)
