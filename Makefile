@@ -7,7 +7,7 @@ demo: demo/spxw_2019-06-26.csv .venv/installed
 	$(BIN)/marketron-bayes calibrate $< --out demo/run --overwrite
 
 test: .venv/installed
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-slow: .venv/installed
 	$(BIN)/pytest -m slow
