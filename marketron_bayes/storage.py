@@ -1,4 +1,4 @@
-"""Writes that leave either the old file or the whole new one, whatever interrupts them."""
+"""Versioned JSON, and writes that leave either the old file or the whole new one, whatever interrupts them."""
 
 import json
 import math
@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from marketron_bayes.errors import InputError
 
 
 @contextmanager
@@ -43,3 +45,19 @@ def plain(value: Any) -> Any:
 
 def to_json(value: Any) -> str:
     return json.dumps(plain(value), indent=2) + "\n"
+
+
+def write_versioned(path: Path, content: dict[str, Any], version: int) -> None:
+    write_text(path, to_json({"format_version": version, **content}))
+
+
+def read_versioned(path: Path, version: int, remedy: str) -> dict[str, Any]:
+    """A JSON object whose `format_version` is at most `version`. `remedy` says what to do if it is damaged."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        newer = int(content["format_version"]) > version
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged. {remedy}") from error
+    if newer:
+        raise InputError(f"{path} was written by a later release. Upgrade marketron-bayes.")
+    return content

@@ -6,7 +6,7 @@ from typing import Any
 
 from marketron_bayes.errors import InputError
 from marketron_bayes.posterior.netcdf import claim_folder
-from marketron_bayes.storage import to_json, write_text
+from marketron_bayes.storage import read_versioned, to_json, write_versioned
 
 STUDY_VERSION = 1
 
@@ -18,14 +18,8 @@ def open_study(folder: Path, kind: str, settings: dict[str, Any]) -> None:
     claim_folder(folder, overwrite=True)
     manifest, wanted = folder / "study.json", json.loads(to_json({"kind": kind, **settings}))
     if not manifest.exists():
-        return write_text(manifest, to_json({"format_version": STUDY_VERSION, **wanted}))
-    try:
-        stored = json.loads(manifest.read_text(encoding="utf-8"))
-        newer = stored["format_version"] > STUDY_VERSION
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{manifest} is damaged. Delete it if the settings are unchanged.") from error
-    if newer:
-        raise InputError(f"{manifest} was written by a later release. Upgrade marketron-bayes.")
+        return write_versioned(manifest, wanted, STUDY_VERSION)
+    stored = read_versioned(manifest, STUDY_VERSION, "Delete it if the settings are unchanged.")
     # Settings that a later release adds are absent from an older manifest, and count as agreeing.
     if differing := [name for name, value in wanted.items() if stored.get(name, value) != value]:
         raise InputError(

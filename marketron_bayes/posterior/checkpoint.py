@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.storage import atomic, to_json, write_text
+from marketron_bayes.storage import atomic, read_versioned, to_json, write_versioned
 
 CHECKPOINT_VERSION = 1
 Arrays = dict[str, np.ndarray]
@@ -44,18 +44,12 @@ class Checkpoint:
                 "start again."
             )
         self.clear()
-        write_text(manifest, to_json({"format_version": CHECKPOINT_VERSION, **identity}))
+        write_versioned(manifest, identity, CHECKPOINT_VERSION)
 
     def _check(self, manifest: Path, identity: dict[str, Any]) -> None:
-        try:
-            stored = json.loads(manifest.read_text(encoding="utf-8"))
-            version = stored["format_version"]
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f"{manifest} is damaged. Pass --overwrite, without --resume, to start again."
-            ) from error
-        if version > CHECKPOINT_VERSION:
-            raise InputError(f"{manifest} was written by a later release. Upgrade marketron-bayes.")
+        stored = read_versioned(
+            manifest, CHECKPOINT_VERSION, "Pass --overwrite, without --resume, to start again."
+        )
         differing = [
             f"{name} ({stored.get(name)}, not {value})" if len(str(value)) < 12 else name
             for name, value in identity.items()

@@ -14,7 +14,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import COLUMNS, Surface
 from marketron_bayes.posterior import netcdf
 from marketron_bayes.posterior.spec import Spec, load_spec
-from marketron_bayes.storage import plain, to_json, write_text
+from marketron_bayes.storage import plain, read_versioned, to_json, write_text, write_versioned
 
 KIND, RUN_VERSION = "calibration", 1
 ANALYSES = "analyses"
@@ -96,7 +96,7 @@ def save_results(run: Run, folder: Path) -> None:
 
     write_text(folder / "summary.json", to_json(run.summary))
     for name, result in run.analyses.items():
-        write_text(folder / ANALYSES / f"{name}.json", to_json({"format_version": RUN_VERSION, **result}))
+        write_versioned(folder / ANALYSES / f"{name}.json", result, RUN_VERSION)
     write_text(folder / "report.html", report_html(run))
 
 
@@ -123,13 +123,4 @@ def load_run(folder: str | Path) -> Run:
 
 
 def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-        version = int(content["format_version"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is damaged. Delete it: it can be computed again from posterior.nc."
-        ) from error
-    if version > RUN_VERSION:
-        raise InputError(f"{path} was written by a later release. Upgrade marketron-bayes.")
-    return content
+    return read_versioned(path, RUN_VERSION, "Delete it: it can be computed again from posterior.nc.")
