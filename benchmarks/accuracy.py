@@ -1,36 +1,50 @@
-"""The fast pricer's largest error in bp at each refinement, on surfaces from the accurate one."""
+"""The fast pricer's largest error against the accurate one, over the corners of what real chains ask for."""
+
+import itertools
 
 import numpy as np
+import pandas as pd
 
 import marketron_bayes as mb
+from marketron_bayes.pricing.fast import suited_refinement
 from marketron_bayes.runtime import cache_compiled_code
 
-CASES = {
-    "Vol 7%": {"sigma0": 0.07, "alpha": 10.2, "beta": 31.6, "mu": 7.3},
-    "`rho` -0.95": {"sigma0": 0.12, "alpha": 6.2, "beta": 15.0, "mu": 6.0, "rho": -0.95},
-    "`rho` -0.95, `beta` 100, `mu` 20": {
-        "sigma0": 0.07,
-        "alpha": 12.0,
-        "beta": 100.0,
-        "mu": 20.0,
-        "rho": -0.95,
-    },
-    "Vol 70%": {"sigma0": 0.7, "alpha": 2.5, "beta": 2.0, "mu": 5.0, "rho": -0.7},
+WINDOWS = {"0.04 to 0.5 years": np.geomspace(0.04, 0.5, 9), "a week to 2 years": np.geomspace(0.02, 2, 11)}
+DYNAMICS = {  # sigma0, beta and mu, by the at-the-money vols that they give
+    "7 to 38%": ((0.07, 30.0, 3.0), (0.07, 100.0, 20.0), (0.2, 100.0, 20.0)),
+    "41 to 80%": ((0.35, 100.0, 20.0), (0.5, 10.0, 10.0), (0.7, 4.0, 5.0)),
 }
-WINDOWS = {"0.04 to 0.5 years": np.geomspace(0.04, 0.5, 9), "A week to 2 years": np.geomspace(0.02, 2, 11)}
+TILTS, RHOS = (0.6, 0.95), (-0.5, -0.95)
 
 
-def errors(params: mb.Params, maturities: np.ndarray) -> str:
+def errors(params: mb.Params, maturities: np.ndarray) -> dict[str, float]:
     surface = mb.simulate_surface(params, maturities=maturities, noise=0.0)
-    vols = (mb.surface_pricer(surface, refinement=level)(params) for level in range(3))
-    return " / ".join(f"{1e4 * np.abs(each - surface.column('iv')).max():.1f}" for each in vols)
+    level = suited_refinement(surface, params.rho)
+    pricers = {
+        "bp at refinement 0": mb.surface_pricer(surface, refinement=0),
+        "bp at the suited one": mb.surface_pricer(surface, refinement=level),
+        "bp with `near=`": mb.surface_pricer(surface, near=params),
+    }
+    return {"suited refinement": level} | {
+        name: 1e4 * np.abs(pricer(params) - surface.column("iv")).max() for name, pricer in pricers.items()
+    }
+
+
+def row(window: str, vols: str, rho: float) -> dict[str, str]:
+    corners = (
+        mb.Params(sigma0=sigma0, alpha=2 * tilt * beta**0.5, beta=beta, mu=mu, c=0.02, k=1.5, rho=rho)
+        for (sigma0, beta, mu), tilt in itertools.product(DYNAMICS[vols], TILTS)
+    )
+    worst = pd.DataFrame(errors(params, WINDOWS[window]) for params in corners).astype(float).max()
+    return {"maturities": window, "vols": vols, "`rho`": str(rho)} | {
+        str(name): f"{value:.2g}" for name, value in worst.items()
+    }
 
 
 if __name__ == "__main__":
     cache_compiled_code()
-    print(f"| refinement 0 / 1 / 2 | {' | '.join(WINDOWS)} |\n|---|---|---|")
-    for label, values in CASES.items():
-        params = mb.Params(c=0.02, k=1.5, **values)
-        print(
-            f"| {label} | {' | '.join(errors(params, window) for window in WINDOWS.values())} |", flush=True
-        )
+    for index, case in enumerate(itertools.product(WINDOWS, DYNAMICS, RHOS)):
+        cells = row(*case)
+        if not index:
+            print(f"| {' | '.join(cells)} |\n{'|---' * len(cells)}|")
+        print(f"| {' | '.join(cells.values())} |", flush=True)

@@ -14,6 +14,7 @@ from marketron_bayes.posterior.priors import Shape
 from marketron_bayes.posterior.space import ERROR_SCALES, as_params, completed
 from marketron_bayes.posterior.spec import Spec, load_spec
 from marketron_bayes.posterior.target import Problem
+from marketron_bayes.pricing.fast import suited_refinement
 
 
 def _distribution(shape: Shape) -> dist.Distribution:
@@ -32,7 +33,7 @@ def numpyro_model(
     spec: Spec | str | Path | dict | None = None,
     *,
     priors: Mapping[str, dist.Distribution] | None = None,
-    refinement: int = 0,
+    refinement: int | None = None,
 ) -> Callable[[], None]:
     """The model that `calibrate` samples, as a function of no arguments for `numpyro.infer`.
 
@@ -44,10 +45,14 @@ def numpyro_model(
         surface: The quotes.
         spec: A spec, or its file; the default one if None. A cut posterior is no joint model, and is refused.
         priors: NumPyro distributions that replace the spec's values or priors. They must be admissible.
-        refinement: As in `surface_pricer`.
+        refinement: As in `surface_pricer`. By default it is one higher if `rho` is free, or beyond 0.7 in size.
     """
-    problem = Problem(surface, load_spec(spec), refinement)
-    space, likelihood, own = problem.space, problem.errors.of_quotes, dict(priors or {})
+    spec, own = load_spec(spec), dict(priors or {})
+    if refinement is None:
+        rho = own.get("rho", spec.settings()["rho"])
+        refinement = suited_refinement(surface, rho if isinstance(rho, int | float) else 1.0)
+    problem = Problem(surface, spec, refinement)
+    space, likelihood = problem.space, problem.errors.of_quotes
     if space.cut:
         raise InputError('A cut posterior is not one NumPyro model. Set physical.mode to "fixed" or "joint".')
     if unknown := set(own) - {*NAMES, "tilt", *ERROR_SCALES}:

@@ -1,5 +1,6 @@
 """The fast pricer, checked against the accurate one."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ from marketron_bayes.dynamics.params import Params
 from marketron_bayes.errors import InputError
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.accurate import smile_at
-from marketron_bayes.pricing.fast import LEVELS, SurfacePricer, build_pricer
+from marketron_bayes.pricing.fast import LEVELS, SurfacePricer, build_pricer, suited_refinement
 
 if TYPE_CHECKING:
     from marketron_bayes.market.surface import Surface
@@ -46,19 +47,24 @@ def error_bp(pricer: SurfacePricer, points: Sequence[Params], accurate: np.ndarr
 
 
 def surface_pricer(
-    surface: "Surface", *, size: float = 0.0, refinement: int = 0, near: Params | None = None
+    surface: "Surface", *, size: float = 0.0, refinement: int | None = None, near: Params | None = None
 ) -> SurfacePricer:
     """A pricer for the quotes of `surface`, fast enough to sit inside a sampler.
 
-    Its grid is scaled by the market's vols, so it suits parameters whose vols are of that size. The coarsest
-    grid is enough at the default `rho`; docs/pricers.md says where it is not.
+    Its grid is scaled by the market's vols, so it suits parameters whose vols are of that size.
 
     Args:
         surface: The quotes.
         size: As in `implied_vols`. Any size but 0 needs a solve for each of some 14 strikes.
-        refinement: 0 to 3. Each level costs three to six times as much as the one before.
+        refinement: 0 to 3. Each level costs three to six times as much as the one before. By default it
+            follows the maturities and vols of the quotes, and suits a `rho` within 0.7 of zero.
         near: Refine further until the pricer is within 5 bp of `implied_vols` at these parameters.
     """
+    if refinement is None and near is None:
+        return dataclasses.replace(
+            build_pricer(surface, size, suited_refinement(surface)), assumes_mild_rho=True
+        )
+    refinement = refinement or 0
     if refinement not in range(len(LEVELS)):
         raise InputError(f"refinement must be a whole number from 0 to {len(LEVELS) - 1}, not {refinement}.")
     if near is None:

@@ -7,6 +7,7 @@ log T and in standard deviations from the forward.
 
 import dataclasses
 import math
+import warnings
 from typing import TYPE_CHECKING
 
 import jax
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 # By refinement: nodes in x, nodes in x for C0, nodes in y, time steps, lattice strikes, extra maturities.
 LEVELS = ((26, 8, 20, 12, 14, 0), (32, 10, 28, 26, 16, 0), (42, 13, 36, 44, 20, 1), (60, 18, 50, 72, 24, 3))
 PRICE_FLOOR = 1e-7  # in units of the market's total volatility
+# Passing any of these takes one more refinement to stay under 10 bp: benchmarks/accuracy.py measures it.
+LONG_MATURITY, HIGH_VOL, STRONG_RHO = 0.75, 0.4, 0.7
 
 
 @jax.tree_util.register_dataclass
@@ -56,10 +59,24 @@ class SurfacePricer:
 
     lattice: Lattice
     to_quotes: Value  # (quote, lattice point)
+    assumes_mild_rho: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __call__(self, params: Params) -> Array:
         require_float64()
+        known = not isinstance(params.rho, jax.core.Tracer)
+        if self.assumes_mild_rho and known and abs(float(params.rho)) > STRONG_RHO:
+            warnings.warn(
+                f"This pricer's grid suits |rho| up to {STRONG_RHO}; beyond, calls can be 10 bp off or more. "
+                "Build it with surface_pricer(surface, near=params).",
+                stacklevel=2,
+            )
         return jnp.matmul(self.to_quotes, self.lattice.vols(params))
+
+
+def suited_refinement(surface: "Surface", rho: float = 0.0) -> int:
+    """The refinement that these quotes need at this correlation, judged without pricing them."""
+    longest, vol = surface.expiries[["T", "atm_iv"]].max()
+    return int(longest > LONG_MATURITY) + int(vol > HIGH_VOL) + int(abs(rho) > STRONG_RHO)
 
 
 def build_pricer(surface: "Surface", size: float, refinement: int) -> SurfacePricer:

@@ -34,6 +34,20 @@ def test_a_pricer_refined_near_a_point_is_accurate_there(corner):
     assert worst_bp(mb.surface_pricer(surface, near=params), params, surface) <= 5
 
 
+def test_the_default_grid_follows_a_wider_window():
+    params = mb.Params(c=0.02, k=1.5, **FAR_CORNERS["steep and fast"] | {"rho": -0.5})
+    surface = mb.simulate_surface(params, maturities=WEEK_TO_TWO_YEARS, noise=0.0)
+    default, coarsest = (
+        worst_bp(mb.surface_pricer(surface, refinement=level), params, surface) for level in (None, 0)
+    )
+    assert default < 5 < coarsest
+
+
+def test_the_default_grid_warns_of_a_correlation_that_it_does_not_resolve(truth, small_surface):
+    with pytest.warns(UserWarning, match="near=params"):
+        mb.surface_pricer(small_surface)(truth.replace(rho=-0.95))
+
+
 def test_both_pricers_stay_stable_under_strong_feedback():
     params = mb.Params(
         sigma0=0.1, alpha=12.2, beta=42.0, mu=17.0, c=-0.04, c_y=-26.0, k=3.0, rho=-0.74, y_0=1.58
