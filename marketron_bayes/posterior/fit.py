@@ -21,6 +21,7 @@ from marketron_bayes.runtime import cache_compiled_code
 
 EDGE = 1e-5  # the search keeps this share of each prior's mass beyond either end
 ACTIVE = 1e-3  # a bound is active when less than this share lies between it and the optimum
+RIVAL = 1.1  # a basin whose RMSE is more than this times the best one's is refined once at most
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,7 +30,8 @@ class Basin:
 
     Attributes:
         params: Where it lies.
-        rmse_vol_points: The root mean square error in implied vol there.
+        rmse_vol_points: The root mean square error in implied vol there; by the accurate pricer if the two
+            pricers differ by over 5 bp.
         active_bounds: `lower` or `upper`, for each parameter that the search pressed against that end.
         starts: How many starts ended here.
         pricing_error_bp: The largest difference between the fast and the accurate pricer there.
@@ -78,9 +80,10 @@ def fit(
         problems[0].space, starts, surface.expiries["atm_iv"].mean(), np.random.default_rng(seed)
     )
     ends = in_threads(lambda start: descend(problems[0], start), first)
-    groups = _basins(problems[0], ends)
-    best = problems[0].rmse(problems[0].quote_vols(groups[0][0]))
-    basins = [_polished(problems, group[0], len(group), best) for group in groups]
+    basins: list[Basin] = []
+    for group in _basins(problems[0], ends):
+        best = min((basin.rmse_vol_points for basin in basins), default=np.inf)
+        basins.append(_polished(problems, group[0], len(group), best))
     return sorted(basins, key=lambda basin: basin.rmse_vol_points)
 
 
@@ -107,11 +110,11 @@ def _polished(problems: list[Problem], scores: np.ndarray, starts: int, best: fl
         if problem.refinement:
             scores = descend(problem, scores)
         point = [problem.params(scores)]
-        error = audit.error_bp(
-            problem.pricer, point, audit.accurate_vols(problem.surface, point, problem.spec.size)
-        )
-        rmse = problem.rmse(problem.quote_vols(scores))
-        if error <= audit.TOLERANCE_BP or rmse - error / 100 > 1.5 * best:
+        accurate = audit.accurate_vols(problem.surface, point, problem.spec.size)
+        error = audit.error_bp(problem.pricer, point, accurate)
+        passed = error <= audit.TOLERANCE_BP
+        rmse = problem.rmse(problem.quote_vols(scores) if passed else accurate[0])
+        if passed or (problem.refinement and rmse > RIVAL * best) or rmse - error / 100 > 1.5 * best:
             break
     space, quantiles = problem.space, ndtr(scores)
     own = [name for name in NAMES if name not in FOLLOWS or name in problem.spec.parameters]
