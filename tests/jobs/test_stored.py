@@ -42,6 +42,22 @@ def test_a_version_1_checkpoint_resumes(root, run, tmp_path):
     np.testing.assert_array_equal(draws_of(resumed).scores[:, :50], stored)
 
 
+def test_a_version_1_physical_run_opens_whole_and_saves_again(root, tmp_path):
+    folder = root / "tests" / "stored" / "v1" / "physical"
+    mb.load_physical_run(folder).save(tmp_path)
+    copy = mb.load_physical_run(tmp_path)
+    assert copy.summary == json.loads((folder / "summary.json").read_text())
+    assert copy.draws["rho"].shape == (4, 20) and copy.filtered.sizes["date"] == 150
+
+
+def test_a_version_1_study_is_continued_without_repeating_it(root, tmp_path):
+    folder = shutil.copytree(root / "tests" / "stored" / "v1" / "sbc", tmp_path / "sbc")
+    fitted, simulated = (root / "inference" / name for name in ("wrong_errors.toml", "index_like.toml"))
+    result = mb.sbc(folder, fitted, simulate_with=simulated, replicates=2)
+    stored = [json.loads(path.read_text())["ranks"]["mu"] for path in sorted(folder.glob("replicates/*"))]
+    assert result["parameters"]["mu"]["ranks"] == stored
+
+
 def test_the_posterior_file_alone_is_a_run(run, run_folder):
     (run_folder / "summary.json").unlink()
     assert mb.load_run(run_folder / "posterior.nc").summary["modes"] == run.summary["modes"]
