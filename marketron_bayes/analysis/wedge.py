@@ -167,14 +167,19 @@ def wedge(
 
 
 def _conclusion(result: dict[str, Any]) -> list[str]:
+    lost = max(result["paths_left_out"].values())
+    barrier = (
+        f"Up to {100 * lost:.2g}% of the paths crossed the barrier and were left out."
+        if lost
+        else "No path crossed the barrier."
+    )
     return [
         f"The option-implied market price of risk less the physical one is {with_interval(result, '.2f', 0)} "
         f"today and {with_interval(result, '.2f', -1)} after {result['t'][-1]:.2f} years, where it is negative "
         f"with probability {result['probability_negative'][-1]:.2f}.",
         f"There the posterior standard deviation is {result['posterior_sd'][-1]:.2g}, and the Monte Carlo error "
         f"{result['monte_carlo_error'][-1]:.2g}. The physical side causes {result['physical_variance_share'][-1]:.0%} "
-        f"of the variance, and the options the rest. At most {max(result['paths_left_out'].values()):.1%} of the "
-        "paths crossed the barrier and were left out.",
+        f"of the variance, and the options the rest. {barrier}",
     ]
 
 
