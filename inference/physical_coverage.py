@@ -3,8 +3,8 @@
     python inference/physical_coverage.py --histories 20 --days 500 --substeps 8
 
 Each history has its own parameters, from the prior, so a 90% interval should hold them nine times in ten.
-With `--substeps 1` the histories follow the filter's own daily step; more substeps approach continuous time,
-and so also measure the error of that step. One short chain a history keeps the study affordable.
+Many substeps approach continuous time, and so also measure the error of the filter's daily law.
+One short chain a history keeps the study affordable.
 """
 
 import argparse

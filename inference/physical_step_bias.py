@@ -1,9 +1,9 @@
-"""How far does the filter's daily step move the estimates, at parameters like the S&P 500's?
+"""How far does the filter's daily law move the estimates, at parameters like the S&P 500's?
 
     python inference/physical_step_bias.py
 
-Five-year histories are simulated with one step a day, which is the filter's own model, and with eight, which
-is near continuous time. The table gives the mean error of the posterior mode, with its standard error.
+Five-year histories are simulated with 16 steps a day, which is near continuous time, and with one. The table
+gives the mean error of the posterior mode, with its standard error.
 """
 
 import numpy as np
@@ -31,4 +31,4 @@ def errors(substeps: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print(pd.concat({f"{substeps} a day": errors(substeps) for substeps in (1, 8)}, axis=1).round(3))
+    print(pd.concat({f"{substeps} a day": errors(substeps) for substeps in (16, 1)}, axis=1).round(3))

@@ -169,11 +169,11 @@ def _physical_run(source: Any) -> "PhysicalRun":
 
 
 def _physical_notes(measured: "PhysicalRun", surface: Surface) -> list[str]:
-    notes = (
-        []
-        if measured.summary["converged"]
-        else ["The physical run failed its diagnostics, and this run inherits that."]
-    )
+    from marketron_bayes.posterior.physical.summary import outdated
+
+    notes = outdated(measured.summary)
+    if not measured.summary["converged"]:
+        notes.append("The physical run failed its diagnostics, and this run inherits that.")
     days = (np.datetime64(surface.quoted_at[:10] or measured.until) - np.datetime64(measured.until)).astype(
         int
     )

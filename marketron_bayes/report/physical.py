@@ -9,7 +9,7 @@ from scipy import stats
 from marketron_bayes.posterior.physical.checks import LAGS, autocorrelation, prior_values
 from marketron_bayes.posterior.physical.model import DERIVED, PRIORS
 from marketron_bayes.posterior.physical.run import PhysicalRun
-from marketron_bayes.posterior.physical.summary import SIGNIFICANCE
+from marketron_bayes.posterior.physical.summary import SIGNIFICANCE, outdated
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels, render
 
 METHODS = {
@@ -91,14 +91,12 @@ def _result(run: PhysicalRun) -> Section:
             f"to {sharpe['upper']:.2f}).",
             f"The log price x is measured from the close of {run.until}. The rate less the dividend yield is "
             f"taken as {summary['carry']:.2%} throughout; an error in it moves fbar by as much.",
-            "The filter holds volatility fixed within each day. Where it moves fast, as for an equity index, "
-            "that pulls rho somewhat toward zero, and the interval does not allow for it.",
             f"The diagnostics {'passed' if summary['converged'] else 'FAILED, so do not rely on this run'}: "
             f"R-hat is at most {summary['max_r_hat']:.3f}, with at least {summary['min_ess_bulk']:.0f} "
             f"effective draws and {summary['divergences']} divergences. A finer grid moves the log "
             f"likelihood by {summary['filter_error']:.2g}.",
         ],
-        warnings=summary["warnings"],
+        warnings=[*outdated(summary), *summary["warnings"]],
     )
 
 

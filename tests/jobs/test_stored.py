@@ -48,6 +48,7 @@ def test_a_version_1_physical_run_opens_whole_and_saves_again(root, tmp_path):
     copy = mb.load_physical_run(tmp_path)
     assert copy.summary == json.loads((folder / "summary.json").read_text())
     assert copy.draws["rho"].shape == (4, 20) and copy.filtered.sizes["date"] == 150
+    assert "Run physical again" in (tmp_path / "report.html").read_text()
 
 
 def test_a_version_1_study_is_continued_without_repeating_it(root, tmp_path):

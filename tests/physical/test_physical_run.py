@@ -57,7 +57,7 @@ def test_too_few_draws_are_written_with_status_3(short_run):
     assert "effective draws" in result.stderr
     assert "cover 1.1 of the 5 years" in result.stderr
     page = (folder / "report.html").read_text()
-    assert "FAILED" in page
+    assert "FAILED" in page and "Run physical again" not in page
     assert page.count("<img") == 3
 
 

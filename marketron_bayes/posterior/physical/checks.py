@@ -91,4 +91,6 @@ def describe(scores: np.ndarray) -> dict[str, dict[str, Any]]:
         contraction = float(1 - np.var(score))
         quantiles = {level: float(np.quantile(values[name], share)) for level, share in LEVELS.items()}
         table[name] = quantiles | {"contraction": contraction, "label": contraction_label(contraction)}
+    # fbar is what `sharpe` leaves over. Beside its wide implied prior it can look better known than that.
+    table["fbar"]["label"] = contraction_label(min(table[name]["contraction"] for name in ("fbar", "sharpe")))
     return table

@@ -1,12 +1,10 @@
 """The likelihood of a price history, with the hidden memory integrated out on a grid.
 
-A day is one `step` of the simulator. Given the memory, the day's return is normal; given both, so is the next
-memory. The memory's law is held as weights on nodes, with no shape assumed: the variance is quadratic, so two
-memories give the same volatility and the law can have two peaks. The spacing follows the part of a day's
-noise that the return does not reveal, because sums over the nodes converge exponentially below that scale.
+The memory's law is held as weights on nodes, with no shape assumed: the variance is quadratic, so two memories
+give the same volatility and the law can have two peaks. The spacing follows the part of a day's noise that the
+return does not reveal, because sums over the nodes converge exponentially below that scale.
 """
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +16,7 @@ from jax.scipy.special import ndtr
 
 from marketron_bayes.dynamics.coefficients import memory_drift
 from marketron_bayes.dynamics.params import Params, Value
-from marketron_bayes.dynamics.simulation import step
+from marketron_bayes.posterior.physical.day import one_day
 from marketron_bayes.posterior.physical.lattice import TINY, forward, log_evidence
 
 
@@ -51,17 +49,13 @@ class Filtered(NamedTuple):
 
 
 def _chain(p: Params, history: History, grid: Grid) -> tuple[Array, Array, tuple[Array, Array, Array]]:
-    """The nodes, each day's standardized return at each node, and the lattice's three inputs."""
+    """The nodes, the normal score of each day's return at each node, and the lattice's three inputs."""
     x, dt, carry = history
-    rest = step(p, jnp.inf, dt, 0.0, p.ybar)  # t is infinite: in a long history the ramp of fbar is over
-    width = grid.spacing * rest.y_sd * jnp.sqrt(1 - rest.correlation**2)
+    width = grid.spacing * one_day(p, 0.0, p.ybar, 0.0, dt).y_sd
     y = p.ybar + width * np.arange(-grid.reach, grid.reach)
-    law = step(p, jnp.inf, dt, x[:-1, None], y, carry)
-    shock = (x[1:, None] - law.x_mean) / law.x_sd
-    density = jnp.exp(-(shock**2) / 2) / (math.sqrt(2 * math.pi) * law.x_sd) + TINY
-    target = (law.y_mean + law.correlation * law.y_sd * shock - y[0]) / width
+    days = one_day(p, x[:-1, None], y, x[1:, None], dt, carry)
     start = jax.nn.softmax(-(memory_drift(p, x[0], y) ** 2) / p.mu)  # stationary, were x to stay at x[0]
-    return y, shock, (start, density, target)
+    return y, days.score, (start, days.density + TINY, (days.y_mean - y[0]) / width)
 
 
 def log_likelihood(p: Params, history: History, grid: Grid) -> Array:
@@ -72,7 +66,7 @@ def log_likelihood(p: Params, history: History, grid: Grid) -> Array:
 @partial(jax.jit, static_argnames="grid")
 def filter_memory(p: Params, history: History, grid: Grid) -> Filtered:
     """What the returns before each day say about the memory on that day."""
-    y, shock, inputs = _chain(p, history, grid)
+    y, score, inputs = _chain(p, history, grid)
     weights, totals = forward(*inputs, grid.spacing)
     weights /= weights.sum(axis=1, keepdims=True)
-    return Filtered(y, weights, (weights * ndtr(shock)).sum(axis=1), jnp.log(totals).sum())
+    return Filtered(y, weights, (weights * ndtr(score)).sum(axis=1), jnp.log(totals).sum())

@@ -49,8 +49,19 @@ def summarize(
         )
     return summary | {
         "filter_error": filter_error,
+        "intraday_volatility": True,
         "converged": converged,
         "parameters": parameters,
         "residual_p_values": tests,
         "warnings": warnings,
     }
+
+
+def outdated(summary: dict[str, Any]) -> list[str]:
+    """The warning that a stored run needs if its filter took Euler's step."""
+    if summary.get("intraday_volatility"):
+        return []
+    return [
+        "This physical run held volatility fixed within each day, which pulls an index's rho some 0.1 towards "
+        "zero. Run physical again."
+    ]
