@@ -113,17 +113,22 @@ def commands(chain: str, baseline: float, folder: Path, nuts: bool) -> None:
         cache = Path(scratch) / "cache"
         for arguments in (["--help"], ["surface", chain]):
             line(f"`{arguments[0]}`", f"{command(*arguments, cache=cache)[0]:.1f} s", "", "")
-        routes = [("cold", "emulator", cache, 15), ("warm", "emulator", cache, 10)]
-        for start, sampler, store, target in routes + [("cold", "nuts", cache.with_name("other"), 45)] * nuts:
-            out = folder / f"{sampler}-{start}"
-            elapsed, memory = command(
-                "calibrate", chain, "--out", out, "--overwrite", "--sampler", sampler, cache=store
-            )
+        sized = Path(scratch) / "sized.toml"
+        sized.write_text("size = 1")
+        runs = [
+            ("emulator, cold", [], cache, 15),
+            ("emulator, warm", [], cache, 10),
+            ("emulator, size 1", ["--model", sized], cache, ""),
+        ]
+        runs += [("nuts, cold", ["--sampler", "nuts"], cache.with_name("other"), 45)] * nuts
+        for name, flags, store, target in runs:
+            out = folder / name.replace(",", "").replace(" ", "-")
+            elapsed, memory = command("calibrate", chain, "--out", out, "--overwrite", *flags, cache=store)
             summary = json.loads((out / "summary.json").read_text())
             figure = f"{elapsed:.0f} s, {memory:.1f} GB, "
             figure += f"R-hat {summary['max_r_hat']:.3f}, ESS {summary['min_ess_bulk']:.0f}"
             line(
-                f"`calibrate`, {sampler}, {start}",
+                f"`calibrate`, {name}",
                 figure,
                 f"{elapsed / baseline:.1f} baseline gradients",
                 str(target),

@@ -86,7 +86,7 @@ def describe(scores: np.ndarray) -> dict[str, dict[str, Any]]:
     normal = dict(zip(PRIORS, np.moveaxis(scores, -1, 0), strict=True))
     for name in DERIVED:
         normal[name] = implied_scores(values[name], prior[name])
-    table = {}
+    table: dict[str, dict[str, Any]] = {}
     for name, score in normal.items():
         contraction = float(1 - np.var(score))
         quantiles = {level: float(np.quantile(values[name], share)) for level, share in LEVELS.items()}

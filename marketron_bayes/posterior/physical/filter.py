@@ -29,10 +29,15 @@ class History(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """`reach` nodes on each side of ybar, `spacing` standard deviations of the unrevealed noise apart."""
+    """Twice `reach` nodes around ybar, `spacing` standard deviations of the unrevealed noise apart."""
 
     reach: int
     spacing: float = 1.25
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """Each node's number, from ybar. More lie above it, where a crisis takes the memory."""
+        return np.arange(2 * self.reach) - round(0.8 * self.reach)
 
     def refined(self) -> "Grid":
         """Twice as fine and twice as wide."""
@@ -52,7 +57,7 @@ def _chain(p: Params, history: History, grid: Grid) -> tuple[Array, Array, tuple
     """The nodes, the normal score of each day's return at each node, and the lattice's three inputs."""
     x, dt, carry = history
     width = grid.spacing * one_day(p, 0.0, p.ybar, 0.0, dt).y_sd
-    y = p.ybar + width * np.arange(-grid.reach, grid.reach)
+    y = p.ybar + width * grid.offsets
     days = one_day(p, x[:-1, None], y, x[1:, None], dt, carry)
     start = jax.nn.softmax(-(memory_drift(p, x[0], y) ** 2) / p.mu)  # stationary, were x to stay at x[0]
     return y, days.score, (start, days.density + TINY, (days.y_mean - y[0]) / width)

@@ -13,7 +13,7 @@ from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.posterior.physical.filter import Grid, History, filter_memory
 from marketron_bayes.posterior.physical.model import PRIORS, as_params, physical_model, values_at
 
-REACHES = (24, 32, 48, 64, 96, 128)  # few, because each is compiled
+REACHES = (24, 32, 40, 48, 64, 96, 128)  # few, because each is compiled
 NEGLIGIBLE = 1e-4  # a node whose weight never exceeds this is not needed
 
 
@@ -67,7 +67,8 @@ def _reach_needed(start: Start, history: History, rng: np.random.Generator) -> i
     widest, reaches = Grid(REACHES[-1]), []
     for scores in rng.multivariate_normal(start.mode, start.covariance, 20, method="cholesky"):
         weights = np.asarray(filter_memory(params_at(scores), history, widest).weights)
-        reaches.append(np.abs(np.flatnonzero(weights.max(axis=0) > NEGLIGIBLE) - widest.reach).max())
+        used = widest.offsets[weights.max(axis=0) > NEGLIGIBLE]
+        reaches.append(widest.reach * max(used[[0, -1]] / widest.offsets[[0, -1]]))
     return REACHES[np.searchsorted(REACHES, np.quantile(reaches, 0.9))]
 
 
