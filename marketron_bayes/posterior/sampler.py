@@ -12,6 +12,7 @@ from marketron_bayes.posterior.warmup import LEAST_ACCEPTANCE, Warm, retrain, tu
 BLOCK = 50  # draws per chain between checkpoints
 STUCK = 25  # refusals in a row that show a gap in the emulator
 RETRAININGS = 2
+HALVINGS = {"emulator": 2, "nuts": 1}  # of the step, after divergences; on an emulator they cost little
 LONGEST = 4  # sampling goes on to this many times the default draws while the chains have not converged
 DEFAULT_DRAWS = 500
 
@@ -68,8 +69,11 @@ def exact_draws(warm: Warm, stages: Stages, text: str = "Sampling") -> tuple[Arr
         )
         warm = tune_nuts(Warm(warm.kernel, draws["scores"]), stages)
         draws = sample(warm, stages, text)
-    if (share := draws["diverging"].mean()) >= MAX_DIVERGENT_SHARE:
+    for _ in range(HALVINGS[warm.sampler]):
+        if (share := draws["diverging"].mean()) < MAX_DIVERGENT_SHARE:
+            break
         stages.progress.say(f"{share:.1%} of the transitions diverged: sampling again with half the step.")
         careful = dataclasses.replace(warm.kernel, step_size=warm.kernel.step_size / 2)
-        draws = sample(Warm(careful, draws["scores"]), stages.within("careful"), text)
+        warm, stages = Warm(careful, draws["scores"]), stages.within("careful")
+        draws = sample(warm, stages, text)
     return draws, warm.sampler
