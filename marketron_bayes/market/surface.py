@@ -5,6 +5,8 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from marketron_bayes.display import card
+
 COLUMNS = ("expiry", "T", "forward", "discount", "strike", "log_moneyness", "iv", "iv_bid", "iv_ask")
 
 
@@ -37,6 +39,26 @@ class Surface:
     def __len__(self) -> int:
         return len(self.quotes)
 
+    def __repr__(self) -> str:
+        return f"<Surface: {describe(self)}>"
+
+    def _repr_html_(self) -> str:
+        expiries, strikes = self.expiries, self.quotes.groupby("T")["strike"]
+        table = {
+            "expiry": expiries["expiry"],
+            "years": expiries["T"].map("{:.3f}".format),
+            "forward": expiries["forward"].map("{:.2f}".format),
+            "rate": expiries["r"].map("{:.2%}".format),
+            "dividend yield": expiries["q"].map("{:.2%}".format),
+            "at-the-money vol": expiries["atm_iv"].map("{:.2%}".format),
+            "quotes": strikes.size().to_numpy(),
+            "strikes": [f"{each.min():.6g} to {each.max():.6g}" for _, each in strikes],
+        }
+        words = [f"The chain replicates a VIX of {self.chain_vix:.2f}."] if self.chain_vix else []
+        if self.dropped:
+            words.append(f"Left out: {'; '.join(f'{why}, {count}' for why, count in self.dropped.items())}.")
+        return card(f"Surface: {describe(self)}", words, self.warnings, {"Expiries": pd.DataFrame(table)})
+
     def column(self, name: str) -> np.ndarray:
         """A numeric column of `quotes`."""
         return self.quotes[name].to_numpy(dtype=float)
@@ -54,3 +76,10 @@ class Surface:
     def with_quotes(self, quotes: pd.DataFrame) -> "Surface":
         """The same market with other rows, such as a subset of `quotes`."""
         return dataclasses.replace(self, quotes=quotes.reset_index(drop=True))
+
+
+def describe(surface: Surface) -> str:
+    """As in `SPX, 2019-06-26 15:45, spot 2918.11, 140 quotes in 14 expiries`."""
+    count = surface.quotes["T"].nunique()
+    size = f"{len(surface)} quotes in {count} {'expiry' if count == 1 else 'expiries'}"
+    return ", ".join(filter(None, [surface.underlying, surface.quoted_at, f"spot {surface.spot:.2f}", size]))
