@@ -21,6 +21,7 @@ from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import Progress
 from marketron_bayes.report.study_pages import batch_html
 from marketron_bayes.runs.netcdf import POSTERIOR_FILE
+from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.study_folder import open_study, set_aside
 from marketron_bayes.sampling.stages import Options
 from marketron_bayes.storage import atomic, to_json, write_text
@@ -138,7 +139,7 @@ def _collect(out: Path, failures: dict[str, str]) -> dict[str, Any]:
     write_text(out / "table.csv", table.to_csv(index=False, lineterminator="\n"))
     write_text(out / "dates.json", to_json(dates))
     write_text(out / "report.html", batch_html(table, dates))
-    return {"dates": dates, "table": table}
+    return Result(dates=dates, table=table)
 
 
 def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:

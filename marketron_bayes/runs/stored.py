@@ -15,6 +15,7 @@ from marketron_bayes.model.history.returns import ESTIMATED
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.runs import netcdf
 from marketron_bayes.runs.folder import run_folder
+from marketron_bayes.runs.results import Result
 from marketron_bayes.storage import plain, read_versioned, to_json, write_text, write_versioned
 
 RUN_VERSION = 1
@@ -39,7 +40,8 @@ class Stored:
     def _load(cls, folder: str | Path) -> Self:
         folder = run_folder(Path(folder))
         tree, summary = netcdf.read_tree(folder, kind=cls._kind, version=RUN_VERSION), folder / "summary.json"
-        analyses = {path.stem: _read_json(path) for path in sorted((folder / ANALYSES).glob("*.json"))}
+        paths = sorted((folder / ANALYSES).glob("*.json"))
+        analyses: dict[str, dict[str, Any]] = {path.stem: Result(_read_json(path)) for path in paths}
         for result in analyses.values():
             del result["format_version"]
         # A calibration's summary grows with its analyses, after the posterior file is written.
@@ -90,7 +92,7 @@ def tree_of(run: Stored) -> xr.DataTree:
 
 def keep(run: Stored, name: str, result: dict[str, Any]) -> dict[str, Any]:
     """Join an analysis to its run, in the plain types in which it is stored."""
-    run.analyses[name] = plain(result)
+    run.analyses[name] = Result(plain(result))
     return run.analyses[name]
 
 
