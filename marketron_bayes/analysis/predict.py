@@ -29,7 +29,7 @@ LARGE_POSITION = 100.0
 GREEKS = ("delta", "gamma", "correlation_hedge", "hedge")
 
 
-def _valued(points: list[Params], T: float, k: np.ndarray, market: dict[str, float]) -> valuation.Valuation:
+def valued_at(points: list[Params], T: float, k: np.ndarray, market: dict[str, float]) -> valuation.Valuation:
     """`valuation.value` with a leading axis over draws."""
     padded = np.pad(k, (0, -len(k) % STRIKE_BLOCK))
     rows = in_threads(lambda p: valuation.value(p, np.float64(T), padded, market["r"], market["q"]), points)
@@ -45,7 +45,7 @@ def option_draws(
     `hedge` is the stock that the writer holds against one option: delta, plus rho C_y / (sigma S).
     """
     T, k = options["T"].iloc[0], np.log(options["strike"].to_numpy() / market["forward"])
-    valued, unit = _valued(points, T, k, market), market["discount"] * market["forward"]
+    valued, unit = valued_at(points, T, k, market), market["discount"] * market["forward"]
     forwards = (options["type"] == "call").to_numpy() - 1.0 * (k >= 0)  # beside the out-of-the-money one
     resolved = accurate.resolved(valuation.MEDIUM, k, valued.price, valued.scale[:, None])
     by_vol = np.array([[p.rho / float(volatility(p, p.value("y_0")))] for p in points])
@@ -63,7 +63,7 @@ def option_draws(
 
 def model_vix(points: list[Params], market: dict[str, float]) -> np.ndarray:
     """100 sqrt(-2 E[log(S_T / F)] / T) at 30 days, for each draw: what the VIX's strip of options replicates."""
-    valued = _valued(points, VIX_HORIZON, np.zeros(1), market)
+    valued = valued_at(points, VIX_HORIZON, np.zeros(1), market)
     return 100 * np.sqrt(-2 * (valued.mass * valued.x).sum(axis=1) / VIX_HORIZON)
 
 
@@ -97,13 +97,18 @@ def _density(valued: valuation.Valuation, T: float, market: dict[str, float]) ->
     return {"T": T, "level": level} | band(np.array(curves) / level)
 
 
-def _extrapolation(surface: Surface, T: float, k: float) -> str:
+def quoted_range(surface: Surface, T: float) -> tuple[float, float]:
+    """The log strikes at `T` that lie as far from the money, for their maturity, as the furthest fitted ones."""
+    reach = surface.column("log_moneyness") * np.sqrt(T / surface.column("T"))
+    return reach.min(), reach.max()
+
+
+def extrapolation(surface: Surface, T: float, k: float) -> str:
     """In which direction an option lies outside the fitted quotes, if any."""
-    maturities = surface.column("T")
-    reach = surface.column("log_moneyness") / np.sqrt(maturities)
+    maturities, (low, high) = surface.column("T"), quoted_range(surface, T)
     outside = {
         "maturity": not 0.98 * maturities.min() <= T <= 1.02 * maturities.max(),
-        "strike": not reach.min() - 1e-9 <= k / np.sqrt(T) <= reach.max() + 1e-9,
+        "strike": not low - 1e-9 <= k <= high + 1e-9,
     }
     return " and ".join(name for name, beyond in outside.items() if beyond)
 
@@ -131,7 +136,7 @@ def priced(
     draws: Draws, count: int, options: pd.DataFrame
 ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
     """The `option_draws` of options that are sorted by `T`, and the density at each of their expiries."""
-    surface, points, parts, densities = draws.run.surface, _points(draws, count), [], []
+    surface, points, parts, densities = draws.run.surface, points_of(draws, count), [], []
     for T, group in options.groupby("T"):
         market = contracts.market_at(surface, T)
         own, valued = option_draws(points, group, surface.spot, market)
@@ -144,7 +149,7 @@ def _positions(
     draws: Draws, count: int, options: pd.DataFrame, size: float
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """The `_premiums` of each option, and of the whole portfolio, which is netted within each expiry."""
-    points, parts = _points(draws, count), []
+    points, parts = points_of(draws, count), []
     for T, group in options.groupby("T"):
         baskets = np.vstack([np.eye(len(group)), group["quantity"]])
         parts.append(_premiums(points, group, baskets, contracts.market_at(draws.run.surface, T), size))
@@ -163,7 +168,7 @@ def _described(
     )
 
 
-def _points(draws: Draws, count: int) -> list[Params]:
+def points_of(draws: Draws, count: int) -> list[Params]:
     values = draws.flat(count)
     return [unchecked({name: values[name][row] for name in NAMES}) for row in range(len(values["mu"]))]
 
@@ -207,10 +212,10 @@ def predict(
     rows = []
     for i, option in enumerate(options.to_dict("records")):
         forward = contracts.market_at(surface, option["T"])["forward"]
-        outside = _extrapolation(surface, option["T"], np.log(option["strike"] / forward))
+        outside = extrapolation(surface, option["T"], np.log(option["strike"] / forward))
         columns = ({name: part[name][..., i] for name in part} for part in (own, erring, premiums))
         rows.append(option | {"forward": forward, "extrapolates": outside} | _described(*columns))
-    vix = band(model_vix(_points(posterior, draws), contracts.market_at(surface, VIX_HORIZON)))
+    vix = band(model_vix(points_of(posterior, draws), contracts.market_at(surface, VIX_HORIZON)))
     result: dict[str, Any] = {
         "size": size,
         "options": rows,
