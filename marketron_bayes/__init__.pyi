@@ -5,6 +5,7 @@ from .analysis.identifiability.identify import identify as identify
 from .analysis.identifiability.identify import identify_at as identify_at
 from .analysis.least_squares import Basin as Basin
 from .analysis.least_squares import fit as fit
+from .analysis.payoffs import price as price
 from .analysis.predict import predict as predict
 from .analysis.wedge import wedge as wedge
 from .dynamics.full import FullParams as FullParams
@@ -20,6 +21,7 @@ from .errors import InputError as InputError
 from .jobs.batch import batch as batch
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.estimate_physical import estimate_physical as estimate_physical
+from .jobs.figures import plot as plot
 from .jobs.run import PhysicalRun as PhysicalRun
 from .jobs.run import Run as Run
 from .jobs.run import load_physical_run as load_physical_run

@@ -14,17 +14,24 @@ from marketron_bayes.cli import shared
 from marketron_bayes.errors import InputError
 
 Estimator = enum.StrEnum("Estimator", "auto conditional bridge")
+Format = enum.StrEnum("Format", "pdf svg")
 _POINT = "At a point, with no run"
+
+
+def _show(result: Any, tables: dict[str, Any], as_json: bool, whole: Any = None) -> None:
+    from marketron_bayes.report.tables import readable
+
+    shared.show(result, {caption: readable(table) for caption, table in tables.items()}, as_json, whole)
 
 
 def _analyse(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]], as_json: bool) -> None:
     from marketron_bayes.jobs.run import save_results
-    from marketron_bayes.report.sections import ANALYSES
+    from marketron_bayes.report.registry import sections_of
     from marketron_bayes.runs.folder import run_folder
 
     run = mb.load_run(folder)
     result = analysis(run)
-    shared.show(result, ANALYSES[name][1](result), as_json)
+    _show(result, sections_of(run, name)[0].tables, as_json)
     if not run.summary["converged"]:
         print("warning: This run failed its diagnostics. Its summary.json says how.", file=sys.stderr)
     save_results(run, run_folder(folder))
@@ -64,17 +71,16 @@ def identify(
         raise InputError(
             "Give either a RUN, or --at with parameter values. --quotes and --report go with --at."
         )
-    from marketron_bayes.report import page, sections
+    from marketron_bayes.report import page, registry
     from marketron_bayes.storage import write_text
 
     params = shared.parse_params([at], "--at")
     surface = mb.load_surface(quotes) if quotes else mb.simulate_surface(params, noise=0.0)
     result = mb.identify_at(params, surface, noise=noise, profiles=profiles, mbam=mbam)
-    shared.show(result, sections.identify_tables(result), as_json)
+    sections = registry.sections_of(result, "identify")
+    _show(result, sections[0].tables, as_json)
     if report:
-        write_text(
-            report, page.render("Identifiability at a point", at, [sections.section("identify", result)])
-        )
+        write_text(report, page.render("Identifiability at a point", at, sections))
 
 
 def wedge(
@@ -161,17 +167,43 @@ def compare(
     import pandas as pd
 
     result = mb.compare({str(folder): mb.load_run(folder) for folder in runs})
-    shared.show(result, {"Best first": pd.DataFrame(result["runs"])}, as_json)
+    _show(result, {"Best first": pd.DataFrame(result["runs"])}, as_json)
 
 
-def report(run: shared.RunFolder, as_json: shared.Json = False) -> None:
+def report(
+    run: Annotated[
+        Path, typer.Argument(metavar="RUN", help="The folder of a run of any kind, or of a study.")
+    ],
+    figures: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Also write each figure there, and the parameters as CSV and LaTeX."
+        ),
+    ] = None,
+    suffix: Annotated[
+        Format | None, typer.Option("--format", help="Of those figures; by default pdf.")
+    ] = None,
+    as_json: shared.Json = False,
+) -> None:
     """Draw a run's report again, and print its verdict."""
+    from marketron_bayes.jobs.figures import export, open_folder
     from marketron_bayes.jobs.run import save_results
-    from marketron_bayes.report.run_page import verdict
+    from marketron_bayes.report import physical_page, run_page
     from marketron_bayes.runs.folder import run_folder
+    from marketron_bayes.runs.stored import Stored
 
-    loaded = mb.load_run(run)
-    save_results(loaded, run_folder(run))
-    section = verdict(loaded)
-    shared.show(vars(section), section.tables, as_json, loaded.summary)
-    print(f"Wrote {run_folder(run) / 'report.html'}", file=sys.stderr)
+    if suffix and not figures:
+        raise InputError("--format goes with --figures DIR.")
+    loaded = open_folder(run)
+    if not (figures or isinstance(loaded, Stored)):
+        raise InputError(
+            f"{run} holds a study. Give --figures DIR, or repeat its command to draw its page again."
+        )
+    written = export(loaded, figures, (suffix or Format.pdf).value) if figures else []
+    if isinstance(loaded, mb.Run | mb.PhysicalRun):
+        save_results(loaded, run_folder(run))
+        section = run_page.verdict(loaded) if isinstance(loaded, mb.Run) else physical_page.result(loaded)
+        _show(vars(section), section.tables, as_json, loaded.summary)
+        print(f"Wrote {run_folder(run) / 'report.html'}", file=sys.stderr)
+    if figures:
+        print(f"Wrote into {figures}: {', '.join(written)}", file=sys.stderr)

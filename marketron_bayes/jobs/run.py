@@ -1,15 +1,20 @@
 """The public runs: what is stored, with the means to save it beside its report."""
 
+import contextlib
+import functools
 from pathlib import Path
 from typing import Any, Literal
 
+import h5py
+import pandas as pd
+
 from marketron_bayes.dynamics.params import NAMES, Params
 from marketron_bayes.errors import InputError
-from marketron_bayes.report.physical_page import physical_report
-from marketron_bayes.report.run_page import report_html
+from marketron_bayes.report.pages import notebook_html, parameter_frame, report_html
 from marketron_bayes.runs.draws import Draws, draws_of, view
-from marketron_bayes.runs.folder import claim_folder
-from marketron_bayes.runs.netcdf import as_idata
+from marketron_bayes.runs.folder import claim_folder, run_folder
+from marketron_bayes.runs.labels import labelled
+from marketron_bayes.runs.netcdf import POSTERIOR_FILE, as_idata
 from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, Stored, save_draws, save_findings
 from marketron_bayes.storage import write_text
 
@@ -20,6 +25,13 @@ class _Saved(Stored):
         claim_folder(Path(folder), overwrite=overwrite)
         save_draws(self, Path(folder))
         save_results(self, Path(folder))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each parameter of each mode: its median, 90% interval, contraction and label."""
+        return parameter_frame(self)
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self)
 
 
 class Run(Calibration, _Saved):
@@ -34,6 +46,11 @@ class Run(Calibration, _Saved):
         return (
             f"<Run of {self.summary['quotes']} quotes, RMSE {self.summary['rmse_vol_points']:.2f} vol points>"
         )
+
+    @functools.cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ, in which each quote has the coordinates `expiry`, `strike` and `maturity`."""
+        return as_idata(labelled(self._tree))
 
     def params(self) -> Params:
         """All draws as one `Params` whose fields are vectors, ready for `jax.vmap`."""
@@ -55,7 +72,7 @@ class Run(Calibration, _Saved):
             raise InputError(
                 f'mode must be None or from 1 to {count}, and likelihood "pointwise" or "joint".'
             )
-        return as_idata(view(Draws(self, mode and mode - 1), joint=likelihood == "joint"))
+        return as_idata(labelled(view(Draws(self, mode and mode - 1), joint=likelihood == "joint")))
 
 
 class PhysicalRun(PhysicalEstimate, _Saved):
@@ -68,8 +85,7 @@ class PhysicalRun(PhysicalEstimate, _Saved):
 def save_results(run: Stored, folder: Path) -> None:
     """Write everything that derives from the draws."""
     save_findings(run, folder)
-    draw = report_html if isinstance(run, Calibration) else physical_report
-    write_text(folder / "report.html", draw(run))  # type: ignore[arg-type]
+    write_text(folder / "report.html", report_html(run))
 
 
 def load_run(folder: str | Path) -> Run:
@@ -80,3 +96,11 @@ def load_run(folder: str | Path) -> Run:
 def load_physical_run(folder: str | Path) -> PhysicalRun:
     """Read a saved physical run."""
     return PhysicalRun._load(folder)
+
+
+def load_any_run(folder: Path) -> Stored:
+    """A run of whichever kind `folder` holds. What is wrong with an unreadable one, `load_run` says."""
+    physical = False
+    with contextlib.suppress(OSError), h5py.File(run_folder(folder) / POSTERIOR_FILE) as file:
+        physical = file.attrs.get("format") == PhysicalRun._kind
+    return load_physical_run(folder) if physical else load_run(folder)

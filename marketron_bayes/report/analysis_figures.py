@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from marketron_bayes.analysis.identifiability.profiles import THRESHOLD
 from marketron_bayes.model.priors import IDENTIFIED, PRIOR_DOMINATED
 from marketron_bayes.report.page import BLUE, GREEN, GREY, ORANGE, RED, log_x, panels, shade
-from marketron_bayes.runs.draws import Draws
+from marketron_bayes.runs.draws import modes_of
+from marketron_bayes.runs.stored import Calibration
 
 Result = dict[str, Any]
 LABEL_COLOURS = {"identified": GREEN, "weak": BLUE, "at a bound": ORANGE, "prior-dominated": GREY}
@@ -54,7 +55,8 @@ def gauss_newton(result: Result) -> Figure:
     return figure
 
 
-def profiles(result: Result, draws: Draws | None) -> Figure:
+def profiles(result: Result, run: Calibration | None) -> Figure:
+    draws = modes_of(run)[result["mode"] - 1] if run else None
     figure, axes = panels(len(result["profiles"]), height=2.2)
     for axis, (name, curve) in zip(axes, result["profiles"].items(), strict=True):
         if draws is not None:

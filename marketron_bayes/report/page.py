@@ -3,30 +3,48 @@
 import base64
 import dataclasses
 import io
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
+from matplotlib import rc_context, ticker
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+
+from marketron_bayes.report.tables import is_numeric, readable
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f5fa8", "#d9771e", "#2e8b57", "#b3261e", "#8a8f98"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Section:
-    """A part of a page, shown in the order of these fields. Tables and figures are keyed by their captions."""
+    """A part of a page, which `registry` gives its figures. Tables and figures are keyed by their captions."""
 
     title: str
     conclusion: Sequence[str]
     warnings: Sequence[str] = ()
     tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
-    figures: dict[str, Figure] = dataclasses.field(default_factory=dict)
+    figures: dict[str, Callable[[], Figure]] = dataclasses.field(default_factory=dict)
     advice: str = ""
     command: str = ""  # that follows the advice
+    name: str = ""  # in the registry, and in links
+
+
+class Answer(NamedTuple):
+    section: str
+    question: str
+    line: str
+
+
+class Opening(NamedTuple):
+    """What stands above the sections."""
+
+    alarm: str = ""
+    answers: Sequence[Answer] = ()
+    figures: Mapping[str, Callable[[], Figure]] = {}
 
 
 def panels(count: int, *, columns: int = 3, width: float = 10.0, height: float = 2.6) -> tuple[Figure, list]:
@@ -71,12 +89,37 @@ def cell(value: object) -> str:
 
 def _png(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    figure.set_dpi(100)
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # `savefig` would draw it twice
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
+def _once(sections: Sequence[Section]) -> list[Section]:
+    """A paragraph or a warning stays only where it first stands."""
+    said: set[str] = set()
+
+    def fresh(texts: Sequence[str]) -> list[str]:
+        new = [text for text in dict.fromkeys(texts) if text not in said]
+        said.update(new)
+        return new
+
+    return [
+        dataclasses.replace(section, conclusion=fresh(section.conclusion), warnings=fresh(section.warnings))
+        for section in sections
+    ]
+
+
+def _alignments(table: pd.DataFrame) -> list[str]:
+    return ["number" if len(table) and is_numeric(table[column]) else "text" for column in table]
+
+
+def render(title: str, subtitle: str, sections: Sequence[Section], opening: Opening | None = None) -> str:
     """The page. All text is escaped, so words from a user's file stay words."""
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
-    environment.filters.update(png=_png, cell=cell)
-    return environment.get_template("page.html").render(title=title, subtitle=subtitle, sections=sections)
+    environment.filters.update(png=_png, readable=readable, alignments=_alignments)
+    sections = _once(sections)
+    cautions = {section.name: len(section.warnings) for section in sections}
+    with rc_context({"axes.titley": 1.0}):  # placing a title by itself measures every tick again
+        return environment.get_template("page.html").render(
+            title=title, subtitle=subtitle, sections=sections, opening=opening or Opening(), cautions=cautions
+        )

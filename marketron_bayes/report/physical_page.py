@@ -1,8 +1,7 @@
-"""The report of a physical run."""
+"""The sections and figures of a physical run."""
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -10,7 +9,8 @@ from marketron_bayes.analysis.physical_summary import SIGNIFICANCE, outdated
 from marketron_bayes.analysis.residuals import LAGS, autocorrelation
 from marketron_bayes.dynamics.parameter_table import ROWS
 from marketron_bayes.model.history.returns import PRIORS, SPACE
-from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels, render
+from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels
+from marketron_bayes.report.tables import ENDS, by_name, readable
 from marketron_bayes.runs.stored import PhysicalEstimate
 
 METHODS = {
@@ -23,10 +23,7 @@ METHODS = {
 
 def parameter_table(run: PhysicalEstimate) -> pd.DataFrame:
     """One row a parameter: posterior median, 90% interval, contraction and label."""
-    table = pd.DataFrame.from_dict(run.summary["parameters"], orient="index")
-    table["contraction"] = table["contraction"].round(2) + 0.0  # no negative zero
-    table = table[["median", "lower", "upper", "contraction", "label"]]
-    return table.rename(columns={"lower": "5%", "upper": "95%"}).reset_index(names="parameter")
+    return readable(by_name(run.summary["parameters"])[["parameter", *ENDS, "contraction", "label"]])
 
 
 def marginals_figure(run: PhysicalEstimate) -> Figure:
@@ -43,7 +40,8 @@ def marginals_figure(run: PhysicalEstimate) -> Figure:
     return figure
 
 
-def states_figure(filtered: xr.Dataset) -> Figure:
+def states_figure(run: PhysicalEstimate) -> Figure:
+    filtered = run.filtered
     figure, (price, memory, vol) = panels(3, columns=1, height=2.2)
     dates, returns = filtered["date"].to_numpy(), filtered["log_return"].to_numpy()
     price.plot(dates, np.cumsum(returns) - returns.sum(), color=BLUE, linewidth=1)
@@ -64,7 +62,8 @@ def states_figure(filtered: xr.Dataset) -> Figure:
     return figure
 
 
-def residuals_figure(filtered: xr.Dataset) -> Figure:
+def residuals_figure(run: PhysicalEstimate) -> Figure:
+    filtered = run.filtered
     figure, (quantiles, plain, squared) = panels(3, height=3.0)
     residual, lags = filtered["residual"].to_numpy(), np.arange(1, 21)
     quantiles.axline((0, 0), slope=1, color=GREY, linewidth=1)
@@ -79,7 +78,7 @@ def residuals_figure(filtered: xr.Dataset) -> Figure:
     return figure
 
 
-def _result(run: PhysicalEstimate) -> Section:
+def result(run: PhysicalEstimate) -> Section:
     summary = run.summary
     sigma0, rho, mu, sharpe = (summary["parameters"][name] for name in ("sigma0", "rho", "mu", "sharpe"))
     return Section(
@@ -101,7 +100,7 @@ def _result(run: PhysicalEstimate) -> Section:
     )
 
 
-def _parameters(run: PhysicalEstimate) -> Section:
+def parameters(run: PhysicalEstimate) -> Section:
     table = parameter_table(run)
     priors = [str(PRIORS.get(name, "derived")) for name in table["parameter"]]
     table = table.assign(prior=priors, meaning=[ROWS[name].label for name in table["parameter"]])
@@ -120,25 +119,21 @@ def _parameters(run: PhysicalEstimate) -> Section:
             "prior, and k is not estimated.",
         ],
         tables={"The posterior and the priors": table},
-        figures={"Marginal densities": marginals_figure(run)},
     )
 
 
-def _states(filtered: xr.Dataset) -> Section:
-    vol = filtered["volatility"].sel(level="median").to_series()
+def states(run: PhysicalEstimate) -> Section:
+    vol = run.filtered["volatility"].sel(level="median").to_series()
     return Section(
         title="Memory and volatility",
         conclusion=[
             f"Filtered volatility ranges from {vol.min():.1%} to {vol.max():.1%}, its peak on "
             f"{vol.idxmax():%Y-%m-%d}. Going into the last day it is {vol.iloc[-1]:.1%}."
         ],
-        figures={
-            "Each day's state given the returns before it: median and 90% band": states_figure(filtered)
-        },
     )
 
 
-def _residuals(run: PhysicalEstimate) -> Section:
+def residuals(run: PhysicalEstimate) -> Section:
     tests = run.summary["residual_p_values"]
     rows = [
         (name.replace("_", " "), METHODS[name], p_value, "fails" if p_value < SIGNIFICANCE else "passes")
@@ -153,12 +148,4 @@ def _residuals(run: PhysicalEstimate) -> Section:
             "forecast. If the model is right, they are independent standard normals."
         ],
         tables={"Checks": table},
-        figures={"Quantiles, and autocorrelations with their 95% range": residuals_figure(run.filtered)},
     )
-
-
-def physical_report(run: PhysicalEstimate) -> str:
-    """The run's HTML page."""
-    subtitle = f"{run.summary['returns']} daily returns, {run.summary['start']} to {run.until}"
-    sections = [_result(run), _parameters(run), _states(run.filtered), _residuals(run)]
-    return render("The Marketron under the physical measure", subtitle, sections)

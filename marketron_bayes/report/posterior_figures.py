@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from marketron_bayes.dynamics.parameter_table import ROWS
 from marketron_bayes.report.page import BLUE, GREEN, GREY, ORANGE, RED, log_x, panels
-from marketron_bayes.runs.draws import Draws
+from marketron_bayes.runs.draws import Draws, modes_of
+from marketron_bayes.runs.stored import Calibration
 
 MODE_COLOURS = (BLUE, ORANGE, GREEN, RED)
 LOG_AXES = [name for name, row in ROWS.items() if row.logged and row.bounds[0] >= 0]
@@ -27,7 +28,8 @@ def density(axis: Axes, name: str, samples: np.ndarray, **style: Any) -> None:
         log_x(axis)
 
 
-def prior_and_posterior(modes: list[Draws]) -> Figure:
+def prior_and_posterior(run: Calibration) -> Figure:
+    modes = modes_of(run)
     space = modes[0].space
     prior = space.prior_sample()
     figure, axes = panels(len(space.reported()), columns=5 if len(space.reported()) > 8 else 4, height=1.9)
@@ -60,7 +62,7 @@ def pairs(draws: Draws) -> Figure:
     for column, row in itertools.combinations(range(len(names)), 2):
         axis = figure.add_subplot(grid[row - 1, column])
         x, y = shown[names[column]], shown[names[row]]
-        axis.plot(x, y, ".", color=BLUE, ms=1.5, alpha=0.35)
+        axis.plot(x, y, ".", color=BLUE, ms=1.5, alpha=0.35, rasterized=True)
         axis.plot(x[diverged], y[diverged], "x", color=RED, ms=5)
         labels = [f"log10 {names[i]}" if names[i] in LOG_AXES else names[i] for i in (column, row)]
         axis.set(xlabel=labels[0], ylabel=labels[1])

@@ -1,66 +1,77 @@
-"""The report of a calibration."""
+"""The sections that every calibration has."""
 
+import dataclasses
 import json
+from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
 from marketron_bayes.analysis.identifiability import contraction
 from marketron_bayes.dynamics.parameter_table import ROWS
 from marketron_bayes.model.space import admissible_settings
-from marketron_bayes.report import fit_figures, posterior_figures, sections
-from marketron_bayes.report.page import Section, render
+from marketron_bayes.report import answers
+from marketron_bayes.report.page import Section
+from marketron_bayes.report.tables import ENDS, by_name, readable
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runs.stored import Calibration, tree_of
 
+FAILED = "The run FAILED its diagnostics, so do not rely on it"
 
-def verdict(run: Calibration) -> Section:
-    """Did it converge, how well does it fit, and what did the data determine."""
-    summary, modes, checks = run.summary, modes_of(run), run.analyses.get("checks", {})
-    tables = [contraction.parameter_table(mode) for mode in modes]
-    opening = (
-        "The run converged"
-        if summary["converged"]
-        else "The run FAILED its diagnostics, so do not rely on it"
-    )
-    heston = (
-        f" Heston's model, as a yardstick, misses them by {checks['heston']['rmse_vol_points']:.2f}."
-        if checks.get("heston")
-        else ""
-    )
-    conclusion = [
-        f"{opening}: R-hat is at most {summary['max_r_hat'] or float('inf'):.3f}, the bulk ESS at "
-        f"least {summary['min_ess_bulk'] or 0:.0f}, "
-        f"and {summary['divergences']} of {summary['chains'] * sum(mode['draws'] for mode in summary['modes'])} draws "
-        f"diverged. The fast pricer is within {summary['pricing_error_bp']:.1f} bp of the accurate one.",
-        f"The model misses the {summary['quotes']} quotes by {summary['rmse_vol_points']:.2f} vol points "
-        f"(RMSE).{heston}",
-        ("In the heaviest mode: " if len(modes) > 1 else "") + contraction.in_words(tables[0]),
-    ]
-    captioned = {}
-    for index, (facts, table) in enumerate(zip(summary["modes"], tables, strict=True)):
-        mode = (
-            f"Mode {index + 1}, weight {facts['weight']:.1%}, RMSE {facts['rmse_vol_points']:.2f}"
-            if len(modes) > 1
-            else "Posterior"
-        )
-        captioned[f"{mode}: medians and 90% intervals"] = sections.by_name(
-            {
-                name: {key: row[key] for key in ("median", "lower", "upper", "r_hat")}
-                | {"ess_bulk": round(row["ess_bulk"] or 0), "label": table.get(name, {}).get("label", "")}
-                for name, row in facts["parameters"].items()
-            }
-        )
+
+def described(parameters: Mapping[str, Mapping[str, Any]], mode: int) -> pd.DataFrame:
+    table = by_name(parameters)
+    table.insert(0, "mode", mode)
+    return table.assign(meaning=[ROWS[name].label if name in ROWS else "" for name in parameters])
+
+
+def parameter_frame(run: Calibration) -> pd.DataFrame:
+    tables = []
+    for number, mode in enumerate(modes_of(run), 1):
+        found, blank = contraction.parameter_table(mode), {"contraction": float("nan"), "label": ""}
+        rows = {
+            name: row | {key: found.get(name, blank)[key] for key in blank}
+            for name, row in mode.facts["parameters"].items()
+        }
+        tables.append(described(rows, number))
+    return pd.concat(tables, ignore_index=True)
+
+
+def diagnostics(run: Calibration) -> Section:
+    """Did it converge, and on what."""
+    summary, modes, tables = run.summary, run.summary["modes"], {}
+    for facts, (number, table) in zip(modes, parameter_frame(run).groupby("mode"), strict=True):
+        mode = f"Mode {number}, weight {facts['weight']:.1%}, RMSE {facts['rmse_vol_points']:.2f}"
+        caption = f"{mode if len(modes) > 1 else 'Posterior'}: medians and 90% intervals"
+        tables[caption] = readable(table[["parameter", *ENDS, "label", "r_hat", "ess_bulk"]])
     return Section(
         title="Verdict",
-        conclusion=conclusion,
+        conclusion=[
+            f"{'The run converged' if summary['converged'] else FAILED}: R-hat is at most "
+            f"{summary['max_r_hat'] or float('inf'):.3f}, the bulk ESS at least {summary['min_ess_bulk'] or 0:.0f}, "
+            f"and {summary['divergences']} of {summary['chains'] * sum(mode['draws'] for mode in modes)} draws "
+            f"diverged. The fast pricer is within {summary['pricing_error_bp']:.1f} bp of the accurate one."
+        ],
         warnings=summary["warnings"],
-        tables=captioned,
+        tables=tables,
         advice="The spec index is made to fit an equity index. Run next:",
         command=summary.get("next_command", ""),
     )
 
 
-def _fit(run: Calibration) -> Section:
+def verdict(run: Calibration) -> Section:
+    """For a terminal: the diagnostics, how well it fits, and what the data determined."""
+    section, modes = diagnostics(run), modes_of(run)
+    found = contraction.in_words(contraction.parameter_table(modes[0]))
+    words = [
+        *section.conclusion,
+        answers.fit(run),
+        ("In the heaviest mode: " if len(modes) > 1 else "") + found,
+    ]
+    return dataclasses.replace(section, conclusion=words)
+
+
+def fit(run: Calibration) -> Section:
     missed = 100 * (
         tree_of(run)["model_vols"]["iv"].mean(("chain", "draw")).to_numpy() - run.surface.column("iv")
     )
@@ -71,27 +82,11 @@ def _fit(run: Calibration) -> Section:
             f"The posterior mean lies from {missed.min():+.2f} to {missed.max():+.2f} vol points off the mids. It is "
             f"furthest at the strike {worst['strike']:.6g}, {worst['T']:.2f} years out."
         ],
-        figures={
-            "Smiles. The light band adds model error to the parameters' uncertainty.": fit_figures.smiles(
-                run
-            ),
-            "Residuals of the posterior mean.": fit_figures.residuals(run),
-        },
     )
 
 
-def _posterior(run: Calibration) -> Section:
+def posterior(run: Calibration) -> Section:
     modes = modes_of(run)
-    figures = {"Prior against posterior.": posterior_figures.prior_and_posterior(modes)}
-    for index, mode in enumerate(modes):
-        of = f" of mode {index + 1}" if len(modes) > 1 else ""
-        figures[f"Pairs of draws{of}. Red crosses are divergences."] = posterior_figures.pairs(mode)
-        figures[f"Ranks of the draws{of}, a row to a chain. Mixed chains are flat."] = (
-            posterior_figures.ranks(mode)
-        )
-        figures[f"Energy{of}. The sampler explores well if the two are about as wide."] = (
-            posterior_figures.energy(mode)
-        )
     facts = run.summary["modes"][0]
     route = (
         f"NUTS ran on an emulator, and the PDE accepted {facts['pde_acceptance']:.0%} of its proposals."
@@ -109,10 +104,10 @@ def _posterior(run: Calibration) -> Section:
         reason for mode in run.summary["modes"] for reason in mode.get("discarded_attempts", [])
     ]:
         route += f" Earlier draws were thrown away. {' '.join(discarded)}"
-    return Section(title="Posterior and chains", conclusion=[route], figures=figures)
+    return Section(title="Posterior and chains", conclusion=[route])
 
 
-def _inputs(run: Calibration) -> Section:
+def inputs(run: Calibration) -> Section:
     spec, versions = run.spec, json.loads(tree_of(run).attrs["versions"])
     settings = [(name, ROWS[name].label, str(setting)) for name, setting in admissible_settings(spec).items()]
     tables = {"The spec": pd.DataFrame(settings, columns=["parameter", "meaning", "value or prior"])}
@@ -126,22 +121,4 @@ def _inputs(run: Calibration) -> Section:
             ", ".join(f"{name} {version}" for name, version in versions.items()) + ".",
         ],
         tables=tables,
-    )
-
-
-def report_html(run: Calibration) -> str:
-    surface = run.surface
-    analyses = [
-        sections.section(name, run.analyses[name], run) for name in sections.ANALYSES if name in run.analyses
-    ]
-    facts = [
-        surface.underlying,
-        surface.quoted_at,
-        f"spot {surface.spot:.2f}",
-        f"{len(surface)} quotes in {len(surface.expiries)} expiries",
-    ]
-    return render(
-        "Lean Marketron calibration",
-        ", ".join(filter(None, facts)),
-        [verdict(run), _fit(run), _posterior(run), *analyses, _inputs(run)],
     )

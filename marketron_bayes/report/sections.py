@@ -1,39 +1,44 @@
 """The analyses as report sections. The command line prints the same words and tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from marketron_bayes.report import analysis_figures as draw
 from marketron_bayes.report.page import Section
-from marketron_bayes.runs.draws import modes_of
-from marketron_bayes.runs.stored import Calibration
+from marketron_bayes.report.tables import ENDS, by_name, interval, readable
+from marketron_bayes.runs import results
 
 Result = dict[str, Any]
 Tables = dict[str, pd.DataFrame]
+LONGEST_TABLE = 40
 
 
-def interval(band: Mapping[str, Any], index: int | None = None) -> str:
-    """As in `0.114 (0.091, 0.136)`."""
-    median, lower, upper = (
-        band[name] if index is None else band[name][index] for name in ("median", "lower", "upper")
+def short_frames(result: Result) -> Tables:
+    """The tables of an analysis that chooses none."""
+    frames = results.Result(result).frames()
+    if "scalars" in frames:
+        values = readable(frames["scalars"]).iloc[0]
+        frames["scalars"] = pd.DataFrame({"quantity": values.index, "value": values.to_numpy()})
+    return {
+        name.replace(".", ": ").replace("_", " ").capitalize(): frame
+        for name, frame in frames.items()
+        if len(frame) <= LONGEST_TABLE
+    }
+
+
+def analysis(title: str, tables: Callable[[Result], Tables] = short_frames) -> Callable[[Result], Section]:
+    """What makes the section of a result."""
+    return lambda result: Section(
+        title=title, conclusion=result["conclusion"], warnings=result["warnings"], tables=tables(result)
     )
-    return "" if median is None else f"{median:.4g} ({lower:.4g}, {upper:.4g})"
-
-
-def by_name(rows: Mapping[str, Mapping[str, Any]], key: str = "parameter") -> pd.DataFrame:
-    return pd.DataFrame([{key: name, **row} for name, row in rows.items()])
 
 
 def identify_tables(result: Result) -> Tables:
     tables = {}
     if "parameters" in result:
-        tables["What the data did to each prior; lower and upper bound 90% of the posterior"] = by_name(
-            result["parameters"]
-        )
+        tables["What the data did to each prior"] = by_name(result["parameters"]).drop(columns=list(ENDS))
         tables["Principal combinations of scores; the prior's width is 1"] = pd.DataFrame(
             result["combinations"]
         ).drop(columns="vector")
@@ -56,32 +61,16 @@ def identify_tables(result: Result) -> Tables:
     return tables
 
 
-def identify_figures(result: Result, run: Calibration | None) -> dict[str, Figure]:
-    figures = (
-        {"Contraction from prior to posterior.": draw.contraction(result)} if "parameters" in result else {}
-    )
-    figures["Gauss-Newton eigenvalues, and marginal widths of the coordinates."] = draw.gauss_newton(result)
-    if "profiles" in result:
-        draws = modes_of(run)[result["mode"] - 1] if run else None
-        caption = "Profile likelihoods" + (" over the posterior's marginals" if run else "")
-        figures[f"{caption}. The dotted line ends a 90% interval."] = draw.profiles(result, draws)
-    if "mbam" in result:
-        figures["The geodesic. At a boundary the parameters run on while the data stand still."] = (
-            draw.geodesic(result)
-        )
-    return figures
-
-
 def wedge_tables(result: Result) -> Tables:
     rows = [
         {
-            "years": result["t"][i],
+            "T": result["t"][i],
             "option-implied": interval(result["option_implied"], i),
             "physical": interval(result["physical"], i),
             "wedge": interval(result, i),
             "P(wedge > 0)": result["probability_positive"][i],
-            "MC error": result["monte_carlo_error"][i],
-            "physical share": round(result["physical_variance_share"][i], 3),
+            "Monte Carlo error": result["monte_carlo_error"][i],
+            "physical share of the variance": result["physical_variance_share"][i],
         }
         for i in np.linspace(0, len(result["t"]) - 1, 6).astype(int)
     ]
@@ -145,42 +134,3 @@ def predict_tables(result: Result) -> Tables:
     }
     total = result["portfolio"]
     return ({"The portfolio": pd.DataFrame([prices(total) | greeks(total)])} if total else {}) | tables
-
-
-def _figures(
-    **draws: Callable[[Result], Figure],
-) -> Callable[[Result, Calibration | None], dict[str, Figure]]:
-    return lambda result, _: {CAPTIONS[name]: function(result) for name, function in draws.items()}
-
-
-CAPTIONS = {
-    "wedge": "The market price of risk under both flow blocks, and their difference, with 90% bands.",
-    "ratio": "The log ratio of the signal's rate to the memory's.",
-    "langevin": "The Langevin view, with 90% bands. The kernel decays at mu; the forcing at "
-    "2k if theta_hat is 0, and otherwise in the end at k.",
-    "densities": "Risk-neutral densities, with 90% bands for the parameters' uncertainty.",
-}
-ANALYSES: dict[
-    str, tuple[str, Callable[[Result], Tables], Callable[[Result, Calibration | None], dict[str, Figure]]]
-] = {
-    "identify": ("Identifiability", identify_tables, identify_figures),
-    "wedge": ("The wedge", wedge_tables, _figures(wedge=draw.wedge)),
-    "equilibrium": (
-        "Equilibrium",
-        equilibrium_tables,
-        _figures(ratio=draw.rate_ratio, langevin=draw.langevin),
-    ),
-    "checks": ("Checks", checks_tables, _figures()),
-    "predict": ("Predictions", predict_tables, _figures(densities=draw.densities)),
-}
-
-
-def section(name: str, result: Result, run: Calibration | None = None) -> Section:
-    title, tables, figures = ANALYSES[name]
-    return Section(
-        title=title,
-        conclusion=result["conclusion"],
-        warnings=result["warnings"],
-        tables=tables(result),
-        figures=figures(result, run),
-    )

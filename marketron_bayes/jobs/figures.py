@@ -1,0 +1,97 @@
+"""The figures of any report, for a notebook or a paper."""
+
+import functools
+import io
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from marketron_bayes.errors import InputError
+from marketron_bayes.jobs.run import load_any_run
+from marketron_bayes.report.pages import parameter_frame
+from marketron_bayes.report.registry import PARTS, Subject, drawings
+from marketron_bayes.report.tables import latex
+from marketron_bayes.runs.stored import Calibration, Stored
+from marketron_bayes.storage import atomic, write_text
+
+COMMANDS = {
+    "profiles": "identify --profiles",
+    "geodesic": "identify --mbam",
+}  # the rest are their part's name
+# Journals refuse Type 3 fonts. Without a salt and with a date, no two exports would be the same file.
+FOR_PRINT: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "marketron-bayes"}
+UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+
+def plot(run: Subject | str | Path, name: str, *, mode: int = 1) -> Figure:
+    """A figure of a report, newly drawn in the current Matplotlib style. docs/figures.md lists the names.
+
+    Args:
+        run: A calibration or a physical run; the result of an analysis, of `batch` or of `sbc`; or a folder.
+        name: As in `smiles`. An unknown name is answered with those that `run` has.
+        mode: For the figures that show one mode: which, counting from 1 by weight.
+    """
+    subject = open_folder(Path(run)) if isinstance(run, str | Path) else run
+    if not isinstance(subject, Stored | Mapping):
+        raise InputError(f"plot needs a run, a result or a folder, not {type(run).__name__}.")
+    available = list(drawings(subject))
+    if not (found := [drawing for drawing in available if drawing.name == name]):
+        names = ", ".join(dict.fromkeys(drawing.name for drawing in available)) or "none"
+        raise InputError(f"There is no figure {name!r} here.{_remedy(subject, name)} There are: {names}.")
+    if mode not in range(1, len(found) + 1):
+        raise InputError(f"The figure {name} has {len(found)} to choose from here, so mode cannot be {mode}.")
+    figure = found[mode - 1].draw()
+    # A notebook shows a figure by itself only once pyplot has made one.
+    figure._repr_png_ = functools.partial(_png, figure)  # type: ignore[attr-defined]
+    return figure
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def _remedy(subject: Subject, name: str) -> str:
+    analyses = [key for key, part in PARTS.items() if name in part.figures and part.section and not part.of]
+    if analyses and isinstance(subject, Calibration):
+        return f" Run {COMMANDS.get(name, analyses[0])} first."
+    return ""
+
+
+def open_folder(folder: Path) -> Subject:
+    """A run of either kind, or the result of a study."""
+    if not (folder / "study.json").exists():
+        return load_any_run(folder)
+    try:
+        if (folder / "sbc.json").exists():
+            return json.loads((folder / "sbc.json").read_text(encoding="utf-8"))
+        table = pd.read_csv(folder / "table.csv", converters={"note": str})
+        return {"dates": json.loads((folder / "dates.json").read_text(encoding="utf-8")), "table": table}
+    except (OSError, ValueError) as error:
+        raise InputError(f"The study in {folder} is unfinished or damaged. Repeat its command.") from error
+
+
+def export(subject: Subject, folder: Path, suffix: str) -> list[str]:
+    """Write every figure with its caption, and a run's parameter table. Returns the files' names."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give --figures a folder.")
+    captions = {}
+    for drawing in drawings(subject):
+        name = drawing.name + (f"_mode_{drawing.mode}" if drawing.mode else "") + f".{suffix}"
+        with matplotlib.rc_context(FOR_PRINT), atomic(folder / name) as scratch:
+            drawing.draw().savefig(scratch, format=suffix, dpi=300, metadata=UNDATED[suffix])
+        captions[name] = drawing.caption
+    texts = {"captions.txt": "".join(f"{name}: {caption}\n" for name, caption in captions.items())}
+    if isinstance(subject, Stored):
+        table = parameter_frame(subject)
+        texts["parameters.csv"] = table.to_csv(index=False, lineterminator="\n")
+        texts["parameters.tex"] = latex(table)
+    for name, text in texts.items():
+        write_text(folder / name, text)
+    return [*captions, *texts]

@@ -1,0 +1,54 @@
+"""One line for each question that a calibration answers. Each is short; its section has the rest."""
+
+from marketron_bayes.analysis.equilibrium import untestable
+from marketron_bayes.analysis.identifiability.contraction import parameter_table
+from marketron_bayes.analysis.words import listing, with_interval
+from marketron_bayes.runs.draws import modes_of
+from marketron_bayes.runs.record import fits_poorly
+from marketron_bayes.runs.stored import Calibration
+
+
+def _not_computed(name: str) -> str:
+    return f"Not computed. Run marketron-bayes {name} on this run, or mb.{name}(run)."
+
+
+def fit(run: Calibration) -> str:
+    rmse, heston = run.summary["rmse_vol_points"], run.analyses.get("checks", {}).get("heston")
+    return (
+        ("Poorly. " if fits_poorly(run.surface, rmse) else "")
+        + f"The model misses the {run.summary['quotes']} quotes by {rmse:.2f} vol points (RMSE)"
+        + (f", and Heston's by {heston['rmse_vol_points']:.2f}." if heston else ".")
+    )
+
+
+def determined(run: Calibration) -> str:
+    modes = modes_of(run)
+    table = parameter_table(modes[0])
+    known, unknown = (
+        [name for name, row in table.items() if row["label"] == label and not row["cut"]]
+        for label in ("identified", "prior-dominated")
+    )
+    return (
+        (f"In the heaviest of {len(modes)} modes, the" if len(modes) > 1 else "The")
+        + f" data determine {listing(known) if known else 'no parameter well'}"
+        + (f", and say next to nothing about {listing(unknown)}." if unknown else ".")
+    )
+
+
+def wedge(run: Calibration) -> str:
+    if not (result := run.analyses.get("wedge")):
+        return _not_computed("wedge")
+    size = f"Today the option-implied market price of risk less the physical one is {with_interval(result, '.2f', 0)}."
+    if sides := [side.replace("_", "-") for side in result["implausible_sharpe"]]:
+        return f"{size} That rests on an implausible {listing(sides)} Sharpe ratio."
+    return size
+
+
+def equilibrium(run: Calibration) -> str:
+    if not (result := run.analyses.get("equilibrium")):
+        return untestable(run) or _not_computed("equilibrium")
+    unseen = result["prior_dominated"]
+    return (
+        f"{result['verdict'].capitalize()}. The Bayes factor for k = mu is {result['bayes_factor_equal']:.2g}"
+        + (f", and it rests on the prior of {listing(unseen)}." if unseen else ".")
+    )

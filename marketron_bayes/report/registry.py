@@ -1,0 +1,251 @@
+"""Every section and figure of every report, by name. The pages, `plot` and `report --figures` all read this."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple
+
+from matplotlib.figure import Figure
+
+from marketron_bayes.report import (
+    analysis_figures,
+    answers,
+    fit_figures,
+    physical_page,
+    posterior_figures,
+    run_page,
+    sections,
+    study_figures,
+)
+from marketron_bayes.report.page import Section
+from marketron_bayes.report.sections import analysis
+from marketron_bayes.runs.draws import modes_of
+from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, Stored
+
+Subject = Stored | Mapping[str, Any]  # a run, or a result that has none
+
+
+class Plot(NamedTuple):
+    """A figure of a part's source. `draw` takes that, or one mode's `Draws`, or the source and its run."""
+
+    caption: str
+    draw: Callable[..., Figure]
+    when: str | Callable[[Any], bool] = lambda _: True  # for a result, a key that no other result has
+    takes: Literal["source", "mode", "source and run"] = "source"
+
+
+class Part(NamedTuple):
+    """A section. Its source is any run of the class `of`, or else the analysis that has the part's name."""
+
+    section: Callable[[Any], Section] | None
+    figures: Mapping[str, Plot] = {}
+    of: type[Stored] | None = None
+    answer: tuple[str, Callable[[Calibration], str]] | None = None  # a question and its line in the opening
+
+
+def _through_time(topic: str) -> Part:
+    plot = Plot(
+        "Medians and 90% intervals. Orange marks lighter modes, and a red cross failed diagnostics.",
+        functools.partial(study_figures.through_time, topic),
+        lambda result: "dates" in result and len(study_figures.rows_on(topic, result)) > 0,
+    )
+    return Part(None, {f"{topic}_through_time": plot})
+
+
+PARTS = {
+    # A calibration, in the order of its page.
+    "opening": Part(
+        None,
+        {
+            "smiles": Plot(
+                "Smiles. The light band adds model error to the parameters' uncertainty.", fit_figures.smiles
+            )
+        },
+        Calibration,
+    ),
+    "verdict": Part(run_page.diagnostics, of=Calibration),
+    "fit": Part(
+        run_page.fit,
+        {"residuals": Plot("Residuals of the posterior mean.", fit_figures.residuals)},
+        Calibration,
+        ("How well does it fit?", answers.fit),
+    ),
+    "identify": Part(
+        analysis("Identifiability", sections.identify_tables),
+        {
+            "contraction": Plot(
+                "Contraction from prior to posterior.", analysis_figures.contraction, "combinations"
+            ),
+            "spectrum": Plot(
+                "Gauss-Newton eigenvalues, and marginal widths of the coordinates.",
+                analysis_figures.gauss_newton,
+                "gauss_newton",
+            ),
+            "profiles": Plot(
+                "Profile likelihoods. The dotted line ends a 90% interval, and any shading is the posterior.",
+                analysis_figures.profiles,
+                "profiles",
+                "source and run",
+            ),
+            "geodesic": Plot(
+                "The geodesic. At a boundary the parameters run on while the data stand still.",
+                analysis_figures.geodesic,
+                "mbam",
+            ),
+        },
+        answer=("What is determined?", answers.determined),
+    ),
+    "wedge": Part(
+        analysis("The wedge", sections.wedge_tables),
+        {
+            "wedge": Plot(
+                "The market price of risk under both flow blocks, and their difference, with 90% bands.",
+                analysis_figures.wedge,
+                "y_component_by_mode",
+            )
+        },
+        answer=("Is there a wedge?", answers.wedge),
+    ),
+    "equilibrium": Part(
+        analysis("Equilibrium", sections.equilibrium_tables),
+        {
+            "rate_ratio": Plot(
+                "The log ratio of the signal's rate to the memory's.",
+                analysis_figures.rate_ratio,
+                "log_ratio",
+            ),
+            "langevin": Plot(
+                "The Langevin view, with 90% bands. The kernel decays at mu; the forcing at 2k if theta_hat is 0, "
+                "and otherwise in the end at k.",
+                analysis_figures.langevin,
+                "langevin",
+            ),
+        },
+        answer=("Is it in equilibrium?", answers.equilibrium),
+    ),
+    "checks": Part(analysis("Checks", sections.checks_tables)),
+    "predict": Part(
+        analysis("Predictions", sections.predict_tables),
+        {
+            "densities": Plot(
+                "Risk-neutral densities, with 90% bands for the parameters' uncertainty.",
+                analysis_figures.densities,
+                "densities",
+            )
+        },
+    ),
+    "posterior": Part(
+        run_page.posterior,
+        {
+            "marginals": Plot("Prior against posterior.", posterior_figures.prior_and_posterior),
+            "pairs": Plot(
+                "Pairs of draws. Red crosses are divergences.", posterior_figures.pairs, takes="mode"
+            ),
+            "ranks": Plot(
+                "Ranks of the draws, a row to a chain. Mixed chains are flat.",
+                posterior_figures.ranks,
+                takes="mode",
+            ),
+            "energy": Plot(
+                "Energy. The sampler explores well if the two are about as wide.",
+                posterior_figures.energy,
+                takes="mode",
+            ),
+        },
+        Calibration,
+    ),
+    "inputs": Part(run_page.inputs, of=Calibration),
+    # A physical run.
+    "result": Part(physical_page.result, of=PhysicalEstimate),
+    "parameters": Part(
+        physical_page.parameters,
+        {"marginals": Plot("Prior against posterior.", physical_page.marginals_figure)},
+        PhysicalEstimate,
+    ),
+    "states": Part(
+        physical_page.states,
+        {
+            "states": Plot(
+                "Each day's state given the returns before it: median and 90% band.",
+                physical_page.states_figure,
+            )
+        },
+        PhysicalEstimate,
+    ),
+    "residuals": Part(
+        physical_page.residuals,
+        {
+            "residuals": Plot(
+                "Quantiles, and autocorrelations with their 95% range.", physical_page.residuals_figure
+            )
+        },
+        PhysicalEstimate,
+    ),
+    # Studies, whose words are in `study_pages`.
+    **{f"batch {topic}": _through_time(topic) for topic in ("parameters", *study_figures.TOPICS)},
+    "sbc": Part(
+        None,
+        {
+            "ranks": Plot(
+                "Rank histograms. If the posterior is right, 99% of the bars end in the grey band.",
+                study_figures.rank_histograms,
+                "replicates",
+            )
+        },
+    ),
+}
+
+
+class Drawing(NamedTuple):
+    """A figure that a subject has, not yet drawn. `mode` counts from 1, and is None unless there are several."""
+
+    name: str
+    mode: int | None
+    caption: str
+    draw: Callable[[], Figure]
+
+
+def parts_of(subject: Subject) -> dict[str, tuple[Part, Any]]:
+    """The parts that a subject has, each with its source. An analysis that is not registered comes last."""
+    if not isinstance(subject, Stored):
+        return {name: (part, subject) for name, part in PARTS.items() if part.of is None}
+    known = {
+        name: (part, subject if part.of else subject.analyses[name])
+        for name, part in PARTS.items()
+        if (isinstance(subject, part.of) if part.of else name in subject.analyses)
+    }
+    return known | {
+        name: (Part(analysis(name.replace("_", " ").capitalize())), result)
+        for name, result in subject.analyses.items()
+        if name not in known
+    }
+
+
+def drawings(subject: Subject, only: str | None = None) -> Iterator[Drawing]:
+    """A subject's figures in the order of its page: all, or `only` those of one part."""
+    for key, (part, source) in parts_of(subject).items():
+        for name, (caption, draw, when, takes) in part.figures.items():
+            if only not in (None, key) or not (when in source if isinstance(when, str) else when(source)):
+                continue
+            if takes != "mode":
+                run = [subject if isinstance(subject, Stored) else None] if takes == "source and run" else []
+                yield Drawing(name, None, caption, functools.partial(draw, source, *run))
+            elif len(modes := modes_of(source)) == 1:
+                yield Drawing(name, None, caption, functools.partial(draw, modes[0]))
+            else:
+                for number, mode in enumerate(modes, 1):
+                    yield Drawing(name, number, f"Mode {number}. {caption}", functools.partial(draw, mode))
+
+
+def figures_of(subject: Subject, name: str) -> dict[str, Callable[[], Figure]]:
+    """Those of one part, as a `Section` holds them."""
+    return {drawing.caption: drawing.draw for drawing in drawings(subject, name)}
+
+
+def sections_of(subject: Subject, only: str | None = None) -> list[Section]:
+    """A subject's sections with their figures: all, or `only` one part's."""
+    return [
+        dataclasses.replace(part.section(source), name=name, figures=figures_of(subject, name))
+        for name, (part, source) in parts_of(subject).items()
+        if part.section and only in (None, name)
+    ]

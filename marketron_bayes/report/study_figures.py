@@ -1,0 +1,55 @@
+"""Figures of `batch` and `sbc`, each drawn from what that function returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from marketron_bayes.report.page import BLUE, GREY, ORANGE, RED, panels
+
+# The quantities of a batch's table by topic, in words. The parameters are a topic too.
+TOPICS = {
+    "wedge": {"wedge_today": "the wedge today", "wedge_at_horizon": "the wedge at the last expiry"},
+    "equilibrium": {"log_k_over_mu": "log(k / mu)", "bayes_factor_equal": "the Bayes factor for k = mu"},
+    "fit": {"rmse_vol_points": "the RMSE in vol points"},
+}
+
+
+def rows_on(topic: str, batch: dict[str, Any]) -> pd.DataFrame:
+    """The rows of a batch's table on one topic, with each quantity in words."""
+    table = batch["table"]
+    if topic == "parameters":
+        return table[table["mode"] > 0]
+    return table[table["quantity"].isin(TOPICS[topic])].replace({"quantity": TOPICS[topic]})
+
+
+def through_time(topic: str, batch: dict[str, Any]) -> Figure:
+    quantities = rows_on(topic, batch).groupby("quantity", sort=False)
+    figure, axes = panels(quantities.ngroups, height=2.3)
+    for axis, (quantity, own) in zip(axes, quantities, strict=True):
+        for mode, rows in own.groupby("mode"):
+            dates, colour = pd.to_datetime(rows["date"]), BLUE if mode <= 1 else ORANGE
+            width = np.clip(150 / len(rows), 1, 6)
+            axis.vlines(dates, rows["lower"], rows["upper"], color=colour, alpha=0.3, lw=width)
+            axis.plot(dates, rows["median"], ".", color=colour)
+            axis.plot(dates[~rows["converged"]], rows["median"][~rows["converged"]], "x", color=RED)
+        axis.xaxis.get_major_locator().minticks = 3
+        axis.xaxis.set_major_formatter(
+            ConciseDateFormatter(axis.xaxis.get_major_locator(), show_offset=False)
+        )
+        axis.set_title(quantity, fontsize=10)
+    return figure
+
+
+def rank_histograms(result: dict[str, Any]) -> Figure:
+    figure, axes = panels(len(result["parameters"]), columns=4, height=2.0)
+    count, bins = result["replicates"], result["bins"]
+    expected = scipy.stats.binom.interval(0.99, count, 1 / bins)
+    for axis, (name, row) in zip(axes, result["parameters"].items(), strict=True):
+        axis.axhspan(*expected, color=GREY, alpha=0.25, lw=0)
+        axis.stairs(*np.histogram(row["ranks"], bins, (-0.5, result["draws"] + 0.5)), color=BLUE, lw=1.6)
+        axis.set_title(f"{name}, p = {row['p_value']:.2g}", fontsize=9)
+    return figure
