@@ -12,7 +12,7 @@ from marketron_bayes.analysis.identifiability import geodesic, profiles, spectru
 from marketron_bayes.analysis.identifiability.chart import Chart, residuals
 from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.parameter_table import Q_BLOCK
-from marketron_bayes.dynamics.params import NAMES, Value
+from marketron_bayes.dynamics.params import NAMES, Value, among
 from marketron_bayes.dynamics.reduction import NINE
 from marketron_bayes.model.synthetic import build_surface
 from marketron_bayes.pricing import black
@@ -39,7 +39,7 @@ def log_prices(names: tuple[str, ...], refinement: int = 1) -> tuple[Chart, Call
     T, k = np.linspace(0.12, 1, 6)[:, None], np.linspace(-0.12, 0.12, 9)
     surface = build_surface(T, k, np.array(0.18), r=0, q=0, spread=0)
     pricer = mb.surface_pricer(surface, refinement=refinement)
-    chart = Chart.at({name: OPERATING.value(name) for name in NAMES}, names, {"k"})
+    chart = Chart.at(among({name: OPERATING.value(name) for name in NAMES}), names, {"k"})
     vols = residuals(chart, pricer.lattice, pricer.to_quotes, 0.0)
 
     def prices(coordinates: Value) -> Value:

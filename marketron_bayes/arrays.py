@@ -13,8 +13,9 @@ Batch: TypeAlias = Float[Either, "*#batch"]
 ByMaturity: TypeAlias = Float[Either, "maturity"]
 Strikes: TypeAlias = Float[Either, "strike"]
 Payoffs: TypeAlias = Float[Either, "x maturity strike"]
-Field: TypeAlias = Float[Either, "y maturity #x"]
-Fields: TypeAlias = Float[Either, "step y maturity x"]
+Field: TypeAlias = Float[
+    Either, "#y #theta maturity #x"
+]  # one node in theta where the signal is averaged out
 Column: TypeAlias = Float[Either, "maturity 1"]
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 

@@ -12,7 +12,7 @@ from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics import langevin
-from marketron_bayes.dynamics.params import NAMES, Params, Value, unchecked
+from marketron_bayes.dynamics.params import Params, Value, among, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.runs.draws import Draws, band, draws_of, modes_of
@@ -148,7 +148,7 @@ def _curves(
 
 def _langevin(draws: Draws, extra: Sequence[tuple[float, float]], theta_hat: float) -> dict[str, Any]:
     values, expiries = draws.flat(400), draws.run.surface.expiries
-    p = unchecked({name: values[name][:, None] for name in NAMES})
+    p = unchecked({name: column[:, None] for name, column in among(values).items()})
     lag, x = np.linspace(0, 1, 81), np.linspace(-3.5, 0.5, 81)
     curves = _curves(p, lag, x, list(extra), theta_hat, float((expiries["r"] - expiries["q"]).iloc[-1]))
     facts = {"lag": lag, "x": x, "theta_hat": theta_hat, "extra_modes": list(extra)}

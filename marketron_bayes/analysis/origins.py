@@ -7,6 +7,7 @@ from marketron_bayes.model.space import Space
 PHRASES = {
     "paper": "Fitted as in the paper: {}.",
     "freed": "In the paper's model, but held fixed or tied there: {}.",
+    "signal": "In the paper's full model, but averaged out of the one that it fits: {}.",
     "ours": "Our extension, which the paper does not have: {}.",
 }
 
@@ -20,7 +21,7 @@ def origins(space: Space) -> dict[str, str]:
     """For each of `freedoms`, and any extension held away from the paper's model: a key of PHRASES."""
     extended = ["power"] if space.fixed.get("power", 1.0) != 1 else []
     return {
-        name: {"Q": "paper", "extension": "ours"}.get(ROWS[name].block, "freed")
+        name: {"Q": "paper", "extension": "ours", "signal": "signal"}.get(ROWS[name].block, "freed")
         for name in freedoms(space) + extended
     }
 

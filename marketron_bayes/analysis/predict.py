@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from marketron_bayes.analysis import contracts
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.coefficients import volatility
-from marketron_bayes.dynamics.params import NAMES, Params, unchecked
+from marketron_bayes.dynamics.params import Params, among, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_surface import draw_errors
@@ -169,8 +169,8 @@ def _described(
 
 
 def points_of(draws: Draws, count: int) -> list[Params]:
-    values = draws.flat(count)
-    return [unchecked({name: values[name][row] for name in NAMES}) for row in range(len(values["mu"]))]
+    values = among(draws.flat(count))
+    return [unchecked({name: values[name][row] for name in values}) for row in range(len(values["mu"]))]
 
 
 def predict(

@@ -12,7 +12,7 @@ from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics import simulation
 from marketron_bayes.dynamics.coefficients import excess_return, market_price_of_risk
-from marketron_bayes.dynamics.params import DEFAULTS, NAMES, Params, Value, unchecked
+from marketron_bayes.dynamics.params import DEFAULTS, Params, Value, among, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior
 from marketron_bayes.model.spec import Spec
@@ -32,8 +32,11 @@ def _mean_sharpe(p: Params, times: Array, shocks: Array, carry: Value) -> tuple[
 
     Last comes today's excess return.
     """
-    x, y, alive = simulation.paths(p, times, shocks, carry=carry)
-    sharpe = market_price_of_risk(p, times[:, None], x, y)
+    walk = simulation.paths(p, times, shocks, carry=carry)
+    alive, sharpe = (
+        walk.alive,
+        market_price_of_risk(p, times[:, None], walk.x, walk.y, getattr(walk, "theta", None)),
+    )
     living = alive.mean(axis=1, keepdims=True, dtype=float)
     mean = jnp.where(alive, sharpe, 0.0).mean(axis=1, keepdims=True) / jnp.maximum(living, 1e-9)
     influence = jnp.where(alive, sharpe - mean, 0.0) / jnp.maximum(living, 1e-9)
@@ -77,7 +80,7 @@ def _simulate(
 
     def under(row: int, block: dict[str, float]) -> list[np.ndarray]:
         block = block | {name: block["c"] for name in ("c_x", "c_y") if "c" in block}
-        p = unchecked({name: np.float64(block.get(name, values[name][row])) for name in NAMES})
+        p = unchecked({name: np.float64(block.get(name, values[name][row])) for name in among(values)})
         return [np.asarray(part) for part in _mean_sharpe(p, times, shocks, carry)]
 
     def one(row: int) -> dict[str, Any]:

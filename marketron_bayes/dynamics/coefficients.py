@@ -1,4 +1,7 @@
-"""Coefficients of the reduced model in the state x = log(S / S_0) and the memory y."""
+"""Coefficients in the state x = log(S / S_0), the memory y and the signal theta.
+
+Where no `theta` is given, or `b2` is unset, the signal is averaged out.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,16 +45,28 @@ def ramp(p: Params, t: Numbers) -> Array:
     return p.fbar * jnp.exp(signal_variance(p) / 2 * jnp.exp(-2 * p.k * t))
 
 
-def excess_return(p: Params, t: Numbers, x: Numbers, y: Numbers) -> Array:
-    """The expected return over the carry: fbar(t) - c_x y V'(x)."""
-    return ramp(p, t) - p.value("c_x") * y * potential_slope(p, x)
+def signal_drift(p: Params, t: Numbers, theta: Numbers | None = None) -> Array:
+    """b1 cos(theta), with b1 = fbar exp(v/2); without `theta`, its mean at time `t`."""
+    if p.b2 is None:
+        return ramp(p, t)
+    if theta is None:
+        return ramp(p, t) * jnp.cos(p.theta_0 * jnp.exp(-p.k * t))
+    return ramp(p, 0.0) * jnp.cos(theta)
 
 
-def market_price_of_risk(p: Params, t: Numbers, x: Numbers, y: Numbers) -> Array:
-    """lambda, the instantaneous Sharpe ratio. Its y component is `rho` times this."""
-    return excess_return(p, t, x, y) / volatility(p, y)
+def excess_return(p: Params, t: Numbers, x: Numbers, y: Numbers, theta: Numbers | None = None) -> Array:
+    """The expected return over the carry: b1 cos(theta) - c_x y V'(x)."""
+    return signal_drift(p, t, theta) - p.value("c_x") * y * potential_slope(p, x)
 
 
-def memory_drift(p: Params, x: Numbers, y: Numbers) -> Array:
-    """mu_y = -mu (y - ybar) - c_y V(x), under the physical measure."""
-    return -p.mu * (y - p.ybar) - p.value("c_y") * potential(p, x)
+def market_price_of_risk(
+    p: Params, t: Numbers, x: Numbers, y: Numbers, theta: Numbers | None = None
+) -> Array:
+    """lambda, the instantaneous Sharpe ratio. Its other components are `rho` and `rho_x_theta` times this."""
+    return excess_return(p, t, x, y, theta) / volatility(p, y)
+
+
+def memory_drift(p: Params, x: Numbers, y: Numbers, theta: Numbers | None = None) -> Array:
+    """mu_y = b2 sin(theta) - mu (y - ybar) - c_y V(x), under the physical measure."""
+    averaged = -p.mu * (y - p.ybar) - p.value("c_y") * potential(p, x)
+    return averaged if p.b2 is None or theta is None else averaged + p.b2 * jnp.sin(theta)

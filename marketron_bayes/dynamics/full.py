@@ -3,16 +3,23 @@
 import dataclasses
 import math
 import numbers
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from marketron_bayes.arrays import Either, Scalar, checks_its_input
 from marketron_bayes.dynamics.params import ANCHOR, Params, unchecked
 from marketron_bayes.dynamics.potential import barrier, potential, potential_slope
-from marketron_bayes.dynamics.simulation import Paths, absorb, complement, draw_shocks, relaxation
+from marketron_bayes.dynamics.simulation import (
+    FullPaths,
+    Paths,
+    absorb,
+    complement,
+    draw_shocks,
+    relaxation,
+    signal_step,
+)
 from marketron_bayes.errors import InputError
 
 
@@ -78,15 +85,6 @@ class FullParams:
 checks_its_input(FullParams.__init__)
 
 
-class FullPaths(NamedTuple):
-    """As `Paths`, with the signal, which moves on after a path has crossed the barrier."""
-
-    x: Float[Array, "*time path"]
-    y: Float[Array, "*time path"]
-    theta: Float[Array, "*time path"]
-    alive: Bool[Array, "*time path"]
-
-
 def anchor_slope(f: FullParams) -> float:
     """The `D` at which the reduced model's regularizer equals `f.eps`."""
     depth = math.exp(ANCHOR)
@@ -105,27 +103,29 @@ def full_paths(
     The scheme and the first two rows are those of the reduced model's `paths`. The last row drives the part
     of the signal that is independent of both.
     """
-    shape: Params = unchecked({"g": f.g, "D": anchor_slope(f)})  # all that the potential reads
+    # All that the potential and the signal's step read.
+    shape: Params = unchecked(
+        {"D": anchor_slope(f)} | {n: getattr(f, n) for n in ("g", "k", "sigma_z", "rho_x_theta")}
+    )
     floor = barrier(shape)
 
     def advance(
         state: tuple[Paths, Array], inputs: tuple[Array, Array]
     ) -> tuple[tuple[Paths, Array], FullPaths]:
-        (now, theta), (dt, (first, second, third)) = state, inputs
+        (now, theta), (dt, shock) = state, inputs
         y_span, y_sd, y_overlap = relaxation(f.mu, dt)
-        theta_span, theta_sd, theta_overlap = relaxation(f.k, dt)
-        with_y, with_theta = f.rho * y_overlap, f.rho_x_theta * theta_overlap
-        own_y = complement(with_y**2)
-        offset = -with_y * with_theta / jnp.where(own_y > 0, own_y, 1.0)  # leaves y and theta uncorrelated
-        theta_shock = with_theta * first + offset * second + complement(with_theta**2 + offset**2) * third
-
+        with_y = f.rho * y_overlap
         x_drift = (
             f.b1 * jnp.cos(theta) + carry - f.sigma**2 / 2 - f.c_x * now.y * potential_slope(shape, now.x)
         )
         y_drift = f.b2 * jnp.sin(theta) + f.mu * (f.ybar - now.y) - f.c_y * potential(shape, now.x)
-        x = now.x + x_drift * dt + f.sigma * jnp.sqrt(dt) * first
-        y = now.y + y_drift * y_span + f.sigma_y * y_sd * (with_y * first + own_y * second)
-        theta = theta + f.k * (f.theta_hat - theta) * theta_span + f.sigma_z * theta_sd * theta_shock
+        x = now.x + x_drift * dt + f.sigma * jnp.sqrt(dt) * shock[0]
+        y = (
+            now.y
+            + y_drift * y_span
+            + f.sigma_y * y_sd * (with_y * shock[0] + complement(with_y**2) * shock[1])
+        )
+        theta = f.theta_hat + signal_step(shape, dt, theta - f.theta_hat, with_y, shock)
         after = absorb(now, x, y, floor)
         return (after, theta), FullPaths(after.x, after.y, theta, after.alive)
 

@@ -9,7 +9,7 @@ POSITIVE, NOT_NEGATIVE = (math.ulp(0.0), math.inf), (0.0, math.inf)
 
 class Row(NamedTuple):
     label: str
-    block: Literal["Q", "P", "extension", "error", "closes", "other"] = "other"
+    block: Literal["Q", "P", "extension", "signal", "error", "closes", "other"] = "other"
     bounds: tuple[float, float] = (-math.inf, math.inf)  # admissible values, the ends included
     prior: dict[str, Any] | None = None  # in the default spec; without one, the default of `Params` holds
     coordinate: str = "linear"  # of `model.space.COORDINATES`: that in which log vols are nearly polynomial
@@ -47,17 +47,23 @@ ROWS = {
     "c_y": Row("pull of the price on the memory", follows="c"),
     "y_0": Row("today's memory", follows="ybar"),
     "power": Row("exponent of the variance", "extension", POSITIVE, None, "log", True),
+    "b2": Row("pull of the signal on the memory", "signal"),
+    "rho_x_theta": Row("correlation of price and signal", "signal", (-1.0, 1.0)),
+    "theta_0": Row("today's signal", "signal"),
     "tilt": Row("alpha / (2 sqrt(beta))", "other", (-MAX_TILT, MAX_TILT), _TILT, "angle", replaces="alpha"),
     "swing": Row("power sqrt(beta / (2 mu))", "other", POSITIVE, None, "log", True, replaces="beta"),
     "feedback": Row("c_y / mu", replaces="c_y"),
     "displacement": Row("(y_0 - ybar) sqrt(2 mu)", replaces="y_0"),
+    "drive": Row("b2 sigma_z / sqrt(k (k + mu))", replaces="b2"),
+    "lean": Row("rho_x_theta / sqrt(1 - rho^2)", "other", (-1.0, 1.0), replaces="rho_x_theta"),
+    "excitation": Row("theta_0 sqrt(2 k) / sigma_z", replaces="theta_0"),
     "vol_of_vol": Row("sigma0 sqrt(beta)", "closes", POSITIVE, None, "log", True, replaces="beta"),
     "sharpe": Row("(fbar + c_x ybar) / sigma0", "closes", replaces="fbar"),
     "error_scale": Row("size of the model's error", "error", NOT_NEGATIVE, logged=True),
     "error_roughness": Row("size of the error that is not smooth", "error", NOT_NEGATIVE, logged=True),
 }
-Q_BLOCK, P_BLOCK, ERROR_SCALES = (
-    tuple(name for name, row in ROWS.items() if row.block == block) for block in ("Q", "P", "error")
+Q_BLOCK, P_BLOCK, SIGNAL, ERROR_SCALES = (
+    tuple(name for name, row in ROWS.items() if row.block == block) for block in ("Q", "P", "signal", "error")
 )
 FOLLOWS = {name: row.follows for name, row in ROWS.items() if row.follows}
 SPEC_NAMES = tuple(name for name, row in ROWS.items() if row.block not in ("error", "closes"))

@@ -1,7 +1,8 @@
-"""The parameters of the reduced model, and which values are admissible."""
+"""The model's parameters, and which values are admissible."""
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -27,7 +28,8 @@ class Params:
 
     The Q-block (`sigma0` to `k`) is required. The P-block and `gamma`, `D` default to the paper's values.
     `c_x` and `c_y` equal `c`, and `y_0` equals `ybar`, unless they are set. `power`, an exponent on the variance,
-    is 1 in the paper. Concrete values are checked for admissibility; traced ones cannot be.
+    is 1 in the paper. Setting `b2` keeps the signal as a third factor; until then it is averaged out, and
+    `rho_x_theta` and `theta_0` have no effect. Concrete values are checked for admissibility; traced ones cannot be.
     """
 
     sigma0: Value
@@ -47,10 +49,14 @@ class Params:
     c_y: Value = None
     y_0: Value = None
     power: Value = 1.0
+    b2: Value = None
+    rho_x_theta: Value = 0.0
+    theta_0: Value = 0.0
 
     def __post_init__(self) -> None:
+        optional = {*FOLLOWS, "b2"}
         given = {
-            name: value for name, value in vars(self).items() if value is not None or name not in FOLLOWS
+            name: value for name, value in vars(self).items() if value is not None or name not in optional
         }
         if any(isinstance(value, jax.core.Tracer) for value in given.values()):
             return
@@ -62,7 +68,7 @@ class Params:
     def value(self, name: str) -> Value:
         """The parameter in force: `value("c_x")` is `c` unless `c_x` was set."""
         own = getattr(self, name)
-        return getattr(self, FOLLOWS[name]) if own is None else own
+        return getattr(self, FOLLOWS[name]) if own is None and name in FOLLOWS else own
 
     def replace(self, **changes: Value) -> "Params":
         """A copy with some parameters changed."""
@@ -80,6 +86,11 @@ def unchecked(values: dict[str, Value]) -> Params:
     params = object.__new__(Params)
     vars(params).update(dict.fromkeys(NAMES) | DEFAULTS | values)
     return params
+
+
+def among(values: Mapping[str, Value]) -> dict[str, Value]:
+    """Those of `values` that are fields of `Params`. The signal's are there only if it is kept."""
+    return {name: values[name] for name in NAMES if values.get(name) is not None}
 
 
 def _finite(name: str, value: Value) -> np.ndarray:
@@ -111,6 +122,12 @@ def _check_admissible(v: dict[str, np.ndarray]) -> None:
         f"the variance stays positive only if alpha^2 < 4 beta, and beta = {v['beta']}; "
         "reduce |alpha| or raise beta",
     )
+    if "b2" in v:
+        require(
+            "rho_x_theta",
+            v["rho"] ** 2 + v["rho_x_theta"] ** 2 <= 1 + 1e-12,
+            f"rho^2 + rho_x_theta^2 must not exceed 1, and rho = {v['rho']}; move either towards 0",
+        )
     least = smallest_g(v["D"])
     require(
         "g", v["g"] > least, f"with D = {v['D']} the regularizer is positive only if g > {least.round(4)}"

@@ -1,4 +1,4 @@
-"""Paths of the reduced model under the physical measure."""
+"""Paths of the model under the physical measure."""
 
 import math
 import numbers
@@ -29,6 +29,15 @@ class Paths(NamedTuple):
     alive: Bool[Array, "*time path"]
 
 
+class FullPaths(NamedTuple):
+    """As `Paths`, with the signal, which moves on after a path has crossed the barrier."""
+
+    x: Float[Array, "*time path"]
+    y: Float[Array, "*time path"]
+    theta: Float[Array, "*time path"]
+    alive: Bool[Array, "*time path"]
+
+
 class Step(NamedTuple):
     """The normal law of (x, y) one step ahead."""
 
@@ -56,14 +65,22 @@ def relaxation(rate: Numbers, dt: Numbers) -> tuple[Array, Array, Array]:
     return once * dt, jnp.sqrt(twice * dt), jnp.minimum(once / jnp.sqrt(twice), 1.0)
 
 
-def step(p: Params, t: Numbers, dt: Numbers, x: Numbers, y: Numbers, carry: Numbers = 0.0) -> Step:
-    """Euler's step in x, and the exact one in y with V(x) held fixed, which is stable at any `mu dt`."""
+def step(
+    p: Params,
+    t: Numbers,
+    dt: Numbers,
+    x: Numbers,
+    y: Numbers,
+    carry: Numbers = 0.0,
+    theta: Numbers | None = None,
+) -> Step:
+    """Euler's step in x, and the exact one in y with V(x) and theta held fixed, which is stable at any `mu dt`."""
     span, y_sd, overlap = relaxation(p.mu, dt)
     sigma2 = variance(p, y)
     return Step(
-        x_mean=x + (carry + excess_return(p, t, x, y) - sigma2 / 2) * dt,
+        x_mean=x + (carry + excess_return(p, t, x, y, theta) - sigma2 / 2) * dt,
         x_sd=jnp.sqrt(sigma2 * dt),
-        y_mean=y + memory_drift(p, x, y) * span,
+        y_mean=y + memory_drift(p, x, y, theta) * span,
         y_sd=y_sd,
         correlation=p.rho * overlap,
     )
@@ -75,6 +92,22 @@ def complement(share: Numbers) -> Array:
     return jnp.where(left, jnp.sqrt(jnp.where(left, 1 - share, 1.0)), 0.0)
 
 
+def signal_step(
+    p: Params, dt: Numbers, theta: Array, with_y: Numbers, shocks: Float[Either, "3 path"]
+) -> Array:
+    """The exact step of the signal about its mean. `with_y` is the correlation of y's shock with that of x."""
+    span, sd, overlap = relaxation(p.k, dt)
+    with_x, own_y = p.rho_x_theta * overlap, complement(with_y**2)
+    offset = -with_y * with_x / jnp.where(own_y > 0, own_y, 1.0)  # leaves y and theta uncorrelated
+    shock = with_x * shocks[0] + offset * shocks[1] + complement(with_x**2 + offset**2) * shocks[2]
+    return theta - p.k * theta * span + p.sigma_z * sd * shock
+
+
+def factors(p: Params) -> int:
+    """How many shocks a step takes."""
+    return 2 if p.b2 is None else 3
+
+
 def absorb(before: Paths, x: Numbers, y: Numbers, floor: Scalar) -> Paths:
     """Move the living paths to (x, y), and stop those that reach `floor`."""
     alive = before.alive & (x > floor)
@@ -82,26 +115,33 @@ def absorb(before: Paths, x: Numbers, y: Numbers, floor: Scalar) -> Paths:
 
 
 def paths(
-    p: Params, times: Float[Either, "time"], shocks: Float[Either, "time-1 2 path"], *, carry: Scalar = 0.0
-) -> Paths:
-    """Paths from x = 0 and y = y_0, on `times`, driven by standard normal `shocks`.
+    p: Params,
+    times: Float[Either, "time"],
+    shocks: Float[Either, "time-1 factor path"],
+    *,
+    carry: Scalar = 0.0,
+) -> Paths | FullPaths:
+    """Paths from x = 0, y = y_0 and theta = theta_0, on `times`, driven by standard normal `shocks`.
 
-    Row 0 of each step's shocks drives x, and row 1 the part of y that is independent of it. `carry` is r - q.
-    `jit`, `grad` and `vmap` work on every argument.
+    Row 0 of each step's shocks drives x, row 1 the part of y that is independent of it, and row 2, if the signal
+    is kept, the rest of that. `carry` is r - q. `jit`, `grad` and `vmap` work on every argument.
     """
+    if shocks.shape[1] < factors(p):
+        raise InputError(f"Each step takes {factors(p)} rows of shocks, but there are {shocks.shape[1]}.")
     times, floor = jnp.asarray(times, dtype=float), barrier(p)
 
-    def advance(now: Paths, inputs: tuple[Array, Array, Array]) -> tuple[Paths, Paths]:
-        t, dt, (first, second) = inputs
-        law = step(p, t, dt, now.x, now.y, carry)
-        y_shock = law.correlation * first + complement(law.correlation**2) * second
-        after = absorb(now, law.x_mean + law.x_sd * first, law.y_mean + law.y_sd * y_shock, floor)
-        return after, after
+    def advance(state: tuple[Paths, Array | None], inputs: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
+        (now, theta), (t, dt, shock) = state, inputs
+        law = step(p, t, dt, now.x, now.y, carry, theta)
+        y_shock = law.correlation * shock[0] + complement(law.correlation**2) * shock[1]
+        after = absorb(now, law.x_mean + law.x_sd * shock[0], law.y_mean + law.y_sd * y_shock, floor)
+        return ((after, None if theta is None else signal_step(p, dt, theta, law.correlation, shock)),) * 2
 
     zero = jnp.zeros(shocks.shape[-1])
-    start = Paths(zero, zero + p.value("y_0"), zero == 0)
+    start = Paths(zero, zero + p.value("y_0"), zero == 0), None if p.b2 is None else zero + p.theta_0
     _, rest = jax.lax.scan(advance, start, (times[:-1], jnp.diff(times), shocks))
-    return Paths(*(jnp.concatenate([first[None], later]) for first, later in zip(start, rest, strict=True)))
+    walk, theta = jax.tree.map(lambda first, later: jnp.concatenate([first[None], later]), start, rest)
+    return walk if theta is None else FullPaths(walk.x, walk.y, theta, walk.alive)
 
 
 @checks_its_input
@@ -129,13 +169,14 @@ _compiled_paths = jax.jit(paths)
 @checks_its_input
 def simulate_paths(
     p: Params, *, horizon: float, steps: int, paths: int, seed: int = 0, carry: float = 0.0
-) -> Paths:
-    """Simulate the reduced model under the physical measure, in `steps` equal steps to `horizon` years.
+) -> Paths | FullPaths:
+    """Simulate the model under the physical measure, in `steps` equal steps to `horizon` years.
 
     `carry` is the rate less the dividend yield. The arrays have shape (steps + 1, paths). The same seed gives
-    the same shocks for any `p`, so differences between parameter sets carry little noise.
+    the same shocks for any `p`, so differences between parameter sets carry little noise. With `b2` set, the paths
+    hold `theta` too.
     """
     times, shocks = draw_shocks(
-        p, horizon=horizon, steps=steps, factors=2, count=paths, seed=seed, carry=carry
+        p, horizon=horizon, steps=steps, factors=factors(p), count=paths, seed=seed, carry=carry
     )
     return _compiled_paths(p, times, shocks, carry=carry)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import h5py
 import pandas as pd
 
-from marketron_bayes.dynamics.params import NAMES, Params
+from marketron_bayes.dynamics.params import Params, among
 from marketron_bayes.errors import InputError
 from marketron_bayes.report.pages import notebook_html, parameter_frame, report_html
 from marketron_bayes.runs.draws import Draws, draws_of, view
@@ -54,8 +54,7 @@ class Run(Calibration, _Saved):
 
     def params(self) -> Params:
         """All draws as one `Params` whose fields are vectors, ready for `jax.vmap`."""
-        values = draws_of(self).flat()
-        return Params(**{name: values[name] for name in NAMES})
+        return Params(**among(draws_of(self).flat()))
 
     def to_idata(
         self, *, mode: int | None = None, likelihood: Literal["pointwise", "joint"] = "pointwise"

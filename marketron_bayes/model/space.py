@@ -10,7 +10,7 @@ import numpy as np
 
 from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.parameter_table import ERROR_SCALES, FOLLOWS, MAX_TILT, ROWS, STAND_INS
-from marketron_bayes.dynamics.params import NAMES, Params, Value, smallest_g, unchecked
+from marketron_bayes.dynamics.params import Params, Value, among, smallest_g, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior, Shape, stack
 from marketron_bayes.model.spec import Spec
@@ -22,6 +22,9 @@ IMPLIED: dict[str, Callable[[dict[str, Value]], Value]] = {
     "feedback": lambda v: v["feedback"] * v["mu"],
     "displacement": lambda v: v["ybar"] + v["displacement"] / (2 * v["mu"]) ** 0.5,
     "tilt": lambda v: 2 * v["tilt"] * v["beta"] ** 0.5,
+    "drive": lambda v: v["drive"] * (v["k"] * (v["k"] + v["mu"])) ** 0.5 / v["sigma_z"],
+    "lean": lambda v: v["lean"] * (1 - v["rho"] ** 2) ** 0.5,
+    "excitation": lambda v: v["excitation"] * v["sigma_z"] / (2 * v["k"]) ** 0.5,
     "sharpe": lambda v: v["sharpe"] * v["sigma0"] - v["c_x"] * v["ybar"],
 }
 # Where a parameter stops mattering at one end of its range, its coordinate stays bounded there.
@@ -98,7 +101,9 @@ class Space:
         values = self.values(np.eye(2, len(self.names)) + np.arange(2)[:, None])
         following = set(FOLLOWS) - {STAND_INS.get(name) for name in (*self.names, *self.fixed)}
         derived = [
-            name for name in (*STAND_INS.values(), "k") if np.ptp(values[name]) > 0 and name not in following
+            name
+            for name in (*STAND_INS.values(), "k")
+            if np.ptp(values.get(name, 0)) > 0 and name not in following
         ]
         return tuple(name for name in ROWS if name in (*self.names, *derived))
 
@@ -119,7 +124,7 @@ def features(names: tuple[str, ...], values: dict[str, Value]) -> Value:
 
 
 def as_params(values: dict[str, Value]) -> Params:
-    return unchecked({name: values[name] for name in NAMES})
+    return unchecked(among(values))
 
 
 def admissible_settings(spec: Spec) -> dict[str, float | Prior]:
@@ -150,6 +155,10 @@ def admissible_settings(spec: Spec) -> dict[str, float | Prior]:
     return settings
 
 
+def _ends(setting: float | Prior) -> tuple[float, float]:
+    return setting.support if isinstance(setting, Prior) else (setting, setting)
+
+
 def build_space(spec: Spec) -> Space:
     settings = admissible_settings(spec)
     priors = {name: setting for name, setting in settings.items() if isinstance(setting, Prior)}
@@ -166,5 +175,12 @@ def build_space(spec: Spec) -> Space:
         raise InputError("swing and displacement need a positive mu. Raise it, or give beta and y_0 instead.")
     space = Space.of({name: priors[name] for name in names}, fixed, len(cut))
     centre = space.values(np.zeros(len(names)))
-    Params(**{name: centre[name] for name in NAMES})  # refuses fixed values that are not admissible
+    Params(**among(centre))  # refuses fixed values that are not admissible
+    if "rho_x_theta" in settings:
+        farthest = [max(abs(end) for end in _ends(settings[name])) for name in ("rho", "rho_x_theta")]
+        if math.hypot(*farthest) > 1:
+            raise InputError(
+                "The spec lets rho^2 + rho_x_theta^2 exceed 1. Bound both priors, or give lean, which is "
+                "rho_x_theta / sqrt(1 - rho^2), in place of rho_x_theta."
+            )
     return space

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 import tomli_w
 
-from marketron_bayes.dynamics.parameter_table import P_BLOCK, ROWS, SPEC_NAMES, STAND_INS
+from marketron_bayes.dynamics.parameter_table import P_BLOCK, ROWS, SIGNAL, SPEC_NAMES, STAND_INS
 from marketron_bayes.dynamics.params import DEFAULTS, NAMES, PHYSICAL_COUPLING
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior
@@ -80,6 +80,13 @@ class Spec(_Table, frozen=True):
             if name in given and replaced in given:
                 raise ValueError(f"give {replaced} or its stand-in {name} ({ROWS[name].label}), not both")
             merged.pop(name if replaced in given else replaced if name in merged else "", None)
+        signal = [name for name in merged if STAND_INS.get(name, name) in SIGNAL]
+        if not {"b2", "drive"} & set(signal):
+            if idle := [name for name in signal if name in given]:
+                raise ValueError(
+                    f"{idle[0]} acts only while the signal is kept; give b2 too, or leave it out"
+                )
+            merged = {name: setting for name, setting in merged.items() if name not in signal}
         if "swing" in merged and "alpha" in merged:
             raise ValueError("with swing in place of beta, give tilt in place of alpha")
         order = sorted(merged, key=lambda name: NAMES.index(STAND_INS.get(name, name)))

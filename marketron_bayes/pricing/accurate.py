@@ -85,7 +85,7 @@ def forward_defect(p: Params, T: Scalar, r: Scalar = 0.0, q: Scalar = 0.0) -> Sc
     its drift. That mass ends on the last node of the side to which `rho` points.
     """
     pde = equation(p, T, r, q, ACCURATE, shares=True)
-    mass = pde.density(pde.readout()).sum(axis=(1, 2))
+    mass = pde.density(pde.readout()).sum(axis=(1, 2, 3))
     exploded = jnp.where(p.rho < 0, mass[0], mass[-1]).clip(0.0, 1.0)
     return jnp.where((p.power > 1) & (p.rho != 0), exploded, 0.0)
 

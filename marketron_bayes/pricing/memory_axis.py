@@ -7,9 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from marketron_bayes.arrays import ByMaturity, Either
+from marketron_bayes.arrays import ByMaturity, Either, Numbers
 from marketron_bayes.dynamics.coefficients import excess_return, memory_drift, quadratic
 from marketron_bayes.dynamics.params import Params
+from marketron_bayes.dynamics.simulation import relaxation
+from marketron_bayes.pricing.signal_axis import signal_mean
 from marketron_bayes.pricing.stencils import angle_of, interpolation, stretch
 
 ENVELOPE_STEPS = 8
@@ -20,6 +22,7 @@ TAIL = 2.5  # and less thins the far tails faster
 CRASH, DEEPEST = 38.0, 3.0  # the fall that y must be able to follow: in deviations of x, and at most in x
 HOT = 3e3  # a total variance at which it no longer matters how much higher the volatility goes
 ESCAPE = 40.0  # in deviations of y
+SIGNAL_ROOM = 1.5  # times the variance that the signal gives y, since it adds to the feedback in a fall
 SIDES = np.array([[-1.0], [1.0]])
 
 
@@ -30,6 +33,7 @@ class Reach(NamedTuple):
     high: ByMaturity
     y_variance: ByMaturity
     x_variance: ByMaturity
+    sharpe: ByMaturity  # its mean up to the maturity
 
 
 class MemoryAxis(NamedTuple):
@@ -43,6 +47,19 @@ def _feedback(p: Params, t: ByMaturity) -> ByMaturity:
     return p.value("c_y") * jnp.expm1(-mu * t) / mu
 
 
+def _driven_variance(p: Params, t: ByMaturity) -> Numbers:
+    """About the variance that the signal gives y: right for a long `t`, and too large by half for a short one.
+
+    It also leaves room for the detour on which today's signal sends the mean of y.
+    """
+    if p.b2 is None:
+        return 0.0
+    signal = (p.sigma_z * relaxation(p.k, t)[1]) ** 2 + p.theta_0**2 / 4
+    return (
+        p.b2**2 * signal / jnp.hypot(1.0, 2 * signal) * relaxation(p.mu, t)[0] * relaxation(p.mu + p.k, t)[0]
+    )
+
+
 def reach(p: Params, T: ByMaturity) -> Reach:
     """Follow two paths that bracket the mean of y.
 
@@ -52,27 +69,30 @@ def reach(p: Params, T: ByMaturity) -> Reach:
     side, mu = SIDES, p.mu + 1e-6
 
     def y_variance(t: Array, x_variance: Array) -> Array:
-        return -jnp.expm1(-2 * mu * t) / (2 * mu) + 2 * _feedback(p, t) ** 2 * x_variance
+        own = -jnp.expm1(-2 * mu * t) / (2 * mu)
+        return own + 2 * _feedback(p, t) ** 2 * x_variance + SIGNAL_ROOM * _driven_variance(p, t)
 
-    def advance(state: tuple[Array, Array], span: Float[Either, "2"]) -> tuple[tuple[Array, Array], None]:
-        y, x_variance = state
+    def advance(state: tuple, span: Float[Either, "2"]) -> tuple[tuple, None]:
+        y, x_variance, mean_sharpe = state
         t, dt = T * span[0], T * span[1]
         local = p.sigma0**2 * quadratic(p, y, y_variance(t, x_variance)) ** p.power
         sharpe = excess_return(p, t, 0.0, y) / jnp.sqrt(local)
         pull = (1 - p.rho**2) * sharpe**2 * (T - t)
         push = pull / jnp.sqrt(1 + pull * (T - t))
-        y = y - jnp.expm1(-mu * dt) / mu * (memory_drift(p, 0.0, y) - p.rho * sharpe + side * push)
-        return (y, jnp.minimum(x_variance + local.mean(axis=0) * dt, WIDEST)), None
+        mean_sharpe += (sharpe.mean(axis=0) - mean_sharpe) * span[1] / (span[0] + span[1] / 2)
+        theta = None if p.b2 is None else signal_mean(p, t, -p.rho_x_theta * mean_sharpe)
+        y = y - jnp.expm1(-mu * dt) / mu * (memory_drift(p, 0.0, y, theta) - p.rho * sharpe + side * push)
+        return (y, jnp.minimum(x_variance + local.mean(axis=0) * dt, WIDEST), mean_sharpe), None
 
     edges = np.linspace(0, 1, ENVELOPE_STEPS + 1) ** 2
     spans = np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(edges)], axis=1)
     y_0 = jnp.full((2, len(T)), p.value("y_0"), dtype=float)
-    (y, x_variance), _ = lax.scan(advance, (y_0, jnp.zeros_like(T)), spans)
+    (y, x_variance, sharpe), _ = lax.scan(advance, (y_0, jnp.zeros_like(T), jnp.zeros_like(T)), spans)
     spread = y_variance(T, x_variance)
     low, high = (
         y_0 + side * jnp.sqrt(spread) * jnp.logaddexp(0.0, 4 * side * (y - y_0) / jnp.sqrt(spread)) / 4
     )
-    return Reach(low, high, spread, x_variance)
+    return Reach(low, high, spread, x_variance, sharpe)
 
 
 def _ends(
@@ -90,13 +110,14 @@ def _ends(
     return paths + side * wanted / (1 + (wanted / room) ** 4) ** 0.25
 
 
-def memory_axis(p: Params, T: ByMaturity, n: int, deviations: float, escape: bool = False) -> MemoryAxis:
+def memory_axis(
+    p: Params, T: ByMaturity, span: Reach, n: int, deviations: float, escape: bool = False
+) -> MemoryAxis:
     """`n` nodes; with `escape`, they also cover the side on which the forward can be lost.
 
     Their spacing is the root of a quadratic in y: that of the variance, floored, plus a term that thins
     the tails. That resolves lambda, which peaks sharply where sigma is least.
     """
-    span = reach(p, T)
     middle = (span.low + span.high) / 2
     typical = quadratic(p, middle, span.y_variance)
     at = [quadratic(p, middle + step) / typical for step in (-1.0, 0.0, 1.0)]

@@ -1,17 +1,19 @@
 """The indifference PDE on a grid. Both pricers call this, at different resolutions.
 
-Fields have the shape (y, maturity, x), where x is log(S / F): the carry moves the grid, not the field. First
-`u = gamma C0` is solved backwards. That gives the drift of y under which the undiscounted price P solves
+Fields have the shape (y, theta, maturity, x), where x is log(S / F): the carry moves the grid, not the field. The
+hidden factors h are y and, if it is kept, the signal in units of sigma_z; R holds their correlations with x, and
+M = 1 - R R' is the noise that cannot be hedged. First `u = gamma C0` is solved backwards. That gives the drift
+under which the undiscounted price P solves
 
-    P_tau = sigma^2/2 (P_xx - P_x) + rho sigma P_xy + 1/2 P_yy + drift P_y + aversion/2 P_y^2,
-    drift = mu_y - rho lambda + (1 - rho^2) u_y,    aversion = gamma (1 - rho^2) size exp(r t - q T).
+    P_tau = sigma^2/2 (P_xx - P_x) + sigma R . P_xh + 1/2 tr P_hh + drift . P_h + aversion/2 P_h . M P_h,
+    drift = mu_h - R lambda + M u_h,    aversion = gamma size exp(r t - q T).
 
 At size 0 this is linear, and its transpose carries one density forward for all strikes.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +21,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from marketron_bayes.arrays import ByMaturity, Column, Either, Field, Fields, Payoffs, Scalar
+from marketron_bayes.arrays import ByMaturity, Column, Either, Field, Payoffs, Scalar
 from marketron_bayes.dynamics.coefficients import market_price_of_risk, memory_drift, volatility
 from marketron_bayes.dynamics.params import ANCHOR, Params
-from marketron_bayes.pricing.memory_axis import memory_axis
+from marketron_bayes.pricing.memory_axis import memory_axis, reach
 from marketron_bayes.pricing.price_axis import PriceAxis
-from marketron_bayes.pricing.stepper import Stepper
+from marketron_bayes.pricing.signal_axis import SignalAxis
+from marketron_bayes.pricing.stepper import SIGNAL_PECLET, Drift, Stepper, capped
 
 GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
 SHARP = 0.3  # implicit weight for prices: near the least stable one, where the splitting error is smallest
@@ -44,6 +47,7 @@ class Resolution:
     memory_nodes: int
     memory_deviations: float
     steps: int
+    signal_nodes: int = 7  # where the signal is kept
 
 
 class Maturities(NamedTuple):
@@ -70,67 +74,86 @@ class Equation:
         edges = np.linspace(0, 1, resolution.steps + 1)[:, None, None] ** GRADING
         self.times = self.T * (1 - (edges[1:] + edges[:-1]) / 2)  # each step's middle, latest first
         self.lengths = self.T * np.diff(edges, axis=0)
-        self.memory = memory_axis(p, at.T, resolution.memory_nodes, resolution.memory_deviations, shares)
+        span = reach(p, at.T)
+        self.memory = memory_axis(
+            p, at.T, span, resolution.memory_nodes, resolution.memory_deviations, shares
+        )
+        pull = -p.rho_x_theta * span.sharpe[:, None]
+        self.signal = None if p.b2 is None else SignalAxis(p, self.T, resolution.signal_nodes, pull)
         # The small weight is stable only while diffusion rules. A large Sharpe ratio makes y drift instead.
         drifting = (market_price_of_risk(p, 0.0, 0.0, p.value("y_0")) ** 2 * self.T / DRIFTING**2) ** 2
         weight = SHARP + (DAMPED - SHARP) * drifting / (1 + drifting)
         y, dt = self.memory.nodes, self.T / resolution.steps
-        self.grid = Stepper(p, y, resolution.prices, at.scale, weight, dt, "shares" if shares else "claim")
-        coarse = Stepper(p, y, resolution.premium, at.scale, DAMPED, dt, "premium")
-        push = self._premium_push(coarse) @ resolution.premium.weights(resolution.prices.nodes).T
-        self.drifts = self._hedged_drift(self.grid)[0] + push
-        if shares:
-            self.drifts += p.rho * volatility(p, self.grid.y)
+        kind: Literal["shares", "claim"] = "shares" if shares else "claim"
+        self.grid = Stepper(p, y, self.signal, resolution.prices, at.scale, weight, dt, kind)
+        coarse = Stepper(p, y, self.signal, resolution.premium, at.scale, DAMPED, dt, "premium")
+        finer = resolution.premium.weights(resolution.prices.nodes).T
+        self.drifts = self._hedged_drift(self.grid)[0].plus(
+            tuple(push @ finer for push in self._premium_push(coarse))
+        )
 
-    def _hedged_drift(self, grid: Stepper) -> tuple[Fields, Fields]:
-        """`mu_y - rho lambda`, and lambda, at every step. Below the potential's anchor both stay constant."""
-        t = self.times[:, None]
+    def _hedged_drift(self, grid: Stepper) -> tuple[Drift, Array]:
+        """`mu_h - R lambda`, and lambda, at every step. Below the potential's anchor both stay constant."""
+        p, signal, t = self.p, self.signal, self.times[:, None, None]
         x = jnp.maximum(self.x_0 + grid.x + (self.r - self.q) * t, ANCHOR)
-        sharpe = market_price_of_risk(self.p, t, x, grid.y)
-        return memory_drift(self.p, x, grid.y) - self.p.rho * sharpe, sharpe
+        theta = None if signal is None else signal.theta(t)
+        sharpe = market_price_of_risk(p, t, x, grid.y, theta)
+        hedged = volatility(p, grid.y) - sharpe if grid.kind == "shares" else -sharpe
+        of_y = memory_drift(p, x, grid.y, theta) + p.rho * hedged
+        if signal is None:
+            return Drift(of_y), sharpe
+        spread = signal.spread(t)
+        added = capped(p.rho_x_theta * hedged - signal.pull, spread, SIGNAL_PECLET)
+        return Drift(of_y, signal.reversion(spread) + added, spread), sharpe
 
-    def _premium_push(self, grid: Stepper) -> Fields:
-        """`(1 - rho^2) u_y` at every step."""
-        unhedged = 1 - self.p.rho**2
+    def _premium_push(self, grid: Stepper) -> tuple[Array, ...]:
+        """`M u_h` at every step."""
         drifts, sharpe = self._hedged_drift(grid)
 
         @_recomputed
-        def retreat(u: Field, step: tuple[Column, Field, Field]) -> tuple[Field, Field]:
+        def retreat(u: Field, step: tuple[Column, Drift, Field]) -> tuple[Field, tuple[Field, ...]]:
             dt, drift, source = step
-            earlier = grid.nonlinear_step(u, dt, drift, unhedged, lambda u: -source - self.r * u)
-            return earlier, grid.push((u + earlier) / 2, unhedged)
+            earlier = grid.nonlinear_step(u, dt, drift, 1.0, lambda u: -source - self.r * u)
+            return earlier, grid.push((u + earlier) / 2, 1.0, drift.spread)
 
         return lax.scan(retreat, jnp.zeros(sharpe.shape[1:]), (self.lengths, drifts, sharpe**2 / 2))[1]
 
-    def readout(self, x_order: int = 0, y_order: int = 0) -> Field:
-        """Weights that read a field at today's state, or its derivative of order up to 2 in x and 1 in y."""
+    def readout(self, x_order: int = 0) -> Field:
+        """Weights that read a field at today's state, or its derivative of order up to 2 in x."""
         axis = self.grid.axis
         along_x = axis.weights(np.array(0.0)) @ (np.eye(axis.n), *axis.derivatives)[x_order]
-        weights = self.memory.start[..., None] * along_x / self.grid.scale**x_order
-        return jax.linear_transpose(self.grid.slope, weights)(weights)[0] if y_order else weights
+        weights = self.memory.start[:, None, :, None] * along_x / self.grid.scale**x_order
+        return weights if self.signal is None else weights * self.signal.start
+
+    def hidden_readouts(self) -> list[Field]:
+        """Weights that read the derivative in each hidden factor."""
+        here, signal, slopes = self.readout(), self.signal, [self.grid.slope]
+        if signal is not None:
+            slopes.append(lambda field: signal.slope(field, signal.spread(0.0)))
+        return [jax.linear_transpose(slope, here)(here)[0] for slope in slopes]
 
     def masses(self, readout: Field) -> Float[Array, "maturity x"]:
         """`density`, for payoffs that depend on x alone."""
-        return self.density(readout).sum(axis=0)
+        return self.density(readout).sum(axis=(0, 1))
 
     def density(self, readout: Field) -> Field:
         """The weights that turn a payoff into `readout` of its marginal price."""
 
         @_recomputed
-        def advance(mass: Field, step: tuple[Column, Field]) -> tuple[Field, None]:
+        def advance(mass: Field, step: tuple[Column, Drift]) -> tuple[Field, None]:
             return jax.linear_transpose(lambda P: self.grid.linear_step(P, *step), mass)(mass)[0], None
 
         return lax.scan(advance, readout, (self.lengths, self.drifts), reverse=True)[0]
 
     def position(self, payoff: Float[Either, "maturity x"], size: Scalar) -> Field:
         """Today's field of the price per unit for the writer of `size` times `payoff`."""
-        aversions = self.p.gamma * (1 - self.p.rho**2) * size * jnp.exp(self.r * self.times - self.q * self.T)
+        aversions = self.p.gamma * size * jnp.exp(self.r * self.times - self.q * self.T)
 
         @_recomputed
-        def retreat(P: Field, step: tuple[Column, Field, Column]) -> tuple[Field, None]:
+        def retreat(P: Field, step: tuple[Column, Drift, Column]) -> tuple[Field, None]:
             return self.grid.nonlinear_step(P, *step), None
 
-        terminal = jnp.broadcast_to(payoff, self.drifts.shape[1:])
+        terminal = jnp.broadcast_to(payoff, self.drifts.y.shape[1:])
         return lax.scan(retreat, terminal, (self.lengths, self.drifts, aversions))[0]
 
     def prices(self, payoffs: Payoffs, size: Scalar | None) -> Float[Array, "maturity strike"]:
@@ -138,4 +161,6 @@ class Equation:
         readout = self.readout()
         if size is None:
             return jnp.einsum("mx,xmk->mk", self.masses(readout), payoffs)
-        return lax.map(lambda payoff: (readout * self.position(payoff, size)).sum(axis=(0, 2)), payoffs.T).T
+        return lax.map(
+            lambda payoff: (readout * self.position(payoff, size)).sum(axis=(0, 1, 3)), payoffs.T
+        ).T

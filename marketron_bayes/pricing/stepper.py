@@ -1,12 +1,12 @@
-"""One time step of the two-factor diffusion, by the Hundsdorfer-Verwer scheme.
+"""One time step of the diffusion in two or three factors, by the Hundsdorfer-Verwer scheme.
 
 The scheme is of second order whatever operator it inverts. So it evaluates the equation with eighth-order
-differences, and inverts only cheap stand-ins: a tridiagonal upwind operator in y, and in x the second
-derivative, whose eigenvectors are constants.
+differences, and inverts only cheap stand-ins: a tridiagonal upwind operator in y, and in x and the signal ones
+whose eigenvectors are constants.
 """
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from marketron_bayes.arrays import ByMaturity, Column, Field, Numbers
 from marketron_bayes.dynamics.coefficients import variance
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.pricing.price_axis import PriceAxis
+from marketron_bayes.pricing.signal_axis import SignalAxis, along_theta
 from marketron_bayes.pricing.stencils import differences, roughness, tridiagonal_solver
 
 STIFFER = 1.45  # the tridiagonal stand-in must keep up with the high-order operator on the shortest waves
@@ -24,6 +25,7 @@ SWIFT_WEIGHT = 0.9  # the implicit weight of a drift that outruns the time step
 # and then a cap keep the solution finite there; both vanish as the grid is refined.
 VISCOUS_PECLET = 1.0
 CAPPED_PECLET = 20.0
+SIGNAL_PECLET = 4.0  # the same cap for the signal, in its deviations: its nodes reach no further
 # A drift that outruns diffusion between nodes leaves a sawtooth that can grow. Beyond this Peclet number it
 # is differenced with an upwind bias, of fifth order.
 UPWIND_PECLET = 2.0
@@ -34,8 +36,25 @@ def _along_y(matrix: Float[np.ndarray, "y y"], field: Field) -> Field:
     return jnp.tensordot(matrix, field, axes=1)
 
 
+class Drift(NamedTuple):
+    """The drifts of the hidden factors at one time or at every step, and the `spread` of the signal's nodes then."""
+
+    y: Array
+    signal: Array | None = None
+    spread: Array | None = None
+
+    def plus(self, push: tuple[Array, ...], share: float = 1.0) -> "Drift":
+        signal = None if self.signal is None else self.signal + share * push[1]
+        return Drift(self.y + share * push[0], signal, self.spread)
+
+
+def capped(drift: Numbers, spacing: Numbers, peclet: float) -> Array:
+    """`drift`, levelling off smoothly at that Peclet number."""
+    return drift / jnp.sqrt(jnp.sqrt(1 + (drift * spacing / peclet) ** 4))
+
+
 class Stepper:
-    """Steps fields towards today, by steps that are about `dt` long. `theta` is the implicit weight.
+    """Steps fields towards today, by steps that are about `dt` long. `implicit` is the scheme's weight.
 
     The field is a `claim` in money; one in `shares`, under whose measure x drifts up; or the `premium` C0.
     """
@@ -44,91 +63,110 @@ class Stepper:
         self,
         p: Params,
         y: Float[Array, "y maturity"],
+        signal: SignalAxis | None,
         axis: PriceAxis,
         scale: ByMaturity,
-        theta: Numbers,
+        implicit: Numbers,
         dt: Column,
         kind: Literal["claim", "shares", "premium"],
     ) -> None:
-        self.axis, self.kind = axis, kind
-        self.y, self.scale = y[..., None], scale[:, None]
+        self.p, self.signal, self.axis, self.kind = p, signal, axis, kind
+        self.y, self.scale = y[:, None, :, None], scale[:, None]
         self.x = self.scale * axis.nodes
         self.first, self.second = differences(len(y))
-        self.end = np.zeros((len(y), 1, 1))
+        self.end = np.zeros((len(y), 1, 1, 1))
         self.end[0], self.end[-1] = -1.0, 1.0
         # Coefficients per node, in the grid's own units. Each is formed once: time loops are costly to compile.
         self.spacing = _along_y(self.first, self.y)
         sigma2 = variance(p, self.y)
-        self.theta = 1 - (1 - theta) / (1 + (sigma2 * dt) ** 2)  # fully implicit where one step is a crash
+        self.implicit = 1 - (1 - implicit) / (1 + (sigma2 * dt) ** 2)  # fully so where one step is a crash
         self.x_diffusion = sigma2 / jnp.hypot(1.0, sigma2 * dt / STEP_VARIANCE) / (2 * self.scale**2)
         self.y_diffusion = 1 / (2 * self.spacing**2)
-        self.mixed = 2 * p.rho * jnp.sqrt(self.x_diffusion * self.y_diffusion) * (self.end == 0)
+        self.x_noise = jnp.sqrt(2 * self.x_diffusion)
+        self.mixed = p.rho * self.x_noise / self.spacing * (self.end == 0)
         self.bend = _along_y(self.second, self.y) / self.spacing * self.y_diffusion
 
     def slope(self, field: Field) -> Field:
         """The derivative in y."""
         return _along_y(self.first, field) / self.spacing
 
-    def push(self, field: Field, aversion: Numbers) -> Field:
-        """The drift `aversion * field_y` that the quadratic term stands for."""
-        drift = aversion * self.slope(field)
-        return drift / jnp.sqrt(jnp.sqrt(1 + (drift * self.spacing / CAPPED_PECLET) ** 4))
+    def push(self, field: Field, aversion: Numbers, spread: Array | None) -> tuple[Field, ...]:
+        """The drift that the quadratic term stands for: `aversion` times the gradient that x cannot hedge."""
+        p, by_y = self.p, self.slope(field)
+        if self.signal is None:
+            return (capped(aversion * (1 - p.rho**2) * by_y, self.spacing, CAPPED_PECLET),)
+        by_w = self.signal.slope(field, spread)
+        hedged = p.rho * by_y + p.rho_x_theta * by_w
+        return (
+            capped(aversion * (by_y - p.rho * hedged), self.spacing, CAPPED_PECLET),
+            capped(aversion * (by_w - p.rho_x_theta * hedged), spread, SIGNAL_PECLET),
+        )
 
-    def linear_step(self, field: Field, dt: Column, drift: Field) -> Field:
-        velocity = self._velocity(drift)
-        return self._step(field, dt, lambda f: (self._generator(f, velocity), velocity))
+    def linear_step(self, field: Field, dt: Column, drift: Drift) -> Field:
+        return self._step(field, dt, lambda f: (self._generator(f, drift), drift))
 
     def nonlinear_step(
-        self, field: Field, dt: Column, drift: Field, aversion: Numbers, source: Callable | None = None
+        self, field: Field, dt: Column, drift: Drift, aversion: Numbers, source: Callable | None = None
     ) -> Field:
-        """A step with the terms `aversion/2 field_y^2 + source(field)` as well."""
+        """A step with the terms `push(field) . gradient / 2 + source(field)` as well."""
 
-        def rate(f: Field) -> tuple[Field, Field]:
-            push = self.push(f, aversion)
-            viscosity = jnp.sqrt(jnp.sqrt(1 + (push * self.spacing / VISCOUS_PECLET) ** 4)) - 1
-            curvature = jnp.pad(f[2:] - 2 * f[1:-1] + f[:-2], ((1, 1), (0, 0), (0, 0)))
-            change = (
-                self._generator(f, self._velocity(drift + push / 2))
-                + viscosity * self.y_diffusion * curvature
-            )
-            return change + (source(f) if source else 0.0), self._velocity(drift + push)
+        def rate(f: Field) -> tuple[Field, Drift]:
+            push = self.push(f, aversion, drift.spread)
+            viscosity = jnp.sqrt(jnp.sqrt(1 + (push[0] * self.spacing / VISCOUS_PECLET) ** 4)) - 1
+            curvature = jnp.pad(f[2:] - 2 * f[1:-1] + f[:-2], ((1, 1), (0, 0), (0, 0), (0, 0)))
+            change = self._generator(f, drift.plus(push, 0.5)) + viscosity * self.y_diffusion * curvature
+            return change + (source(f) if source else 0.0), drift.plus(push)
 
         return self._step(field, dt, rate)
 
-    def _step(self, field: Field, dt: Column, rate: Callable[[Field], tuple[Field, Field]]) -> Field:
-        """`rate` gives a field's derivative in tau, and the velocity of y in its linearization."""
-        change, velocity = rate(field)
-        first = self._solve(dt * change, self.theta * dt, velocity)
-        change, velocity = rate(field + first / 2)
-        return field + first + self._solve(dt * change - first, self.theta * dt, velocity)
+    def _step(self, field: Field, dt: Column, rate: Callable[[Field], tuple[Field, Drift]]) -> Field:
+        """`rate` gives a field's derivative in tau, and the drift in its linearization."""
+        change, drift = rate(field)
+        first = self._solve(dt * change, self.implicit * dt, drift)
+        change, drift = rate(field + first / 2)
+        return field + first + self._solve(dt * change - first, self.implicit * dt, drift)
 
     def _velocity(self, drift: Field) -> Field:
         """The drift in nodes a year. On the end nodes only an inward drift acts: nothing lies beyond them."""
         return jnp.where(self.end * drift > 0, 0.0, drift) / self.spacing - self.bend
 
-    def _generator(self, field: Field, velocity: Field) -> Field:
-        first_x, second_x = self.axis.derivatives
-        dx = field @ first_x.T
-        diffusive = UPWIND_PECLET * self.y_diffusion
-        return (
-            self.x_diffusion * (field @ second_x.T + (1 if self.kind == "shares" else -1) * self.scale * dx)
-            + self.mixed * _along_y(self.first, dx)
+    def _generator(self, field: Field, drift: Drift) -> Field:
+        (first_x, second_x), velocity = self.axis.derivatives, self._velocity(drift.y)
+        dy, diffusive = _along_y(self.first, field), UPWIND_PECLET * self.y_diffusion
+        change = (
+            self.x_diffusion * (field @ second_x.T)
             + self.y_diffusion * _along_y(self.second, field)
-            + velocity * _along_y(self.first, field)
+            + velocity * dy
             - (jnp.sqrt(velocity**2 + diffusive**2) - diffusive) * _along_y(roughness(len(field)) / 60, field)
         )
+        # The terms of first order in x, before that derivative is taken.
+        flux = self.mixed * dy + (1 if self.kind == "shares" else -1) * self.x_diffusion * self.scale * field
+        if self.signal is not None:
+            dw = self.signal.slope(field, drift.spread)
+            change += self.signal.curvature(field, drift.spread) / 2 + drift.signal * dw
+            flux += self.p.rho_x_theta * self.x_noise * dw
+        return change + flux @ first_x.T
 
-    def _solve(self, change: Field, weight: Field, velocity: Field) -> Field:
+    def _solve_x_and_signal(self, change: Field, weight: Field, spread: Array | None) -> Field:
         values, vectors, inverse = self.axis.modes
-        damping = 1 / (1 - weight * self.x_diffusion * values)
+        rates, modal = self.x_diffusion * values, change @ inverse.T
+        if self.signal is None:
+            return modal / (1 - weight * rates) @ vectors.T
+        basis, rates = self.signal.basis, rates + self.signal.eigenvalues(spread)
+        return along_theta(basis.modes, along_theta(basis.inverse, modal) / (1 - weight * rates)) @ vectors.T
+
+    def _solve(self, change: Field, weight: Field, drift: Drift) -> Field:
+        velocity = self._velocity(drift.y)
         # Where y crosses several nodes in a step, as it does far out in x when a coupling is large, only a more
         # implicit drift and more damping are stable.
         swift = 1 - 1 / (1 + (weight * velocity) ** 4)
-        velocity = velocity * (1 + (SWIFT_WEIGHT / self.theta - 1) * swift)
+        velocity = velocity * (1 + (SWIFT_WEIGHT / self.implicit - 1) * swift)
         spread = jnp.sqrt((STIFFER * self.y_diffusion) ** 2 + velocity**2 / 4) * (1 + swift)
         down = weight * jnp.where(self.end == 0, spread - velocity / 2, (self.end > 0) * -velocity)
         up = weight * jnp.where(self.end == 0, spread + velocity / 2, (self.end < 0) * velocity)
-        change = tridiagonal_solver(-down, 1 + down + up, -up)((change @ inverse.T * damping) @ vectors.T)
+        change = tridiagonal_solver(-down, 1 + down + up, -up)(
+            self._solve_x_and_signal(change, weight, drift.spread)
+        )
         if self.kind != "claim":
             return change
         # Far below the forward, a claim's time value is in proportion to S. A crash can leave much of it.

@@ -26,6 +26,7 @@ class Valuation(NamedTuple):
     by_x: Strikes
     by_xx: Strikes
     by_y: Strikes
+    by_signal: Strikes  # sigma_z times the derivative in theta; zero where the signal is averaged out
     x: Float[Either, "x"]  # nodes in log(S_T / F)
     mass: Float[Either, "x"]  # the risk-neutral probability of each
     scale: Float[Either, ""]
@@ -34,12 +35,11 @@ class Valuation(NamedTuple):
 @compiled
 def value(p: Params, T: Scalar, k: Strikes, r: Scalar, q: Scalar) -> Valuation:
     pde = equation(p, T, r, q, MEDIUM)
-    readouts = jnp.stack([pde.readout(*orders) for orders in ((0, 0), (1, 0), (2, 0), (0, 1))])
+    readouts = jnp.stack([pde.readout(order) for order in range(3)] + pde.hidden_readouts())
     masses = lax.map(pde.masses, readouts)[:, 0]
     prices = masses @ MEDIUM.prices.payoffs(pde.grid.scale[0], k)
-    return Valuation(
-        prices[0], prices[1], prices[2], prices[3], pde.grid.x[0], masses[0], pde.grid.scale[0, 0]
-    )
+    price, by_x, by_xx, by_y, by_signal = jnp.pad(prices, ((0, 5 - len(prices)), (0, 0)))
+    return Valuation(price, by_x, by_xx, by_y, by_signal, pde.grid.x[0], masses[0], pde.grid.scale[0, 0])
 
 
 @compiled

@@ -17,7 +17,9 @@ OPTIONS = pd.DataFrame({"T": T, "strike": [90.0, 90.0, 104.0, 104.0], "type": ["
 
 
 def point(params):
-    return unchecked({name: np.float64(params.value(name)) for name in NAMES})
+    return unchecked(
+        {name: np.float64(params.value(name)) for name in NAMES if params.value(name) is not None}
+    )
 
 
 def test_the_black_scholes_limit_has_closed_forms():

@@ -6,7 +6,7 @@ import scipy.stats
 
 import marketron_bayes as mb
 from marketron_bayes.analysis.origins import origins
-from marketron_bayes.dynamics.params import NAMES
+from marketron_bayes.dynamics.params import among
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import parse_setting
 
@@ -42,7 +42,7 @@ def test_shipped_specs_give_only_admissible_draws_and_survive_storage(root):
             assert mb.load_spec(tomllib.loads(spec.to_toml())) == spec
             space = build_space(spec)
             values = space.values(2 * np.random.default_rng(0).standard_normal((2000, len(space.names))))
-            mb.Params(**{name: values[name] for name in NAMES})
+            mb.Params(**among(values))
 
 
 def test_the_default_file_is_the_default_and_covers_what_chains_prefer(root):
@@ -81,7 +81,7 @@ def test_the_index_spec_frees_the_papers_parameters_and_adds_one_of_ours():
 def test_stand_ins_mean_what_they_say():
     space = build_space(mb.load_spec("index"))
     v = space.prior_sample(100)
-    p = mb.Params(**{name: v[name] for name in NAMES})
+    p = mb.Params(**among(v))
     np.testing.assert_allclose(p.power * np.sqrt(p.beta / (2 * p.mu)), v["swing"])
     np.testing.assert_allclose(
         [p.c_y / p.mu, (p.y_0 - p.ybar) * np.sqrt(2 * p.mu)], [v["feedback"], v["displacement"]]

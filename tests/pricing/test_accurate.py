@@ -15,11 +15,13 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import marketron_bayes as mb
-from marketron_bayes.dynamics.params import NAMES
+from marketron_bayes.dynamics.params import among
 from marketron_bayes.pricing import accurate, black, valuation
 from marketron_bayes.runtime import compiled
 
-TABLES = [pd.read_csv(Path(__file__).with_name(f"{name}_vols.csv")) for name in ("reference", "extended")]
+TABLES = [
+    pd.read_csv(Path(__file__).with_name(f"{name}_vols.csv")) for name in ("reference", "extended", "signal")
+]
 REFERENCE = {case: rows for table in TABLES for case, rows in table.groupby("case")}
 K = np.array([-0.2, -0.1, 0.0, 0.05, 0.1])
 BP = 1e-4
@@ -29,7 +31,7 @@ BP = 1e-4
 def test_reference_vols(case):
     rows = REFERENCE[case]
     first = rows.iloc[0]
-    p = mb.Params(**{name: first[name] for name in NAMES if name in first})
+    p = mb.Params(**among(first))
     vols = mb.implied_vols(p, rows["T"], rows["log_moneyness"], first["r"], first["q"], first["size"])
     excess = np.abs(np.asarray(vols) - rows["iv"]) - 2 * BP - rows["error"]
     # One row is known to miss. The table's puts at that expiry both lie 7e-5 in price below ours, and its calls
@@ -46,7 +48,7 @@ def test_the_grid_keeps_the_forward_under_strong_feedback():
         pde = accurate.equation(p, 0.4, first["r"], first["q"], valuation.MEDIUM)
         return (pde.masses(pde.readout()) * jnp.exp(pde.grid.x)).sum()
 
-    assert forward(mb.Params(**first[list(NAMES)])) == pytest.approx(1.0, abs=1e-6)
+    assert forward(mb.Params(**among(first))) == pytest.approx(1.0, abs=1e-6)
 
 
 @pytest.mark.parametrize("size", [0.0, 5.0])

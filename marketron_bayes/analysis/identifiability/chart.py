@@ -60,6 +60,9 @@ class Chart:
         return {
             "alpha^2 = 4 beta": 0.99 - abs(values["alpha"]) / (2 * math.sqrt(values["beta"]) or 1.0),
             "|rho| = 1": 1.0 + 1e-9 - abs(values["rho"]),
+            "rho^2 + rho_x_theta^2 = 1": 1.0
+            + 1e-8
+            - math.hypot(values["rho"], values.get("rho_x_theta", 0.0)),
             "the least admissible g": values["g"] / smallest_g(values["D"]) - 1.01,
         }
 

@@ -9,8 +9,8 @@ import numpy as np
 from marketron_bayes.analysis.identifiability import contraction, local, spectrum
 from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.words import listing
-from marketron_bayes.dynamics.parameter_table import FOLLOWS, STAND_INS
-from marketron_bayes.dynamics.params import NAMES, Params
+from marketron_bayes.dynamics.parameter_table import FOLLOWS, SIGNAL, STAND_INS
+from marketron_bayes.dynamics.params import NAMES, Params, among
 from marketron_bayes.dynamics.reduction import NINE
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
@@ -90,10 +90,10 @@ def _at_optimum(draws: Draws) -> local.Local:
     own, level = problem.errors.of_quotes, problem.refinement
     other = draws.facts["refinement"] if draws.facts["refinement"] > level else 1 - level
     return local.Local(
-        values={name: values[name] for name in NAMES},
+        values=among(values),
         apart={name for name in FOLLOWS if problem.spec.sets(name)}
         | (set() if problem.spec.equilibrium else {"k"}),
-        freed=tuple(name for name in space.reported() if name in ("y_0", "power")),
+        freed=tuple(name for name in space.reported() if name in ("y_0", "power", *SIGNAL)),
         pricer=problem.pricer,
         other=surface_pricer(problem.surface, size=problem.spec.size, refinement=other),
         whitener=(own.design / np.sqrt(own.variance(values))[:, None])[own.smooth > 0],
@@ -105,7 +105,9 @@ def _with_bands(view: local.Local, draws: Draws) -> dict[str, Any]:
     """The spectra at the optimum, with their bands over draws and the posterior's widths."""
     spectra, points = view.spectra(), draws.flat(BAND_DRAWS)
     jacobians = in_threads(
-        lambda row: dataclasses.replace(view, values={name: points[name][row] for name in NAMES}).jacobians(),
+        lambda row: dataclasses.replace(
+            view, values={name: column[row] for name, column in among(points).items()}
+        ).jacobians(),
         range(len(points["mu"])),
     )
     for block, entry in spectra.items():
@@ -164,13 +166,15 @@ def identify_at(
         raise InputError(f"--noise must be a positive vol, such as 0.001, not {noise}.")
     pricer, other = (surface_pricer(surface, refinement=level) for level in (1, 2))
     view = local.Local(
-        values={name: params.value(name) for name in NAMES},
+        values=among(
+            {name: params.value(name) for name in NAMES if params.b2 is not None or name not in SIGNAL}
+        ),
         apart={name for name in (*FOLLOWS, "k") if getattr(params, name) is not None},
         pricer=pricer,
         other=other,
         whitener=np.eye(len(surface)) / noise,
         quotes=np.asarray(pricer(params)),
-        freed=("power",) if params.power != 1 else (),
+        freed=(("power",) if params.power != 1 else ()) + (() if params.b2 is None else SIGNAL),
     )
     result: dict[str, Any] = {"gauss_newton": view.spectra()}
     if profiles:

@@ -38,6 +38,8 @@ def scheme_vols(
         )
     if any(np.ndim(leaf) for leaf in jax.tree.leaves(p)):
         raise InputError("A scheme takes one number for each parameter. Call once for each parameter set.")
+    if p.b2 is not None:
+        raise InputError("The paper's schemes solve the reduced model alone. Unset b2, or leave scheme out.")
     box, counts = _box(box), _counts(grid)
     *terms, k = np.broadcast_arrays(*options)
     expiries, owner = np.unique(np.stack(terms, axis=-1).reshape(-1, 3), axis=0, return_inverse=True)
