@@ -10,6 +10,7 @@ from marketron_bayes.analysis.origins import freedoms
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.errors import InputError
 from marketron_bayes.runs.draws import draws_of
+from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import Calibration
 from marketron_bayes.storage import plain
 
@@ -64,9 +65,8 @@ def compare(runs: Mapping[str, Calibration]) -> dict[str, Any]:
     conclusion += ", which is too little to choose." if lead < 2 else "."
     steps = _steps({row["run"]: row for row in rows}, free)
     words = [conclusion, *map(_step_in_words, steps)]
-    return plain(
-        {"conclusion": words, "warnings": warnings, "ranked_by": key, "runs": rows, "freedoms": steps}
-    )
+    result = {"conclusion": words, "warnings": warnings, "ranked_by": key, "runs": rows, "freedoms": steps}
+    return Result(plain(result))
 
 
 def _steps(rows: dict[str, dict[str, Any]], free: dict[str, list[str]]) -> list[dict[str, Any]]:

@@ -198,6 +198,17 @@ def _conclusion(result: dict[str, Any]) -> list[str]:
     ]
 
 
+def unseen_flow(draws: Draws) -> dict[str, bool]:
+    """What of the option-implied side the options did not set: True if it is fixed, False if at its prior."""
+    table, sampled = parameter_table(draws), draws.space.names[draws.space.cut :]
+    coupling = "c_x" if "c_x" in draws.run.spec.parameters else "c"
+    return ({} if coupling in table else {coupling: True}) | {
+        name: False
+        for name in (coupling, "fbar")
+        if name in sampled and table[name]["label"] == "prior-dominated"
+    }
+
+
 def _warnings(result: dict[str, Any], draws: Draws) -> list[str]:
     warnings = []
     for side, sharpe in result["implausible_sharpe"].items():
@@ -207,17 +218,12 @@ def _warnings(result: dict[str, Any], draws: Draws) -> list[str]:
             f"{result['excess_return'][side]:.0%} a year and a Sharpe ratio of up to {sharpe:.1f}, which is "
             f"implausible for an index. The wedge is large for that reason alone.{remedy}"
         )
-    table = parameter_table(draws)
-    coupling = "c_x" if "c_x" in draws.run.spec.parameters else "c"
-    if coupling not in table:
+    for name, fixed in unseen_flow(draws).items():
         warnings.append(
-            f"The spec fixes {coupling}, so the option-implied coupling is an assumption, not a result."
+            f"The spec fixes {name}, so the option-implied coupling is an assumption, not a result."
+            if fixed
+            else f"The options leave {name} at its prior, so that side of the wedge comes from the prior."
         )
-    for name in (coupling, "fbar"):
-        if name in draws.space.names[draws.space.cut :] and table[name]["label"] == "prior-dominated":
-            warnings.append(
-                f"The options leave {name} at its prior, so that side of the wedge comes from the prior."
-            )
     if "physical_flow" in tree_of(draws.run).children:
         warnings.append(
             "Closes determine drifts poorly, so the physical side rests largely on the physical run's priors. "

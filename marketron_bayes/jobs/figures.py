@@ -19,10 +19,8 @@ from marketron_bayes.report.tables import latex
 from marketron_bayes.runs.stored import Calibration, Stored
 from marketron_bayes.storage import atomic, write_text
 
-COMMANDS = {
-    "profiles": "identify --profiles",
-    "geodesic": "identify --mbam",
-}  # the rest are their part's name
+# What makes a figure's data, where that is not the command of its part's name.
+COMMANDS = {"profiles": "identify --profiles", "geodesic": "identify --mbam"}
 # Journals refuse Type 3 fonts. Without a salt and with a date, no two exports would be the same file.
 FOR_PRINT: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "marketron-bayes"}
 UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}

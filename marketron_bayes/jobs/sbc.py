@@ -19,6 +19,7 @@ from marketron_bayes.parallel import Progress
 from marketron_bayes.pricing.audit import accurate_vols
 from marketron_bayes.report.study_pages import sbc_html
 from marketron_bayes.runs.groups import mixture, mode_groups
+from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.study_folder import open_study
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.diagnostics import r_hat
@@ -155,7 +156,7 @@ def sbc(
         raise InputError(f"Every replicate failed. The first: {failures[0]}")
     result = rank_test({name: [row["ranks"][name] for row in done] for name in done[0]["ranks"]})
     result |= {"replicates": len(done), "draws": RANKED_DRAWS, "bins": BINS}
-    result = plain(_in_words(result, done, failures) | result)
+    result = Result(plain(_in_words(result, done, failures) | result))
     write_text(out / "sbc.json", to_json(result))
     write_text(out / "report.html", sbc_html(result))
     return result

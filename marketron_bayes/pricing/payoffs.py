@@ -29,9 +29,8 @@ def cells(
     edges = scale * axis.node(np.linspace(0, axis.n - 1, CELLS * (axis.n - 1) + 1))
     found, left, right = [edges], edges[:-1], edges[1:]
     sizes = np.abs(payoff(edges))
-    typical = (
-        np.median(sizes[sizes > 0]) if sizes.any() else 0.0
-    )  # or rounding near a zero would look like a bend
+    # Without this floor, rounding near a zero of the payoff would look like a bend.
+    typical = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
     for _ in range(HALVINGS):
         middle = (left + right) / 2
         low, mid, high = payoff(left), payoff(middle), payoff(right)

@@ -97,7 +97,9 @@ def wedge(result: Result) -> Figure:
         axes[2 + column].axhline(0, color="black", lw=0.6)
         axes[column].set(title=title, ylabel="market price of risk")
         axes[2 + column].set(xlabel="years", ylabel="wedge")
-    axes[0].legend(frameon=False, fontsize=9)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False, fontsize=9
+    )
     return figure
 
 

@@ -2,6 +2,7 @@
 
 from marketron_bayes.analysis.equilibrium import untestable
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
+from marketron_bayes.analysis.wedge import unseen_flow
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runs.record import fits_poorly
@@ -17,7 +18,7 @@ def fit(run: Calibration) -> str:
     return (
         ("Poorly. " if fits_poorly(run.surface, rmse) else "")
         + f"The model misses the {run.summary['quotes']} quotes by {rmse:.2f} vol points (RMSE)"
-        + (f", and Heston's by {heston['rmse_vol_points']:.2f}." if heston else ".")
+        + (f". Heston's model misses them by {heston['rmse_vol_points']:.2f}." if heston else ".")
     )
 
 
@@ -38,10 +39,18 @@ def determined(run: Calibration) -> str:
 def wedge(run: Calibration) -> str:
     if not (result := run.analyses.get("wedge")):
         return _not_computed("wedge")
-    size = f"Today the option-implied market price of risk less the physical one is {with_interval(result, '.2f', 0)}."
+    size = f"Today's market price of risk, option-implied less physical, is {with_interval(result, '.2f', 0)}"
+    grounds = [
+        f"the {'fixed value' if fixed else 'prior'} of {name}"
+        for name, fixed in unseen_flow(modes_of(run)[0]).items()
+    ]
     if sides := [side.replace("_", "-") for side in result["implausible_sharpe"]]:
-        return f"{size} That rests on an implausible {listing(sides)} Sharpe ratio."
-    return size
+        grounds.append(f"an implausible {listing(sides)} Sharpe ratio")
+    if grounds:
+        return f"Undetermined. {size}, but that rests on {listing(grounds)}."
+    if result["lower"][0] <= 0 <= result["upper"][0]:
+        return f"None shows. {size}."
+    return f"Yes, if the physical side is right. {size}."
 
 
 def equilibrium(run: Calibration) -> str:
@@ -50,5 +59,5 @@ def equilibrium(run: Calibration) -> str:
     unseen = result["prior_dominated"]
     return (
         f"{result['verdict'].capitalize()}. The Bayes factor for k = mu is {result['bayes_factor_equal']:.2g}"
-        + (f", and it rests on the prior of {listing(unseen)}." if unseen else ".")
+        + (f", but that rests on the prior of {listing(unseen)}." if unseen else ".")
     )

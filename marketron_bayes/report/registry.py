@@ -139,7 +139,9 @@ PARTS = {
         {
             "marginals": Plot("Prior against posterior.", posterior_figures.prior_and_posterior),
             "pairs": Plot(
-                "Pairs of draws. Red crosses are divergences.", posterior_figures.pairs, takes="mode"
+                f"Pairs of draws, of {posterior_figures.MOST_PAIRED} parameters at most. Red crosses are divergences.",
+                posterior_figures.pairs,
+                takes="mode",
             ),
             "ranks": Plot(
                 "Ranks of the draws, a row to a chain. Mixed chains are flat.",

@@ -43,7 +43,7 @@ def diagnostics(run: Calibration) -> Section:
     for facts, (number, table) in zip(modes, parameter_frame(run).groupby("mode"), strict=True):
         mode = f"Mode {number}, weight {facts['weight']:.1%}, RMSE {facts['rmse_vol_points']:.2f}"
         caption = f"{mode if len(modes) > 1 else 'Posterior'}: medians and 90% intervals"
-        tables[caption] = readable(table[["parameter", *ENDS, "label", "r_hat", "ess_bulk"]])
+        tables[caption] = readable(table[["parameter", *ENDS, "label", "r_hat", "ess_bulk", "meaning"]])
     return Section(
         title="Verdict",
         conclusion=[
@@ -68,7 +68,8 @@ def verdict(run: Calibration) -> Section:
         answers.fit(run),
         ("In the heaviest mode: " if len(modes) > 1 else "") + found,
     ]
-    return dataclasses.replace(section, conclusion=words)
+    tables = {caption: table.drop(columns="meaning") for caption, table in section.tables.items()}
+    return dataclasses.replace(section, conclusion=words, tables=tables)
 
 
 def fit(run: Calibration) -> Section:

@@ -38,7 +38,10 @@ def analysis(title: str, tables: Callable[[Result], Tables] = short_frames) -> C
 def identify_tables(result: Result) -> Tables:
     tables = {}
     if "parameters" in result:
-        tables["What the data did to each prior"] = by_name(result["parameters"]).drop(columns=list(ENDS))
+        table = by_name(result["parameters"])
+        tables["What the data did to each prior"] = table.drop(
+            columns=[*ENDS, *([] if table["cut"].any() else ["cut"])]
+        )
         tables["Principal combinations of scores; the prior's width is 1"] = pd.DataFrame(
             result["combinations"]
         ).drop(columns="vector")
@@ -68,7 +71,7 @@ def wedge_tables(result: Result) -> Tables:
             "option-implied": interval(result["option_implied"], i),
             "physical": interval(result["physical"], i),
             "wedge": interval(result, i),
-            "P(wedge > 0)": result["probability_positive"][i],
+            "chance above 0": result["probability_positive"][i],
             "Monte Carlo error": result["monte_carlo_error"][i],
             "physical share of the variance": result["physical_variance_share"][i],
         }
@@ -113,14 +116,14 @@ def predict_tables(result: Result) -> Tables:
 
     def vols(row: Result) -> Result:
         own = {
-            "implied vol": interval(row["iv"]),
-            "with model error": interval(row["iv"]["with_model_error"]),
+            "implied vol": interval(row["iv"], percent=True),
+            "with model error": interval(row["iv"]["with_model_error"], percent=True),
         }
-        return own | {"extrapolates": row["extrapolates"]}
+        return own | {"extrapolates": row["extrapolates"] or "no"}
 
     captions = {
         f"Prices: median (90% interval); buyer and writer at size {result['size']:g}": prices,
-        "Implied vols": vols,
+        "Implied vols, %": vols,
         "Greeks, and the indifference hedge": greeks,
     }
     tables = {

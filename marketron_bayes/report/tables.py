@@ -35,13 +35,15 @@ STYLES = {
     "r_hat": ".3f",
     "max_r_hat": ".3f",
     "strike": ".7g",
+    "eigenvalue": ".1e",
+    "prior width": "g",
     **dict.fromkeys(("ess_bulk", "quotes"), ".0f"),
     **dict.fromkeys(("contraction", "information_gain_bits", "rmse_vol_points", "pareto_k", "sds"), ".2f"),
-    **dict.fromkeys(("left_out_rmse", "P(wedge > 0)"), ".2f"),
+    **dict.fromkeys(("left_out_rmse", "chance above 0"), ".2f"),
     **dict.fromkeys(("coverage", "coverage_90", "physical share of the variance"), ".0%"),
     **dict.fromkeys(("log_evidence", "elpd_loo", "elpd_difference", "difference_se", "chi_square"), ".1f"),
     **dict.fromkeys(("p_value", "p-value", "Monte Carlo error"), ".2g"),
-    **dict.fromkeys(("buyer", "writer"), ".5g"),
+    **dict.fromkeys(("buyer", "writer"), "#.5g"),
 }
 GREEK = ("alpha", "beta", "gamma", "mu", "rho", "sigma", "theta")
 
@@ -56,7 +58,7 @@ def number(value: Any, style: str = "") -> str:
         return str(value)
     if not style and 100 <= abs(value) < 1e5:
         style = ".0f"
-    return format(value, "z" + (style or ("#.3g" if value else "g")))
+    return format(value, "z" + (style or ("#.3g" if value else "g"))).removesuffix(".")
 
 
 def rounded(median: Any, lower: Any, upper: Any) -> list[str]:
@@ -66,12 +68,17 @@ def rounded(median: Any, lower: Any, upper: Any) -> list[str]:
         return [number(end) for end in ends]
     reach = min((gap for gap in (median - lower, upper - median) if gap > 0), default=0.0)
     decimals = 1 - math.floor(math.log10(reach)) if reach else 99
-    return [number(end, f".{max(decimals, 0)}f" if decimals <= 7 else ".3g") for end in ends]
+    if decimals > 7:
+        return [number(end, ".3g") for end in ends]
+    # An interval that excludes 0 must not seem to reach it.
+    least = 10.0 ** (1 - max(decimals, 0)) if lower * upper > 0 else 0.0
+    return [number(end, "#.2g" if abs(end) < least else f".{max(decimals, 0)}f") for end in ends]
 
 
-def interval(band: Mapping[str, Any], index: int | None = None) -> str:
-    """As in `0.114 (0.091, 0.136)`."""
-    median, lower, upper = rounded(*(band[end] if index is None else band[end][index] for end in ENDS))
+def interval(band: Mapping[str, Any], index: int | None = None, *, percent: bool = False) -> str:
+    """As in `0.114 (0.091, 0.136)`; `index` picks one entry of a band of curves."""
+    ends = [band[end] if index is None else band[end][index] for end in ENDS]
+    median, lower, upper = [number(end and 100 * end, ".2f") for end in ends] if percent else rounded(*ends)
     return median and f"{median} ({lower}, {upper})"
 
 
@@ -114,7 +121,10 @@ def latex(parameters: pd.DataFrame) -> str:
     several = parameters["mode"].nunique() > 1
     rows = [["Mode"] * several + ["Parameter", "Median", r"90\% interval", "Status"]]
     for row in parameters.to_dict("records"):
-        median, lower, upper = rounded(*(row[end] for end in ENDS))
+        median, lower, upper = (
+            re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
+            for text in rounded(*(row[end] for end in ENDS))
+        )
         cells = [_symbol(row["parameter"]), f"${median}$", rf"$[{lower},\ {upper}]$", row["label"]]
         rows.append([str(row["mode"])] * several + cells)
     head, *body = (" & ".join(row) + r" \\" for row in rows)

@@ -29,7 +29,8 @@ def test_identify_tells_what_the_data_determine(run):
 
 
 def test_profiles_at_a_point_have_the_local_width_where_the_model_is_linear(truth, small_surface):
-    curve = mb.identify_at(truth, small_surface, parameters=["sigma0"], profiles=True)["profiles"]["sigma0"]
+    result = mb.identify_at(truth, small_surface, parameters=["sigma0"], profiles=True)
+    curve = result.to_frame("profiles").set_index("name").loc["sigma0"]
     pricer = mb.surface_pricer(small_surface)
     slope = (pricer(truth.replace(sigma0=0.111)) - pricer(truth.replace(sigma0=0.109))) / 0.002
     assert curve["upper"] - curve["lower"] == pytest.approx(

@@ -26,11 +26,8 @@ def test_kinks_and_jumps_have_their_black_scholes_prices(run, deviations):
 
     for payoff, exact, tolerance in [
         (lambda S: S > K, above(K), 2e-5),
-        (
-            lambda S: (S > K) & (S < 1.001 * K),
-            above(K) - above(1.001 * K),
-            1e-6,
-        ),  # far narrower than the grid
+        # Far narrower than the grid.
+        (lambda S: (S > K) & (S < 1.001 * K), above(K) - above(1.001 * K), 1e-6),
         (lambda S: S / F * (S > K), above(K, 1), 2e-5),
         (lambda S: np.maximum(S - K, 0) / F, above(K, 1) - K / F * above(K), 2e-6),
         (lambda S: (S / F) ** 2, np.exp(s**2), 2e-6),

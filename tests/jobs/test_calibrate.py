@@ -147,7 +147,7 @@ def test_another_seed_gives_other_draws_and_compare_prefers_the_true_spec(quick_
     assert not np.any(mb.calibrate(small_surface, seed=1, **QUICK).params().mu == quick_run.params().mu)
     wrong = mb.calibrate(small_surface, {"parameters": {"rho": -0.1, "c": 0.03}}, **QUICK)
     result = mb.compare({"wrong": wrong, "true": quick_run})
-    assert [row["run"] for row in result["runs"]] == ["true", "wrong"]
+    assert list(result.to_frame()["run"]) == ["true", "wrong"]
     assert result["runs"][0]["log_evidence"] > result["runs"][1]["log_evidence"] + 5
     (step,) = result["freedoms"]
     assert (step["run"], step["over"], step["frees"]) == ("true", "wrong", ["c"]) and step["rmse_gain"] > 0.1

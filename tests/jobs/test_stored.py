@@ -59,6 +59,7 @@ def test_a_version_1_study_is_continued_without_repeating_it(root, tmp_path):
     result = mb.sbc(folder, fitted, simulate_with=simulated, replicates=2)
     stored = [json.loads(path.read_text())["ranks"]["mu"] for path in sorted(folder.glob("replicates/*"))]
     assert result["parameters"]["mu"]["ranks"] == stored
+    assert list(result.to_frame()["name"]) == list(result["parameters"])
 
 
 def test_the_posterior_file_alone_is_a_run(run, run_folder):

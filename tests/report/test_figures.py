@@ -9,9 +9,15 @@ import pandas as pd
 import pytest
 
 import marketron_bayes as mb
-from marketron_bayes.report import page, registry
+from marketron_bayes.report import answers, page, registry
 from marketron_bayes.report.pages import report_html
-from marketron_bayes.report.tables import latex, readable
+from marketron_bayes.report.tables import latex, readable, rounded
+
+
+@pytest.fixture(scope="module")
+def stored(root):
+    """For tests that leave it as it is."""
+    return mb.load_run(root / "tests/stored/v1/run")
 
 
 @pytest.fixture
@@ -39,9 +45,9 @@ def test_a_figure_holds_the_data_and_can_be_restyled_and_saved(run, tmp_path):
         ("pairs", 2, "mode cannot be 2"),
     ],
 )
-def test_a_missing_figure_says_what_there_is(run, name, mode, message):
+def test_a_missing_figure_says_what_there_is(stored, name, mode, message):
     with pytest.raises(mb.InputError, match=message):
-        mb.plot(run, name, mode=mode)
+        mb.plot(stored, name, mode=mode)
 
 
 def test_one_registration_reaches_the_page_plot_and_the_files(
@@ -103,6 +109,24 @@ def test_the_page_opens_with_its_answers_and_says_nothing_twice(run, undrawn):
     assert "FAILED" in report_html(run).split("<dl>")[0]
 
 
+@pytest.mark.parametrize(
+    ("unseen", "sharpe", "lower", "opening", "ending"),
+    [
+        ({}, {}, 0.1, "Yes", "0.10 to 0.30)."),
+        ({}, {}, -0.1, "None shows", "-0.10 to 0.30)."),
+        ({"c": False}, {}, 0.1, "Undetermined", "the prior of c."),
+        ({}, {"physical": 9.0}, 0.1, "Undetermined", "an implausible physical Sharpe ratio."),
+    ],
+)
+def test_a_wedge_is_claimed_only_where_the_data_speak(
+    stored, monkeypatch, unseen, sharpe, lower, opening, ending
+):
+    monkeypatch.setattr(answers, "unseen_flow", lambda _: unseen)
+    band = {"median": [0.2], "lower": [lower], "upper": [0.3], "implausible_sharpe": sharpe}
+    monkeypatch.setitem(stored.analyses, "wedge", band)
+    assert answers.wedge(stored).startswith(opening) and answers.wedge(stored).endswith(ending)
+
+
 def test_numbers_have_the_digits_of_their_uncertainty():
     rows = [("c_x", 0.0902347, 0.0701, 0.10612, 845.2), ("beta", 1234.56, 801.2, 2500.0, float("nan"))]
     table = pd.DataFrame(rows, columns=["parameter", "median", "lower", "upper", "ess_bulk"])
@@ -110,6 +134,10 @@ def test_numbers_have_the_digits_of_their_uncertainty():
         "columns": ["parameter", "median", "5%", "95%", "effective draws"],
         "data": [["c_x", "0.090", "0.070", "0.106", "845"], ["beta", "1235", "801", "2500", ""]],
     }
+    assert rounded(15.2, 0.31, 74.4) == ["15", "0.31", "74"] and rounded(15.2, -0.31, 74.4)[1] == "0"
+    assert r"$[3.0 \times 10^{-6},\ 74]$" in latex(
+        table[:1].assign(mode=1, label="", median=15.2, lower=3e-6, upper=74.4)
+    )
     assert readable(readable(table)).equals(readable(table))
     assert r"2 & $\beta$ & $1235$ & $[801,\ 2500]$ & weak \\" in latex(
         table.assign(mode=[1, 2], label="weak")

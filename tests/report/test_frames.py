@@ -16,7 +16,7 @@ def numbers(value):
 
 @pytest.mark.parametrize("name", ["checks", "identify", "wedge", "equilibrium"])
 def test_frames_hold_every_number_of_a_result_and_one_value_a_cell(run, name):
-    result = Result(run.analyses[name])
+    result = run.analyses[name]
     cells = [cell for frame in result.frames().values() for cell in frame.to_numpy(object).ravel()]
     assert not any(isinstance(cell, list | dict) for cell in cells)
     assert numbers(result) <= set(cells)
@@ -24,7 +24,7 @@ def test_frames_hold_every_number_of_a_result_and_one_value_a_cell(run, name):
 
 
 def test_a_row_is_one_observation(run):
-    wedge, identify, test = (Result(run.analyses[name]) for name in ("wedge", "identify", "equilibrium"))
+    wedge, identify, test = (run.analyses[name] for name in ("wedge", "identify", "equilibrium"))
     assert wedge.to_frame().set_index("t")["physical_upper"].to_dict() == dict(
         zip(wedge["t"], wedge["physical"]["upper"], strict=True)
     )

@@ -19,6 +19,7 @@ from marketron_bayes.model.space import admissible_settings
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.audit import surface_pricer
 from marketron_bayes.runs.draws import Draws, band, modes_of
+from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import Calibration, keep
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.modes import climb
@@ -184,4 +185,4 @@ def identify_at(
     if mbam:
         result["mbam"] = view.mbam(tuple(parameters))
     conclusion, warnings = local.in_words(result)
-    return plain({"conclusion": conclusion, "warnings": warnings} | result)
+    return Result(plain({"conclusion": conclusion, "warnings": warnings} | result))
