@@ -34,7 +34,7 @@ def valued_at(points: list[Params], T: float, k: np.ndarray, market: dict[str, f
     padded = np.pad(k, (0, -len(k) % STRIKE_BLOCK))
     rows = in_threads(lambda p: valuation.value(p, np.float64(T), padded, market["r"], market["q"]), points)
     stacked = [np.array(field) for field in zip(*rows, strict=True)]
-    return valuation.Valuation(*(field[:, : len(k)] for field in stacked[:4]), *stacked[4:])
+    return valuation.Valuation(*(field[:, : len(k)] for field in stacked[:5]), *stacked[5:])
 
 
 def option_draws(
@@ -42,20 +42,24 @@ def option_draws(
 ) -> tuple[dict[str, np.ndarray], valuation.Valuation]:
     """Price, vol and Greeks (draw, option) of options with one expiry, in the currency of `spot`.
 
-    `hedge` is the stock that the writer holds against one option: delta, plus rho C_y / (sigma S).
+    `hedge` is the stock that the writer holds against one option: delta, plus what it spans of the hidden
+    factors' noise, (rho C_y + rho_x_theta sigma_z C_theta) / (sigma S).
     """
     T, k = options["T"].iloc[0], np.log(options["strike"].to_numpy() / market["forward"])
     valued, unit = valued_at(points, T, k, market), market["discount"] * market["forward"]
     forwards = (options["type"] == "call").to_numpy() - 1.0 * (k >= 0)  # beside the out-of-the-money one
     resolved = accurate.resolved(valuation.MEDIUM, k, valued.price, valued.scale[:, None])
-    by_vol = np.array([[p.rho / float(volatility(p, p.value("y_0")))] for p in points])
+    spanned = [
+        (p.rho * by_y + p.rho_x_theta * by_signal) / float(volatility(p, p.value("y_0")))
+        for p, by_y, by_signal in zip(points, valued.by_y, valued.by_signal, strict=True)
+    ]
     draws = {
         "iv": black.implied_total_vol(np.broadcast_to(k, resolved.shape), valued.price * resolved)
         / np.sqrt(T),
         "intrinsic": unit * forwards * -np.expm1(k),
         "delta": unit * (valued.by_x + forwards) / spot,
         "gamma": unit * (valued.by_xx - valued.by_x) / spot**2,
-        "correlation_hedge": unit * by_vol * valued.by_y / spot,
+        "correlation_hedge": unit * np.array(spanned) / spot,
     }
     draws["price"] = unit * valued.price * resolved + draws["intrinsic"]
     return draws | {"hedge": draws["delta"] + draws["correlation_hedge"]}, valued

@@ -6,7 +6,7 @@ import marketron_bayes as mb
 from marketron_bayes.analysis.contracts import market_at
 from marketron_bayes.analysis.payoffs import payoff_draws
 from marketron_bayes.analysis.predict import points_of
-from marketron_bayes.dynamics.params import NAMES, unchecked
+from marketron_bayes.dynamics.params import NAMES, among, unchecked
 from marketron_bayes.pricing import black
 from marketron_bayes.runs.draws import draws_of
 
@@ -17,7 +17,8 @@ T = 0.2
 def test_kinks_and_jumps_have_their_black_scholes_prices(run, deviations):
     market, vols = market_at(run.surface, T), np.array([0.15, 0.2])
     flat = [mb.Params(sigma0=vol, alpha=0.0, beta=0.0, mu=3.0, c=0.2, k=1.0) for vol in vols]
-    points = [unchecked({name: np.float64(p.value(name)) for name in NAMES}) for p in flat]
+    given = [among({name: p.value(name) for name in NAMES}) for p in flat]
+    points = [unchecked({name: np.float64(value) for name, value in each.items()}) for each in given]
     F, s = market["forward"], vols * np.sqrt(T)
     K = F * np.exp(deviations * s[0])
 

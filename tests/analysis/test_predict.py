@@ -5,9 +5,10 @@ import pytest
 from scipy.stats import norm
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.predict import model_vix, option_draws
+from marketron_bayes.analysis.predict import model_vix, option_draws, points_of
 from marketron_bayes.dynamics.params import NAMES, unchecked
 from marketron_bayes.pricing import accurate, black, valuation
+from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.runs.stored import tree_of
 from marketron_bayes.runtime import compiled
 
@@ -61,6 +62,39 @@ def test_greeks_match_bumped_prices(truth):
     np.testing.assert_allclose(
         own["correlation_hedge"][0], truth.rho * by_y / (truth.sigma0 * SPOT), rtol=0.01
     )
+
+
+@pytest.fixture
+def with_signal(run):
+    """The stored draws, under a spec that keeps the signal."""
+    signal = {"b2": 4.0, "rho_x_theta": -0.6, "theta_0": 0.3, "sigma_z": 0.8}
+    tree_of(run).attrs["spec"] = mb.load_spec({"parameters": signal}).to_toml()
+    return run
+
+
+def test_the_hedge_with_the_signal_matches_bumped_prices(with_signal):
+    p, step = points_of(draws_of(with_signal), 2)[0], 0.01
+    bumped = [
+        point(p.replace(**{name: p.value(name) + sign * step}))
+        for name in ("y_0", "theta_0")
+        for sign in (1, -1)
+    ]
+    own, _ = option_draws([p, *bumped], OPTIONS, SPOT, MARKET)
+    by_y, by_theta = (own["price"][1::2] - own["price"][2::2]) / (2 * step)
+    of_memory, of_signal = np.array([p.rho * by_y, p.rho_x_theta * p.sigma_z * by_theta]) / (p.sigma0 * SPOT)
+    assert np.all(np.abs(of_signal) > 0.2 * np.abs(of_memory))
+    np.testing.assert_allclose(own["hedge"][0] - own["delta"][0], of_memory + of_signal, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_run_with_the_signal_prices_as_the_accurate_pricer_does(with_signal):
+    (option,) = mb.predict(with_signal, strikes=[92], expiries=[T], draws=2)["options"]
+    put = mb.price(with_signal, lambda S: np.maximum(92 - S, 0), T, draws=2)
+    k = np.log(92 / put["forward"])
+    vols = [mb.implied_vols(p, T, k, 0.02, 0.01) for p in points_of(draws_of(with_signal), 2)]
+    assert option["iv"]["median"] == pytest.approx(np.mean(vols), abs=3e-4)
+    assert put["median"] == pytest.approx(option["price"]["median"], rel=1e-4)
+    assert option["buyer_price"] < put["median"] < option["writer_price"]
 
 
 def test_a_prediction_recovers_the_truth_and_orders_its_prices(run, truth):
