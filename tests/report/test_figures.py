@@ -74,6 +74,11 @@ def test_one_registration_reaches_the_page_plot_and_the_files(
     assert r"$\sigma_{0}$ & $0.1" in (tmp_path / "paper" / "parameters.tex").read_text()
 
 
+def test_the_manual_names_every_figure(root):
+    named = set(re.findall(r"`(\w+)`", (root / "docs/figures.md").read_text(encoding="utf-8")))
+    assert {name for part in registry.PARTS.values() for name in part.figures} <= named
+
+
 def test_physical_runs_and_studies_have_figures_too(command, root, tmp_path):
     physical = mb.load_physical_run(root / "tests/stored/v1/physical")
     assert len(mb.plot(physical, "states").axes[0].lines[0].get_xdata()) == 150
