@@ -21,7 +21,7 @@ def _answers(run: Calibration) -> list[Answer]:
     return [
         Answer(name, part.answer[0], part.answer[1](run))
         for name, part in registry.PARTS.items()
-        if part.answer
+        if part.answer and part.when(run)
     ]
 
 

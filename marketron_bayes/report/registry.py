@@ -41,6 +41,7 @@ class Part(NamedTuple):
     figures: Mapping[str, Plot] = {}
     of: type[Stored] | None = None
     answer: tuple[str, Callable[[Calibration], str]] | None = None  # a question and its line in the opening
+    when: Callable[[Any], bool] = lambda _: True  # whether a run of the class `of` has this part
 
 
 def _through_time(topic: str) -> Part:
@@ -214,7 +215,7 @@ def parts_of(subject: Subject) -> dict[str, tuple[Part, Any]]:
     known = {
         name: (part, subject if part.of else subject.analyses[name])
         for name, part in PARTS.items()
-        if (isinstance(subject, part.of) if part.of else name in subject.analyses)
+        if (isinstance(subject, part.of) and part.when(subject) if part.of else name in subject.analyses)
     }
     return known | {
         name: (Part(analysis(name.replace("_", " ").capitalize())), result)

@@ -74,6 +74,14 @@ def test_one_registration_reaches_the_page_plot_and_the_files(
     assert r"$\sigma_{0}$ & $0.1" in (tmp_path / "paper" / "parameters.tex").read_text()
 
 
+def test_a_part_may_belong_to_some_runs_alone(stored, monkeypatch, undrawn):
+    for wanted in (True, False):
+        part = registry.PARTS["fit"]._replace(when=lambda _, wanted=wanted: wanted)
+        monkeypatch.setattr(registry, "PARTS", {"fit": part})
+        text = report_html(stored)
+        assert {"How well" in text, "<h2>Fit" in text, bool(list(registry.drawings(stored)))} == {wanted}
+
+
 def test_the_manual_names_every_figure(root):
     named = set(re.findall(r"`(\w+)`", (root / "docs/figures.md").read_text(encoding="utf-8")))
     assert {name for part in registry.PARTS.values() for name in part.figures} <= named
