@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import re
+import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from marketron_bayes.errors import InputError
 from marketron_bayes.market.options import Reading, Selection
 
 if TYPE_CHECKING:
@@ -17,6 +20,10 @@ if TYPE_CHECKING:
 Files = Annotated[
     list[Path],
     typer.Argument(metavar="FILE", help="An option chain in any layout; several files make one chain."),
+]
+Vix = Annotated[
+    list[Path] | None,
+    typer.Option("--vix", metavar="FILE", help="VIX options of the same day; repeat it for several files."),
 ]
 
 _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
@@ -102,10 +109,29 @@ def read_surface(files: list[Path], chain: dict[str, Any]) -> "Surface":
     """Load the surface, and say on stderr what it holds, what was dropped and what to beware of."""
     from marketron_bayes.market.load import load_surface
 
-    loaded = load_surface(files, **chain)
+    return _told(load_surface(files, **chain))
+
+
+def read_vix(files: list[Path] | None, beside: "Surface") -> "Surface | None":
+    """Load the files of `--vix`, if any, and say the same of them."""
+    from marketron_bayes.market.load import load_vix_surface
+
+    try:
+        return _told(load_vix_surface(files, beside=beside), "future") if files else None
+    except InputError as error:
+        flags = set(re.findall(r"--[a-z-]+", str(error))) - {"--vix"}
+        route = (
+            f" Such flags go to `marketron-bayes surface --vix {shlex.join(map(str, files or []))}`; save what it "
+            "prints, and give that file to --vix."
+        )
+        raise InputError(f"In the file of --vix: {error}{route if flags else ''}") from error
+
+
+def _told(loaded: "Surface", level: str = "spot") -> "Surface":
     count = loaded.quotes["T"].nunique()
     when = loaded.quoted_at + (f" at {loaded.exchange}" if loaded.exchange != type(loaded).exchange else "")
-    facts = ", ".join(filter(None, [loaded.underlying, when.strip(), f"spot {loaded.spot:.2f}"]))
+    number = loaded.spot if level == "spot" else loaded.column("forward")[0]
+    facts = ", ".join(filter(None, [loaded.underlying, when.strip(), f"{level} {number:.2f}"]))
     lines = [f"{len(loaded)} quotes in {count} {'expiry' if count == 1 else 'expiries'}: {facts}"]
     lines += [f"  dropped {count:>6}  {reason}" for reason, count in loaded.dropped.items()]
     lines += [f"warning: {warning}" for warning in loaded.warnings]
@@ -114,8 +140,23 @@ def read_surface(files: list[Path], chain: dict[str, Any]) -> "Surface":
 
 
 @with_chain_options
-def surface(files: Files, chain: dict[str, Any]) -> None:
+def surface(
+    context: typer.Context,
+    files: Files,
+    chain: dict[str, Any],
+    vix: Annotated[
+        bool, typer.Option("--vix", help="These are VIX options: by default 7 expiries, and -1 to 3 sd.")
+    ] = False,
+) -> None:
     """Print the selected quotes as CSV, and on stderr what was dropped and why."""
     from marketron_bayes.market.export import surface_csv
+    from marketron_bayes.market.load import load_vix_surface
 
-    sys.stdout.write(surface_csv(read_surface(files, chain)))
+    if vix:
+        typed = [
+            name for name in chain if getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
+        ]
+        loaded = _told(load_vix_surface(files, **{name: chain[name] for name in typed}), "future")
+    else:
+        loaded = read_surface(files, chain)
+    sys.stdout.write(surface_csv(loaded))

@@ -1,6 +1,6 @@
 """From a table to a `Surface`, daily `closes` or a `portfolio`. Nothing here imports JAX.
 
-`load` runs the steps to a surface in this order:
+`load` runs the steps to a surface, of an index's options or of the VIX's, in this order:
 
 1. `quotes/`: `blocks`, `headers`, `titles`, `matrix` and `layout` find the columns; `read` and `units` type them,
    and `witnesses` compares what is said twice; `narrow` keeps one underlying, `timing` dates it, and `expiries`

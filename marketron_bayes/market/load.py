@@ -12,7 +12,7 @@ import pandas as pd
 from marketron_bayes.errors import InputError
 from marketron_bayes.market import exchanges
 from marketron_bayes.market.ledger import Ledger
-from marketron_bayes.market.options import Reading, Selection
+from marketron_bayes.market.options import VIX_SELECTION, Reading, Selection, VixReading
 from marketron_bayes.market.quotes import expiries, narrow, timing
 from marketron_bayes.market.quotes.read import read_chain
 from marketron_bayes.market.smiles import cleaning, duplicates, forwards, plausibility, vix
@@ -89,6 +89,55 @@ def load_surface(
     return _surface(_read(source, reading), reading, selection)
 
 
+def load_vix_surface(source: Source, *, beside: Surface | None = None, **options: Any) -> Surface:
+    """Read a chain of VIX options, in any layout that `load_surface` reads.
+
+    In the result, `forward` is each expiry's own future, and `spot` the VIX if the source states it, else the
+    nearest future.
+
+    Args:
+        source: As in `load_surface`.
+        beside: The index's quotes of the same day. They give the date, the exchange and the rate, and pick
+            the VIX from a source that has the index's options too.
+        **options: Those of `load_surface`, but for `spot` and `dividend_yield`. By default it keeps 7 expiries,
+            and strikes from -1 to 3 standard deviations.
+
+    Raises:
+        InputError: If the source is unusable, holds other options, or is of another day than `beside`.
+    """
+    if unused := {name for name in ("spot", "dividend_yield") if options.get(name) is not None}:
+        flags = " and ".join(f"--{name.replace('_', '-')}" for name in sorted(unused))
+        raise InputError(f"VIX futures follow from no spot or yield. Leave out {flags}.")
+    given = {name: value for name, value in _known(options).items() if value is not None}
+    if beside is not None:
+        given = {"exchange": beside.exchange} | given
+    reading, selection = _options(vars(VIX_SELECTION) | given, VixReading)
+    read = _read(source, reading)
+    if beside is None:
+        return _surface(read, reading, selection)
+
+    day, stated = beside.quoted_at[:10], narrow.days(read.chain)
+    if day and reading.date is None and (not stated or day in stated):
+        reading = dataclasses.replace(reading, date=day if stated else beside.quoted_at)
+    if (
+        reading.rate is None
+        and read.chain["discount"].isna().all()
+        and (rate := beside.expiries["r"].median())
+    ):
+        reading = dataclasses.replace(reading, rate=float(rate))  # the VIX's ticks are too coarse to show it
+    surface = _surface(read, reading, selection)
+    check_same_day(beside, surface)
+    return surface
+
+
+def check_same_day(index: Surface, vix: Surface) -> None:
+    days = [surface.quoted_at[:10] for surface in (index, vix)]
+    if all(days) and days[0] != days[1]:
+        raise InputError(
+            f"The index's quotes are of {days[0]}, and the VIX's of {days[1]}. Give both markets of one day."
+        )
+
+
 class _Quotes(NamedTuple):
     """The quotes of one underlying, of every date in a source."""
 
@@ -100,7 +149,8 @@ class _Quotes(NamedTuple):
 def _read(source: Source, reading: Reading) -> _Quotes:
     ledger = Ledger()
     chain = narrow.readable(read_chain(source, reading, ledger), ledger)
-    chain = narrow.one_underlying(chain, reading.underlying, ledger)
+    wanted = reading.underlying or (narrow.volatility_index(chain) if reading.of_vix else None)
+    chain = narrow.one_underlying(chain, wanted, ledger)
     exchange = timing.find_exchange(chain, reading, ledger)
     return _Quotes(timing.with_quote_times(chain, exchange, ledger), exchange, ledger)
 
@@ -109,7 +159,7 @@ def _surface(read: _Quotes, reading: Reading, selection: Selection) -> Surface:
     exchange, ledger = read.exchange, copy.deepcopy(read.ledger)
     chain = narrow.one_time(read.chain, exchange, reading, ledger)
     name = timing.commonest(chain["underlying"])
-    plausibility.check_product(chain, name, ledger)
+    plausibility.check_product(chain, name, ledger, of_vix=reading.of_vix)
     is_surface = _is_surface(chain)
 
     chain = expiries.with_maturities(chain, exchange, reading, ledger)
@@ -122,10 +172,11 @@ def _surface(read: _Quotes, reading: Reading, selection: Selection) -> Surface:
         chain_vix = float(stated.iloc[0]) if len(stated) else None
     else:
         smiles = duplicates.one_series_a_date(cleaning.without_outliers(smiles, ledger), ledger)
-        chain_vix = vix.chain_vix(smiles, chain[~(cleaning.market(chain)[0] > 0)])
-    if not is_surface or selection != Selection():
-        smiles = select(smiles, selection, ledger)
-    plausibility.check_quotes(smiles, ledger)
+        bidless = chain[~(cleaning.market(chain)[0] > 0)]
+        chain_vix = None if reading.of_vix else vix.chain_vix(smiles, bidless)
+    if not is_surface or selection != (VIX_SELECTION if reading.of_vix else Selection()):
+        smiles = select(smiles, selection, ledger, of_vix=reading.of_vix)
+    plausibility.check_quotes(smiles, ledger, of_vix=reading.of_vix)
 
     quoted = chain["quoted"].iloc[0]
     table = smiles.assign(expiry=smiles["expiry"].dt.strftime("%Y-%m-%d").fillna(""))
@@ -133,7 +184,7 @@ def _surface(read: _Quotes, reading: Reading, selection: Selection) -> Surface:
         quotes=table[list(COLUMNS)].reset_index(drop=True),
         spot=level,
         quoted_at=f"{quoted:%Y-%m-%d %H:%M}" if pd.notna(quoted) else "",
-        underlying=name,
+        underlying=name or ("VIX" if reading.of_vix else ""),
         dropped=dict(ledger.dropped),
         warnings=tuple(ledger.warnings),
         chain_vix=chain_vix,
@@ -150,11 +201,7 @@ class DatedChains:
     """
 
     def __init__(self, source: Source, options: dict[str, Any]) -> None:
-        if unknown := set(options) - {*vars(Reading()), *vars(Selection())}:
-            raise InputError(
-                f"{', '.join(sorted(unknown))} is no option of load_surface. Check the spelling."
-            )
-        self.reading, self.selection = _options(options)
+        self.reading, self.selection = _options(_known(options))
         sources = each_source(source)
         # A file of many dates is not parsed for each.
         self._read = functools.lru_cache(1)(lambda files: _read([sources[i] for i in files], self.reading))
@@ -187,9 +234,15 @@ class DatedChains:
         return _surface(self._read(self.dates[date]), reading, self.selection)
 
 
-def _options(given: dict[str, Any]) -> tuple[Reading, Selection]:
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    if unknown := set(options) - {*vars(Reading()), *vars(Selection())}:
+        raise InputError(f"{', '.join(sorted(unknown))} is no option of load_surface. Check the spelling.")
+    return options
+
+
+def _options(given: dict[str, Any], reader: type[Reading] = Reading) -> tuple[Reading, Selection]:
     own, chosen = ({k: given[k] for k in vars(kind()) if k in given} for kind in (Reading, Selection))
-    reading = Reading(**own)
+    reading = reader(**own)
     # A mistyped option should not wait for a large file.
     if reading.date is not None:
         dates.given("--date", reading.date)

@@ -4,10 +4,12 @@ import dataclasses
 import datetime as dt
 import math
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 from marketron_bayes.errors import InputError
 
 LARGEST_RATE = 0.25
+AS_VIX = "Give a chain such as SPX's, and VIX options beside it with --vix."
 
 
 def _one_of(flag: str, value: str | None, *choices: str) -> None:
@@ -38,6 +40,7 @@ class Reading:
     decimal_mark: str | None = None
     vol_unit: str | None = None
     use_last: bool = False
+    of_vix: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         _one_of("--date-order", self.date_order, "dmy", "mdy")
@@ -59,6 +62,12 @@ class Reading:
                 f"--columns is {self.columns!r}; write MEANING=HEADER pairs, as in strike=K,bid=B."
             )
         return {meaning.strip(): header.strip() for meaning, _, header in pairs}
+
+
+class VixReading(Reading):
+    """That of options on a volatility index: their vols are high, and their forwards follow no carry."""
+
+    of_vix = True
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,3 +95,7 @@ class Selection:
         for rule, holds in rules.items():
             if not holds:
                 raise InputError(f"{rule}.")
+
+
+# Puts on the VIX are worthless a little below the money, and its calls trade far above.
+VIX_SELECTION = Selection(max_expiries=7, min_sd=-1.0, max_sd=3.0)

@@ -56,6 +56,8 @@ def with_maturities(
     stamped = clock.on_wall_clock(exchange, chain["expires"], chain["expires_offset"])
     by_stamp = stamped == expiry + pd.Timedelta(hours=exchange.hours[0])
     morning = chain["morning"].mask(chain["morning"].isna() & (by_root | by_age | by_stamp), 1.0)
+    if reading.of_vix and exchange.code == NEW_YORK.code:  # every series settles on the opening prices
+        morning = pd.Series(1.0, chain.index)
     before = {day: clock.session_from(exchange, day, -1) for day in expiry[saturday].unique()}
     expiry = expiry.mask(saturday, expiry.map(before)) if before else expiry
 

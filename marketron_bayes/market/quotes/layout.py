@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.market.options import Reading
+from marketron_bayes.market.options import AS_VIX, Reading
 from marketron_bayes.market.quotes import matrix, titles
 from marketron_bayes.market.quotes.headers import Table, find_table, listing
 from marketron_bayes.market.quotes.vocabulary import PER_SIDE_OR_SHARED
@@ -145,7 +145,7 @@ def _keep_one_kind_of_quote(
     """
     name, has = table.grid.name, set(columns)
     typed = typed or bool(has & {"type", "symbol"})
-    if has >= {"bid", "ask", "forward"} and not typed and _small(columns["ask"]):
+    if has >= {"bid", "ask", "forward"} and not typed and _are_vols(name, columns["ask"], reading):
         for side in ("bid", "ask"):  # Gatheral's files: one bid and ask a strike, which are vols
             columns[f"iv_{side}"], labels[f"iv_{side}"] = columns.pop(side), labels[side]
         has = set(columns)
@@ -190,7 +190,18 @@ def _keep_one_kind_of_quote(
     return unused
 
 
-def _small(column: np.ndarray) -> bool:
-    """Whether these numbers have the size of decimal vols, and not of prices."""
+def _are_vols(name: str, column: np.ndarray, reading: Reading) -> bool:
+    """Whether these numbers have the size of decimal vols, and not of prices.
+
+    The VIX's vols reach the size of its prices, but those fall to a tick far from the money.
+    """
     sizes = cells.each(column, cells.magnitude, float)
-    return bool((sizes < 2).sum() > 4 * (sizes >= 2).sum())
+    sizes = sizes[~np.isnan(sizes)]
+    small, high = ((sizes < most).sum() > 4 * (sizes >= most).sum() for most in (2, 5))
+    like_vix = high and np.mean(sizes < 0.25) < 0.02
+    if like_vix and not small and not reading.of_vix:
+        raise NotAChain(
+            f"The bids and asks of {name} look like the implied vols of VIX options. {AS_VIX} If they are "
+            "prices, name the column of their types: --columns type=HEADER."
+        )
+    return bool(like_vix if reading.of_vix else small)

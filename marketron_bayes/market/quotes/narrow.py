@@ -45,6 +45,13 @@ def families(chain: pd.DataFrame) -> pd.Series:
     return pd.Series(cells.each(chain["underlying"].to_numpy(object), symbols.family), index=chain.index)
 
 
+def volatility_index(chain: pd.DataFrame) -> str | None:
+    """The one volatility index among several underlyings."""
+    named = set(families(chain)) - {""}
+    found = named & symbols.VOLATILITY_INDICES
+    return found.pop() if len(found) == 1 < len(named) else None
+
+
 def one_underlying(chain: pd.DataFrame, wanted: str | None, ledger: Ledger) -> pd.DataFrame:
     family = families(chain)
     counts = family[family != ""].value_counts()

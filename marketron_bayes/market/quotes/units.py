@@ -12,6 +12,7 @@ from marketron_bayes.market.quotes.layout import VOLS, Sheet
 from marketron_bayes.tables import cells
 
 DOUBTFUL_VOLS = (1.5, 5.0)  # a median in between is neither a likely decimal nor a likely percentage
+HIGHEST_VIX_VOL = 10.0  # no median is this high as a decimal, or this low as a percentage
 LONGEST_MEDIAN_YEARS = 10
 QUOTED = ["bid", "ask", "last"]
 BILLION = 1e9
@@ -132,6 +133,8 @@ def _vols_in_percent(chain: pd.DataFrame, sheet: Sheet, reading: Reading) -> boo
     if reading.vol_unit:
         return reading.vol_unit == "percent"
     typical = _median(chain[list(VOLS)].to_numpy())
+    if reading.of_vix:
+        return typical > HIGHEST_VIX_VOL
     if any(_marked_percent(sheet, meaning) for meaning in VOLS) and typical > DOUBTFUL_VOLS[0]:
         return True
     if DOUBTFUL_VOLS[0] < typical < DOUBTFUL_VOLS[1]:

@@ -66,6 +66,8 @@ def with_forwards(quotes: pd.DataFrame, reading: Reading, ledger: Ledger) -> tup
 
     implied = pd.Series({T: pair.forward(discount[T]) for T, pair in pairs.items()}, years, dtype=float)
     forward = terms["forward"].where(explicit, implied.where(implied > 0).fillna(terms["forward"]))
+    if reading.of_vix:
+        return _with_futures(quotes, forward, discount, bool(rate_known.all()), ledger)
     strays = _strays(forward.dropna(), quotes, ledger)
     if len(strays):
         return with_forwards(
@@ -100,6 +102,23 @@ def with_forwards(quotes: pd.DataFrame, reading: Reading, ledger: Ledger) -> tup
 
     quotes = quotes.assign(forward=quotes["T"].map(forward), discount=quotes["T"].map(discount))
     return ledger.drop(quotes, quotes["forward"].isna(), "too few call-put pairs for a forward"), spot
+
+
+def _with_futures(
+    quotes: pd.DataFrame, future: pd.Series, discount: pd.Series, rate_known: bool, ledger: Ledger
+) -> tuple[pd.DataFrame, float]:
+    """No carry ties a volatility's futures to its level or to each other, so each expiry must show its own."""
+    if future.isna().all():
+        raise ledger.refusal(
+            "No expiry shows its VIX future, which does not follow from the VIX itself",
+            "Download calls and puts at the same strikes, or add the futures in a column named forward.",
+        )
+    if not rate_known and quotes["priced"].any():
+        ledger.warn("The source does not determine the rate, so 0 is assumed; give --rate.")
+    stated = quotes["spot"].dropna()
+    quotes = quotes.assign(forward=quotes["T"].map(future), discount=quotes["T"].map(discount))
+    quotes = ledger.drop(quotes, quotes["forward"].isna(), "too few call-put pairs for a forward")
+    return quotes, float(stated.median() if len(stated) else future.dropna().iloc[0])
 
 
 def _without_contradictions(

@@ -18,7 +18,9 @@ def deviations(smiles: pd.DataFrame) -> pd.Series:
     return smiles["log_moneyness"] / (smiles["T"].map(at_the_money).astype(float) * np.sqrt(smiles["T"]))
 
 
-def select(smiles: pd.DataFrame, selection: Selection, ledger: Ledger) -> pd.DataFrame:
+def select(
+    smiles: pd.DataFrame, selection: Selection, ledger: Ledger, *, of_vix: bool = False
+) -> pd.DataFrame:
     low, high = selection.min_maturity, selection.max_maturity
     inside = smiles["T"].between(low - ROUNDING, high + ROUNDING)
     if len(smiles) and not inside.any():
@@ -39,7 +41,9 @@ def select(smiles: pd.DataFrame, selection: Selection, ledger: Ledger) -> pd.Dat
         return smiles
 
     series = smiles.drop_duplicates("T")
-    years = _spread_expiries(series["T"].to_numpy(), clock.is_monthly(series["expiry"]).to_numpy(), selection)
+    # The VIX's monthlies expire 30 days before the index's.
+    monthly = clock.is_monthly(series["expiry"] + 30 * of_vix * clock.DAY)
+    years = _spread_expiries(series["T"].to_numpy(), monthly.to_numpy(), selection)
     smiles = ledger.drop(smiles, ~smiles["T"].isin(years), "between selected expiries")
     kept = [
         sd.index[_spread_strikes(sd.to_numpy(), selection.strikes)] for _, sd in smiles.groupby("T")["sd"]
