@@ -29,6 +29,7 @@ from .jobs.run import load_run as load_run
 from .jobs.sbc import sbc as sbc
 from .market.closes import load_closes as load_closes
 from .market.load import load_surface as load_surface
+from .market.load import load_vix_surface as load_vix_surface
 from .market.surface import Surface as Surface
 from .model.for_numpyro import numpyro_model as numpyro_model
 from .model.priors import Prior as Prior
@@ -38,5 +39,6 @@ from .model.synthetic import flat_surface as flat_surface
 from .model.synthetic import simulate_surface as simulate_surface
 from .pricing.accurate import implied_vols as implied_vols
 from .pricing.audit import surface_pricer as surface_pricer
+from .pricing.vix_pricer import vix_prices as vix_prices
 
 __version__: str

@@ -61,6 +61,9 @@ ROWS = {
     "sharpe": Row("(fbar + c_x ybar) / sigma0", "closes", replaces="fbar"),
     "error_scale": Row("size of the model's error", "error", NOT_NEGATIVE, logged=True),
     "error_roughness": Row("size of the error that is not smooth", "error", NOT_NEGATIVE, logged=True),
+    "vix_error_scale": Row("size of the error in VIX smiles", "error", NOT_NEGATIVE, logged=True),
+    "vix_error_roughness": Row("its part that is not smooth", "error", NOT_NEGATIVE, logged=True),
+    "vix_futures_scale": Row("size of the error in VIX futures", "error", NOT_NEGATIVE, logged=True),
 }
 Q_BLOCK, P_BLOCK, SIGNAL, ERROR_SCALES = (
     tuple(name for name, row in ROWS.items() if row.block == block) for block in ("Q", "P", "signal", "error")

@@ -57,18 +57,21 @@ class Problem:
         return as_params({name: np.float64(value) for name, value in self.space.values(scores).items()})
 
     def quote_vols(self, scores: np.ndarray) -> np.ndarray:
-        return self.pricer.to_quotes @ self.target.outputs(scores)
+        return self.vols_of(self.target.outputs(scores))
+
+    def vols_of(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs @ self.pricer.to_quotes.T
 
     def rmse(self, vols: np.ndarray) -> float:
         """Of model vols against the mids, in vol points."""
         return float(100 * np.sqrt(np.mean((vols - self.errors.iv) ** 2)))
 
+    def under(self, spec: Spec, refinement: int = 0) -> "Problem":
+        """The same data with another spec or grid."""
+        return Problem(self.surface, spec, refinement)
+
     def finer(self) -> "Problem | None":
-        return (
-            Problem(self.surface, self.spec, self.refinement + 1)
-            if self.refinement + 1 < len(LEVELS)
-            else None
-        )
+        return self.under(self.spec, self.refinement + 1) if self.refinement + 1 < len(LEVELS) else None
 
     def reference(self, scores: np.ndarray) -> np.ndarray:
         stride = AUDIT_STRIDE * (2 if self.spec.size else 1) if len(scores) > 1 else 2

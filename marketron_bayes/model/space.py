@@ -168,7 +168,9 @@ def build_space(spec: Spec) -> Space:
         raise InputError("The spec fixes every parameter, so nothing is left to fit. Give one a prior.")
     fixed = {name: value for name, value in settings.items() if not isinstance(value, Prior)}
     if any(fixed.get(name, 0.0) < 0 for name in ERROR_SCALES):
-        raise InputError("The spec's errors.scale and errors.roughness must not be negative.")
+        raise InputError(
+            "The spec's errors.scale and errors.roughness, and those of [vix], must not be negative."
+        )
     if "alpha" in priors and fixed.get("beta") == 0:
         raise InputError("With beta = 0, only alpha = 0 is admissible. Fix alpha at 0, or raise beta.")
     if fixed.get("mu") == 0 and {"swing", "displacement"} & set(settings):

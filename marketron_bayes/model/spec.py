@@ -14,6 +14,7 @@ from marketron_bayes.dynamics.parameter_table import P_BLOCK, ROWS, SIGNAL, SPEC
 from marketron_bayes.dynamics.params import DEFAULTS, NAMES, PHYSICAL_COUPLING
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior
+from marketron_bayes.pricing.vix_law import CEILING
 
 SPEC_VERSION = 1
 MOST_BYTES = 100_000
@@ -37,6 +38,15 @@ class Errors(_Table, frozen=True):
     roughness: Setting = Prior(prior="lognormal", median=0.002, sigma=1.5)
     degree: Annotated[int, pydantic.Field(ge=0, le=8)] = 6
     df: Annotated[Number, pydantic.Field(gt=2)] = 4.0
+
+
+class Vix(Errors, frozen=True):
+    """The same for VIX options. `futures`, the size of the futures' errors, and `ceiling` are in index points."""
+
+    scale: Setting = Prior(prior="lognormal", median=0.05, sigma=1.5)
+    roughness: Setting = Prior(prior="lognormal", median=0.01, sigma=1.5)
+    futures: Setting = Prior(prior="lognormal", median=0.3, sigma=1.5)
+    ceiling: Annotated[Number, pydantic.Field(ge=50, le=1000)] = CEILING
 
 
 class Physical(_Table, frozen=True):
@@ -66,6 +76,7 @@ class Spec(_Table, frozen=True):
     parameters: dict[str, Setting] = pydantic.Field(default_factory=dict, validate_default=True)
     equilibrium: pydantic.StrictBool = False  # impose k = mu
     errors: Errors = Errors()
+    vix: Vix | None = None
     physical: Physical = Physical()
 
     @pydantic.field_validator("parameters")
@@ -106,9 +117,13 @@ class Spec(_Table, frozen=True):
         for name in self.physical_names():
             own = getattr(self.physical, name)
             settings[name] = centred_prior(name, settings[name]) if own is None else own  # type: ignore[arg-type]
-        settings["error_scale"] = self.errors.scale
-        settings["error_roughness"] = self.errors.roughness if self.errors.model == "correlated" else 0.0
-        return settings
+        for prefix, errors in (("", self.errors), ("vix_", self.vix)):
+            if errors:
+                settings[f"{prefix}error_scale"] = errors.scale
+                settings[f"{prefix}error_roughness"] = (
+                    errors.roughness if errors.model == "correlated" else 0.0
+                )
+        return settings | ({"vix_futures_scale": self.vix.futures} if self.vix else {})
 
     def physical_names(self) -> tuple[str, ...]:
         """The P-block parameters that the physical mode, and not `parameters`, makes uncertain."""
@@ -124,6 +139,10 @@ class Spec(_Table, frozen=True):
         return _validate(
             type(self), self.as_dict() | {"physical": self.as_dict()["physical"] | changes}, "The spec"
         )
+
+    def with_vix(self, fitted: bool) -> Self:
+        """With the error scales of the VIX's quotes if those are `fitted`, and else without."""
+        return self.model_copy(update={"vix": (self.vix or Vix()) if fitted else None})
 
     def with_parameters(self, **changes: float | Prior) -> Self:
         return self.model_copy(update={"parameters": self.parameters | changes})

@@ -13,7 +13,7 @@ At size 0 this is linear, and its transpose carries one density forward for all 
 
 import dataclasses
 import functools
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from marketron_bayes.dynamics.params import ANCHOR, Params
 from marketron_bayes.pricing.memory_axis import memory_axis, reach
 from marketron_bayes.pricing.price_axis import PriceAxis
 from marketron_bayes.pricing.signal_axis import SignalAxis
-from marketron_bayes.pricing.stepper import SIGNAL_PECLET, Drift, Stepper, capped
+from marketron_bayes.pricing.stepper import SIGNAL_PECLET, Drift, Kind, Stepper, capped
 
 GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
 SHARP = 0.3  # implicit weight for prices: near the least stable one, where the splitting error is smallest
@@ -63,17 +63,25 @@ class Equation:
     """The pricing equation of one parameter set at a few maturities, with `C0` solved.
 
     `x_0` moves today's log price away from the level at which the potential is centred. With `shares`, claims
-    are counted in shares of the index, not in money.
+    are counted in shares of the index, not in money. `during` is for claims on the volatility: the equation then
+    runs only between those two times, with `C0` starting at the second, on the nodes of the whole maturity.
     """
 
     def __init__(
-        self, p: Params, at: Maturities, resolution: Resolution, x_0: Scalar = 0.0, shares: bool = False
+        self,
+        p: Params,
+        at: Maturities,
+        resolution: Resolution,
+        x_0: Scalar = 0.0,
+        shares: bool = False,
+        during: tuple[ByMaturity, ByMaturity] | None = None,
     ) -> None:
         self.p, self.x_0 = p, x_0
         self.T, self.r, self.q = at.T[:, None], at.r[:, None], at.q[:, None]
         edges = np.linspace(0, 1, resolution.steps + 1)[:, None, None] ** GRADING
-        self.times = self.T * (1 - (edges[1:] + edges[:-1]) / 2)  # each step's middle, latest first
-        self.lengths = self.T * np.diff(edges, axis=0)
+        start, end = (0.0, self.T) if during is None else (time[:, None] for time in during)
+        self.times = end - (end - start) * (edges[1:] + edges[:-1]) / 2  # each step's middle, latest first
+        self.lengths = (end - start) * np.diff(edges, axis=0)
         span = reach(p, at.T)
         self.memory = memory_axis(
             p, at.T, span, resolution.memory_nodes, resolution.memory_deviations, shares
@@ -83,8 +91,8 @@ class Equation:
         # The small weight is stable only while diffusion rules. A large Sharpe ratio makes y drift instead.
         drifting = (market_price_of_risk(p, 0.0, 0.0, p.value("y_0")) ** 2 * self.T / DRIFTING**2) ** 2
         weight = SHARP + (DAMPED - SHARP) * drifting / (1 + drifting)
-        y, dt = self.memory.nodes, self.T / resolution.steps
-        kind: Literal["shares", "claim"] = "shares" if shares else "claim"
+        y, dt = self.memory.nodes, (end - start) / resolution.steps
+        kind: Kind = "shares" if shares else "claim" if during is None else "volatility"
         self.grid = Stepper(p, y, self.signal, resolution.prices, at.scale, weight, dt, kind)
         coarse = Stepper(p, y, self.signal, resolution.premium, at.scale, DAMPED, dt, "premium")
         finer = resolution.premium.weights(resolution.prices.nodes).T
@@ -144,6 +152,15 @@ class Equation:
             return jax.linear_transpose(lambda P: self.grid.linear_step(P, *step), mass)(mass)[0], None
 
         return lax.scan(advance, readout, (self.lengths, self.drifts), reverse=True)[0]
+
+    def accrued(self, rate: Field) -> Field:
+        """The expected integral of `rate` over the equation's time, as a field at its start."""
+
+        @_recomputed
+        def retreat(total: Field, step: tuple[Column, Drift]) -> tuple[Field, None]:
+            return self.grid.linear_step(total, *step, rate), None
+
+        return lax.scan(retreat, jnp.zeros(self.drifts.y.shape[1:]), (self.lengths, self.drifts))[0]
 
     def position(self, payoff: Float[Either, "maturity x"], size: Scalar) -> Field:
         """Today's field of the price per unit for the writer of `size` times `payoff`."""

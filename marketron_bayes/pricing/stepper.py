@@ -31,6 +31,8 @@ SIGNAL_PECLET = 4.0  # the same cap for the signal, in its deviations: its nodes
 UPWIND_PECLET = 2.0
 STEP_VARIANCE = 8.0  # the most that one step may hold: with more, the drift of x, being explicit, is unstable
 
+Kind = Literal["claim", "shares", "volatility", "premium"]
+
 
 def _along_y(matrix: Float[np.ndarray, "y y"], field: Field) -> Field:
     return jnp.tensordot(matrix, field, axes=1)
@@ -56,7 +58,8 @@ def capped(drift: Numbers, spacing: Numbers, peclet: float) -> Array:
 class Stepper:
     """Steps fields towards today, by steps that are about `dt` long. `implicit` is the scheme's weight.
 
-    The field is a `claim` in money; one in `shares`, under whose measure x drifts up; or the `premium` C0.
+    The field is a `claim` in money; one in `shares`, under whose measure x drifts up; one on the `volatility`,
+    which does not vanish with the price; or the `premium` C0.
     """
 
     def __init__(
@@ -68,7 +71,7 @@ class Stepper:
         scale: ByMaturity,
         implicit: Numbers,
         dt: Column,
-        kind: Literal["claim", "shares", "premium"],
+        kind: Kind,
     ) -> None:
         self.p, self.signal, self.axis, self.kind = p, signal, axis, kind
         self.y, self.scale = y[:, None, :, None], scale[:, None]
@@ -102,8 +105,8 @@ class Stepper:
             capped(aversion * (by_w - p.rho_x_theta * hedged), spread, SIGNAL_PECLET),
         )
 
-    def linear_step(self, field: Field, dt: Column, drift: Drift) -> Field:
-        return self._step(field, dt, lambda f: (self._generator(f, drift), drift))
+    def linear_step(self, field: Field, dt: Column, drift: Drift, source: Numbers = 0.0) -> Field:
+        return self._step(field, dt, lambda f: (self._generator(f, drift) + source, drift))
 
     def nonlinear_step(
         self, field: Field, dt: Column, drift: Drift, aversion: Numbers, source: Callable | None = None

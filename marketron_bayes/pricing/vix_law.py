@@ -1,0 +1,116 @@
+"""The VIX at a future date as a function of the state, and the futures and options on it.
+
+    VIX_T^2 = 100^2 / D  E[integral of sigma^2 from T to T + D | the state at T],    D = 30 days,
+
+which is what a strip of index options that expire at T + D replicates. So that expectation is solved backwards
+under their pricing measure, whose `C0` starts at T + D. A claim on the VIX expires at T, and its own `C0` starts
+there: its density is carried forward on the same nodes, and prices all strikes.
+
+Where feedback turns a fall into a crash, the index reaches zero and the integral is infinite. So volatility counts
+only up to a ceiling, at which a crash leaves the VIX. That is a convention, and long calls depend on it.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from marketron_bayes.arrays import ByMaturity, Either, Field, Scalar
+from marketron_bayes.dynamics.coefficients import variance
+from marketron_bayes.dynamics.params import Params
+from marketron_bayes.pricing.memory_axis import reach
+from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
+from marketron_bayes.pricing.signal_axis import hermite
+from marketron_bayes.pricing.stencils import lagrange
+
+WINDOW = 30 / 365
+CEILING = 300.0  # in index points: over three times the VIX's highest close
+WIDEST = 0.08  # the most that the price axis is stretched: feedback acts over a distance in x
+SPLIT, STENCIL = 3, 3  # payoffs are summed on so many points a cell, interpolated from so many nodes a side
+
+
+class Grid(NamedTuple):
+    resolution: Resolution  # its steps are those up to the expiry
+    window_steps: int
+
+    @property
+    def window(self) -> Resolution:
+        return dataclasses.replace(self.resolution, steps=self.window_steps)
+
+
+class Law(NamedTuple):
+    """The VIX in points at each expiry, on points of the state, and the probability of each."""
+
+    level: Float[Array, "maturity point"]
+    mass: Float[Array, "maturity point"]
+
+    def futures(self) -> ByMaturity:
+        return (self.mass * self.level).sum(axis=1)
+
+    def options(self, k: Float[Either, "maturity strike"]) -> Float[Array, "maturity strike"]:
+        """Undiscounted out-of-the-money prices at log(K / future) = `k`, as shares of the future."""
+        gain = (self.level / self.futures()[:, None])[:, None] - jnp.exp(k)[..., None]
+        return (jnp.maximum(jnp.where(k < 0, -1.0, 1.0)[..., None] * gain, 0.0) * self.mass[:, None]).sum(
+            axis=2
+        )
+
+
+def _counted_variance(p: Params, y: Field, ceiling: Scalar) -> Field:
+    """sigma^2 in squared index points, levelling off smoothly at the ceiling."""
+    square = 100**2 * variance(p, y)
+    return square / jnp.sqrt(jnp.hypot(1.0, (square / ceiling**2) ** 2))
+
+
+def _markets(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity) -> Maturities:
+    x_variance = reach(p, T).x_variance
+    return Maturities(T, r, q, jnp.sqrt(x_variance / (1 + x_variance / WIDEST**2)))
+
+
+def _index(strip: Equation, ceiling: Scalar) -> Field:
+    accrued = strip.accrued(_counted_variance(strip.p, strip.grid.y, ceiling))
+    return jnp.sqrt(jnp.clip(accrued / WINDOW, 0.01, ceiling**2))
+
+
+def law(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity, ceiling: Scalar, grid: Grid) -> Law:
+    later = _markets(p, T + WINDOW, r, q)
+    claim = Equation(p, later, grid.resolution, during=(0 * T, T))
+    logs = jnp.log(_index(Equation(p, later, grid.window, during=(T, later.T)), ceiling))
+    mass = claim.density(claim.readout())
+    # An option's kink crosses the grid at no fixed place, so both fields are interpolated to finer points.
+    for axis, refine in ((0, _uniform), (1, _normal), (3, _uniform)):
+        logs, mass = (
+            jnp.moveaxis(jnp.tensordot(weights, field, axes=(1, axis)), 0, axis)
+            for weights, field in zip(refine(mass.shape[axis]), (logs, mass), strict=True)
+        )
+    return Law(*(jnp.moveaxis(field, 2, 0).reshape(len(T), -1) for field in (jnp.exp(logs), mass)))
+
+
+def today(p: Params, x_0: Scalar, r: Scalar, q: Scalar, ceiling: Scalar, grid: Grid) -> Scalar:
+    """The VIX now, when the log price is `x_0` above the level at which the potential is centred."""
+    at = _markets(p, *(jnp.reshape(value, 1) for value in (WINDOW, r, q)))
+    strip = Equation(p, at, grid.window, x_0, during=(0 * at.T, at.T))
+    return (strip.readout() * _index(strip, ceiling)).sum()
+
+
+@functools.cache
+def _uniform(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Matrices (point, node) for values and for masses. The points pass the ends, so that no mass is lost."""
+    cell, part = np.divmod(np.arange(-STENCIL * SPLIT, (n - 1 + STENCIL) * SPLIT), SPLIT)
+    window = np.arange(1 - STENCIL, STENCIL + 1)
+    weights, nodes = lagrange(window, part / SPLIT)[..., None], (cell[:, None] + window)[..., None]
+    values = (weights * (nodes.clip(0, n - 1) == np.arange(n))).sum(axis=1)
+    return values, (weights * (nodes == np.arange(n))).sum(axis=1) / SPLIT
+
+
+@functools.cache
+def _normal(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same for the signal's nodes, on which a density is a polynomial times a normal one."""
+    if n == 1:
+        return np.eye(1), np.eye(1)
+    nodes = hermite(n).nodes
+    points = np.linspace(nodes[0] - 1, nodes[-1] + 1, SPLIT * n)
+    masses = lagrange(nodes, points) * np.exp(-(points[:, None] ** 2) / 2)
+    return lagrange(nodes, points.clip(nodes[0], nodes[-1])), masses / masses.sum(axis=0)
