@@ -20,7 +20,8 @@ def contraction(result: Result) -> Figure:
     figure, (axis,) = panels(1, width=7.5, height=0.9 + 0.26 * len(table))
     heights = [max(row["contraction"], 0.0) for row in table.values()]
     bars = axis.barh(list(table), heights, color=[LABEL_COLOURS[row["label"]] for row in table.values()])
-    axis.bar_label(bars, [row["label"] for row in table.values()], padding=3, fontsize=8)
+    backing = {"color": "white", "pad": 1}  # hides the thresholds' lines
+    axis.bar_label(bars, [row["label"] for row in table.values()], padding=3, fontsize=8, bbox=backing)
     for threshold in (PRIOR_DOMINATED, IDENTIFIED):
         axis.axvline(threshold, color="black", lw=0.5, ls=":")
     axis.set(xlim=(0, 1.15), xlabel="contraction: 1 less the posterior's share of the prior variance")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.stats
-from matplotlib.dates import ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, RED, panels
@@ -29,6 +29,9 @@ def rows_on(topic: str, batch: dict[str, Any]) -> pd.DataFrame:
 def through_time(topic: str, batch: dict[str, Any]) -> Figure:
     quantities = rows_on(topic, batch).groupby("quantity", sort=False)
     figure, axes = panels(quantities.ngroups, height=2.3)
+    first, last = pd.to_datetime(batch["table"]["date"]).agg(["min", "max"])
+    margin = max((last - first) / 20, pd.Timedelta(days=2))
+    figure.supxlabel(f"{first:%Y-%m-%d} to {last:%Y-%m-%d}", fontsize=9)
     for axis, (quantity, own) in zip(axes, quantities, strict=True):
         for mode, rows in own.groupby("mode"):
             dates, colour = pd.to_datetime(rows["date"]), BLUE if mode <= 1 else ORANGE
@@ -36,10 +39,9 @@ def through_time(topic: str, batch: dict[str, Any]) -> Figure:
             axis.vlines(dates, rows["lower"], rows["upper"], color=colour, alpha=0.3, lw=width)
             axis.plot(dates, rows["median"], ".", color=colour)
             axis.plot(dates[~rows["converged"]], rows["median"][~rows["converged"]], "x", color=RED)
-        axis.xaxis.get_major_locator().minticks = 3
-        axis.xaxis.set_major_formatter(
-            ConciseDateFormatter(axis.xaxis.get_major_locator(), show_offset=False)
-        )
+        axis.set_xlim(first - margin, last + margin)
+        ticks = AutoDateLocator(minticks=3, maxticks=7)
+        axis.xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks, show_offset=False))
         axis.set_title(quantity, fontsize=10)
     return figure
 

@@ -169,6 +169,9 @@ def test_mirror_modes_are_both_found_and_weighed_by_their_priors(small_surface):
     for number, mode in enumerate((heavy, light), 1):
         own = run.to_idata(mode=number)["posterior"]["rho"].to_numpy()
         assert float(array_stats.rhat(own)) == pytest.approx(mode["parameters"]["rho"]["r_hat"])
+        np.testing.assert_allclose(
+            mb.plot(run, "pairs", mode=number).axes[-1].lines[0].get_ydata(), own.ravel()
+        )
     assert len(mb.wedge(run, draws=20)["y_component_by_mode"]) == 2
 
 

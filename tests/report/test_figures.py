@@ -101,7 +101,9 @@ def test_physical_runs_and_studies_have_figures_too(command, root, tmp_path):
     )
     assert command("report", study, "--figures", tmp_path / "paper")[0] == 0
     assert [path.read_bytes()[:4] for path in tmp_path.glob("paper/*.pdf")] == [b"%PDF"]
-    assert list(mb.plot(study, "wedge_through_time").axes[0].lines[0].get_ydata()) == [0.1, 0.3]
+    figure = mb.plot(study, "wedge_through_time")
+    assert list(figure.axes[0].lines[0].get_ydata()) == [0.1, 0.3]
+    assert figure.get_supxlabel() == "2024-01-02 to 2024-01-09"
 
 
 def test_the_page_opens_with_its_answers_and_says_nothing_twice(run, undrawn):
