@@ -3,8 +3,8 @@ BIN := .venv/bin
 
 .PHONY: demo test test-slow test-lowest lint benchmark
 
-demo: demo/spxw_2019-06-26.csv .venv/installed
-	$(BIN)/marketron-bayes calibrate $< --model index --out demo/run --overwrite
+demo: demo/spxw_2019-06-26.csv demo/closes.csv .venv/installed
+	$(BIN)/marketron-bayes calibrate $< --model index --closes demo/closes.csv --out demo/run --overwrite
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist worksteal
@@ -35,5 +35,5 @@ benchmark: demo/spxw_2019-06-26.csv .venv/installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
-demo/spxw_2019-06-26.csv: | .venv/installed
-	$(BIN)/python examples/fetch_demo_chain.py $@
+demo/spxw_2019-06-26.csv demo/closes.csv: | .venv/installed
+	$(BIN)/python examples/fetch_demo_chain.py demo/spxw_2019-06-26.csv demo/closes.csv

@@ -1,4 +1,4 @@
-"""From daily closes and one chain to a wedge that carries the uncertainty of both measures.
+"""From daily closes and one chain to the variance risk premium, and a test of the model itself.
 
 Usage: python examples/closes_to_wedge.py CLOSES.csv CHAIN.csv
 """
@@ -8,14 +8,7 @@ import sys
 import marketron_bayes as mb
 
 closes, chain = sys.argv[1:]
-surface = mb.load_surface(chain)
-physical = mb.estimate_physical(closes, until=surface.quoted_at[:10])
-run = mb.calibrate(surface, physical_run=physical, analyses=False)
-result = mb.wedge(run)
-print(
-    *result["conclusion"],
-    *physical.summary["warnings"],
-    *run.summary["warnings"],
-    *result["warnings"],
-    sep="\n",
-)
+run = mb.calibrate(mb.load_surface(chain), "index", closes=closes, analyses=False)
+wedge, agreement = mb.wedge(run), mb.agreement(run)
+print(*wedge["conclusion"], *agreement["conclusion"], *run.summary["warnings"], *wedge["warnings"], sep="\n")
+print(wedge.to_frame("variance_premium").round(4).to_string())

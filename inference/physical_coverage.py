@@ -16,7 +16,8 @@ import pandas as pd
 import marketron_bayes as mb
 from marketron_bayes.dynamics.coefficients import memory_drift, variance
 from marketron_bayes.model.history.filter import History
-from marketron_bayes.model.history.returns import ESTIMATED, SPACE, HistoryProblem
+from marketron_bayes.model.history.returns import HistoryProblem
+from marketron_bayes.model.history.variant import PAPER
 from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
@@ -39,8 +40,8 @@ def moved_origin(p: mb.Params, x: float) -> mb.Params:
 def simulate(rng: np.random.Generator, days: int, substeps: int) -> tuple[mb.Params, History]:
     """Parameters from the prior, and a history of theirs that stays well above the barrier."""
     while True:
-        values = SPACE.values(rng.standard_normal(len(SPACE.names)))
-        p = mb.Params(k=1.0, **{name: values[name] for name in ESTIMATED})
+        values = PAPER.space.values(rng.standard_normal(len(PAPER.space.names)))
+        p = mb.Params(k=1.0, **{name: values[name] for name in PAPER.estimated})
         stationary = p.replace(sigma_z=0.0, y_0=rng.normal(p.ybar, (2 * p.mu) ** -0.5))
         seed = int(rng.integers(2**31))
         paths = mb.simulate_paths(stationary, horizon=days * DT, steps=days * substeps, paths=1, seed=seed)
@@ -63,8 +64,8 @@ def main() -> None:
         truth, history = simulate(rng, args.days, args.substeps)
         options = Options(chains=2, draws=args.draws, target_accept=0.8, seed=index)
         statistics = sample_posterior(HistoryProblem(history), Stages(options)).modes[0].draws
-        values = SPACE.values(statistics["scores"])
-        ranks.append({name: float(np.mean(values[name] < getattr(truth, name))) for name in ESTIMATED})
+        values = PAPER.space.values(statistics["scores"])
+        ranks.append({name: float(np.mean(values[name] < getattr(truth, name))) for name in PAPER.estimated})
         divergences += statistics["diverging"].sum()
         print(
             f"history {index + 1}, ranks:", *(f"{rank:.2f}" for rank in ranks[-1].values()), file=sys.stderr

@@ -12,7 +12,8 @@ from physical_coverage import DT, moved_origin
 
 import marketron_bayes as mb
 from marketron_bayes.model.history.filter import History
-from marketron_bayes.model.history.returns import SPACE, HistoryProblem
+from marketron_bayes.model.history.returns import HistoryProblem
+from marketron_bayes.model.history.variant import PAPER
 from marketron_bayes.sampling.modes import find_modes
 
 TRUTH = mb.Params(
@@ -27,7 +28,7 @@ def errors(substeps: int) -> pd.DataFrame:
     rows = []
     for x in np.asarray(paths.x)[::substeps].T:
         problem, truth = HistoryProblem(History(x - x[-1], DT)), moved_origin(TRUTH, x[-1])
-        mode = SPACE.values(
+        mode = PAPER.space.values(
             find_modes(problem.target, problem.starts(np.random.default_rng(0)))[0].shape.centre
         )
         rows.append({name: float(mode[name] - truth.value(name)) for name in NAMES})

@@ -1,3 +1,4 @@
+from .analysis.agreement import agreement as agreement
 from .analysis.checks import check as check
 from .analysis.compare import compare as compare
 from .analysis.equilibrium import equilibrium as equilibrium

@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+import marketron_bayes as mb
+
 
 @pytest.fixture
 def example(root, capsys, monkeypatch):
@@ -33,13 +35,14 @@ def test_closes_to_wedge(example, shared):
         data / "history/spx_close_2000_2024.csv",
         data / "cboe_datashop/spxw_2019-06-26_volkit.csv",
     )
-    assert 5 < int(re.search(r"physical side causes (\d+)%", printed)[1]) < 95
+    assert 0 < float(re.search(r"premium at 30 days is (\S+)", printed)[1]) < 6
     assert "R-hat" not in printed
 
 
 @pytest.mark.slow
-def test_the_demo_fetches_the_real_chain(example, shared, tmp_path):
-    example("fetch_demo_chain.py", tmp_path / "chain.csv")
+def test_the_demo_fetches_the_real_chain_and_closes(example, shared, tmp_path):
+    example("fetch_demo_chain.py", tmp_path / "chain.csv", tmp_path / "closes.csv")
+    assert mb.load_closes(tmp_path / "closes.csv").index[[0, -1]].year.tolist() == [1990, 2022]
     assert (tmp_path / "chain.csv").read_bytes() == (
         shared / "data/cboe_datashop/spxw_2019-06-26_volkit.csv"
     ).read_bytes()

@@ -59,7 +59,8 @@ def compare(runs: Mapping[str, Calibration]) -> dict[str, Any]:
     ]
     if key == "elpd_loo":
         warnings.append(
-            "A cut posterior has no evidence. LOO says little about the fit here: read the RMSE too."
+            "A cut posterior, or one given closes too, has no evidence to compare. "
+            "LOO says little about the fit here: read the RMSE too."
         )
     conclusion = f"{rows[0]['run']} leads {rows[1]['run']} by {lead:.1f} in {key.replace('_', ' ')}"
     conclusion += ", which is too little to choose." if lead < 2 else "."

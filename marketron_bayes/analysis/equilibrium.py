@@ -16,7 +16,7 @@ from marketron_bayes.dynamics.params import Params, Value, among, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.runs.draws import Draws, band, draws_of, modes_of
-from marketron_bayes.runs.stored import Calibration, keep
+from marketron_bayes.runs.stored import Calibration, is_joint, keep
 from marketron_bayes.runtime import cache_compiled_code, compiled
 from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
@@ -33,6 +33,8 @@ def untestable(run: Calibration) -> str | None:
         return "The spec imposes k = mu, so this run cannot test it. Use compare with a run that leaves them apart."
     if not set(RATES) & set(space.names):
         return "The spec fixes both k and mu. Give one a prior to test whether they are equal."
+    if is_joint(run) and "k" not in space.names:
+        return "A joint posterior can test k = mu only if k has a prior. Give it one, or leave out --physical joint."
     if space.fixed.get("mu") == 0 or not Rates(space).can_be_equal():
         return "The priors rule out k = mu. Let their ranges overlap to test it."
     return None
@@ -104,14 +106,15 @@ def equilibrium(
 def _estimate(run: Calibration, estimator: str, seed: int) -> tuple[Estimate, str]:
     modes = modes_of(run)
     space = modes[0].space
-    if estimator == "bridge" and space.cut:
-        raise InputError("A cut posterior has no evidence to bridge to. Use --estimator conditional.")
+    unweighed = run.summary["log_evidence"] is None
+    if estimator == "bridge" and unweighed:
+        raise InputError(
+            "A cut posterior, or one given closes too, has no evidence to bridge to. Use --estimator conditional."
+        )
     if estimator != "bridge":
-        each = [
-            bayes_factor.conditional(m.problem.target, m.scores, m.group("sample_stats")["lp"]) for m in modes
-        ]
+        each = [bayes_factor.conditional(m.problem.target, m.scores, m.log_density) for m in modes]
         estimate = bayes_factor.pooled(each, np.array([mode.facts["weight"] for mode in modes]))
-        if estimator == "conditional" or space.cut or estimate.relative_error <= PRECISE:
+        if estimator == "conditional" or unweighed or estimate.relative_error <= PRECISE:
             return estimate, "conditional"
     rates = Rates(space)
     if rates.moved == "k":

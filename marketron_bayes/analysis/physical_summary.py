@@ -6,22 +6,24 @@ import numpy as np
 import xarray as xr
 
 from marketron_bayes.analysis.residuals import residual_tests
+from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.dynamics.parameter_table import STAND_INS
-from marketron_bayes.model.history.returns import ESTIMATED, SPACE
+from marketron_bayes.model.history.returns import MAX_FILTER_ERROR
+from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.priors import contraction_label, implied_scores
+from marketron_bayes.model.space import Space, as_params
 from marketron_bayes.runs.draws import band
 
-MAX_FILTER_ERROR = 0.25  # in the log likelihood
 SIGNIFICANCE = 0.01
 SURPRISE = 5.5  # a residual this large comes once in 100,000 years
 
 
-def describe(scores: np.ndarray) -> dict[str, dict[str, Any]]:
+def describe(space: Space, scores: np.ndarray) -> dict[str, dict[str, Any]]:
     """Per parameter: median, 90% interval, and the contraction of its normal score with a label for it."""
-    values, normal = SPACE.values(scores), dict(zip(SPACE.names, np.moveaxis(scores, -1, 0), strict=True))
+    values, normal = space.values(scores), dict(zip(space.names, np.moveaxis(scores, -1, 0), strict=True))
     sources, prior = (
-        {STAND_INS[name]: name for name in SPACE.names if name in STAND_INS},
-        SPACE.prior_sample(),
+        {STAND_INS[name]: name for name in space.names if name in STAND_INS},
+        space.prior_sample(),
     )
     normal |= {name: implied_scores(values[name], prior[name]) for name in sorted(sources)}
     contraction = {name: 1 - np.var(score) for name, score in normal.items()}
@@ -33,11 +35,17 @@ def describe(scores: np.ndarray) -> dict[str, dict[str, Any]]:
     }
 
 
+def today(values: dict[str, np.ndarray], memory: np.ndarray) -> dict[str, Any]:
+    """Bands of the memory, less ybar, and of the volatility after the last close."""
+    vol = np.asarray(volatility(as_params(values), memory))
+    return {"memory": band(memory - values["ybar"], None), "volatility": band(vol, None)}
+
+
 def summarize(
-    scores: np.ndarray, sampling: dict[str, Any], filtered: xr.Dataset, filter_error: float
+    variant: Variant, scores: np.ndarray, sampling: dict[str, Any], filtered: xr.Dataset, filter_error: float
 ) -> dict[str, Any]:
     """`sampling`'s diagnostics, parameters and residual tests. `converged` covers the sampler and the filter's grid."""
-    values = SPACE.values(scores)
+    values = variant.space.values(scores)
     warnings = list(sampling["warnings"])
     if not filter_error <= MAX_FILTER_ERROR:
         warnings.append(
@@ -46,8 +54,8 @@ def summarize(
         )
     converged = not warnings
 
-    parameters, tests = describe(scores), residual_tests(filtered["residual"].to_numpy())
-    if unmoved := [name for name in ESTIMATED if parameters[name]["label"] == "prior-dominated"]:
+    parameters, tests = describe(variant.space, scores), residual_tests(filtered["residual"].to_numpy())
+    if unmoved := [name for name in variant.estimated if parameters[name]["label"] == "prior-dominated"]:
         warnings.append(f"Prices say little about {', '.join(unmoved)}: those draws reflect the prior.")
     if failed := [name.replace("_", " ") for name, p_value in tests.items() if p_value < SIGNIFICANCE]:
         warnings.append(

@@ -7,23 +7,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from marketron_bayes.analysis import grounds, premium
+from marketron_bayes.analysis.agreement import apart
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
+from marketron_bayes.analysis.measures import (
+    SIDES,
+    Arrays,
+    Pairs,
+    at_row,
+    paired,
+    source,
+    stated_fbar,
+    with_flow,
+)
 from marketron_bayes.analysis.origins import attributed
-from marketron_bayes.analysis.words import with_interval
+from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.dynamics import simulation
 from marketron_bayes.dynamics.coefficients import excess_return, market_price_of_risk
-from marketron_bayes.dynamics.params import DEFAULTS, Params, Value, among, unchecked
+from marketron_bayes.dynamics.params import DEFAULTS, Params, Value
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior
-from marketron_bayes.model.spec import Spec
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.runs.draws import Draws, band, modes_of
-from marketron_bayes.runs.stored import Calibration, keep, tree_of
+from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint, keep, tree_of
 from marketron_bayes.runtime import cache_compiled_code, compiled
 
 STEPS = 50
+ASSUMED_DRAWS = 40  # for a variance premium whose physical side is only assumed
 IMPLAUSIBLE_SHARPE = 2.0
-Setting = float | Prior | None
 
 
 @compiled
@@ -43,64 +54,57 @@ def _mean_sharpe(p: Params, times: Array, shocks: Array, carry: Value) -> tuple[
     return mean[:, 0], influence, living[:, 0], excess_return(p, 0.0, 0.0, p.y_0)
 
 
-def _stated_fbar(spec: Spec) -> Setting:
-    """What the spec says of the physical `fbar`. Under `joint` that is the prior that the options updated."""
-    return spec.settings()["fbar"] if "fbar" in spec.physical_names() else spec.physical.fbar
-
-
-def _flow(
-    draws: Draws, count: int, c: Setting, fbar: Setting, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """The physical `c` and `fbar` that go with each draw; no `fbar` where both measures share it."""
-    spec, rows = draws.run.spec, draws.rows(count)
-    options_set_fbar = "fbar" in draws.space.names[draws.space.cut :]
-    wanted = {"c": spec.physical_coupling()}
-    if options_set_fbar or (spec.physical.mode == "fixed" and spec.physical.fbar is not None):
-        wanted["fbar"] = DEFAULTS["fbar"] if (stated := _stated_fbar(spec)) is None else stated
-    given = {name: setting for name, setting in (("c", c), ("fbar", fbar)) if setting is not None}
-    measured = draws.group("physical_flow") if "physical_flow" in tree_of(draws.run).children else {}
-
-    def sample(name: str, setting: float | Prior) -> np.ndarray:
-        if name in measured and name not in given:
-            return measured[name].ravel()[rows]
-        if isinstance(setting, Prior):
-            return setting.shape.value(rng.standard_normal(len(rows)))
-        return np.full(len(rows), float(setting))
-
-    return {name: sample(name, setting) for name, setting in (wanted | given).items()}
-
-
-def _simulate(
-    draws: Draws, flow: dict[str, np.ndarray], times: np.ndarray, shocks: Array
-) -> dict[str, np.ndarray]:
-    """For each draw, on the same shocks: lambda under its own flow block, the physical one, and a typical one."""
-    values, expiries = draws.flat(len(flow["c"])), draws.run.surface.expiries
+def _simulate(draws: Draws, pairs: Pairs, times: np.ndarray, shocks: Array) -> Arrays:
+    """For each draw, on the same shocks: lambda on both sides, and the wedge against a typical physical side."""
+    expiries, measured = draws.run.surface.expiries, draws.run.physical is not None
     carry = np.float64(np.interp(times[-1], expiries["T"], expiries["r"] - expiries["q"]))
-    uncertain = any(np.ptp(column) > 0 for column in flow.values())
+    uncertain = not measured and any(np.ptp(column) > 0 for column in pairs.flow.values())
+    at_medians = with_flow(
+        pairs.implied, {name: np.full(pairs.size, np.median(x)) for name, x in pairs.flow.items()}
+    )
 
-    def under(row: int, block: dict[str, float]) -> list[np.ndarray]:
-        block = block | {name: block["c"] for name in ("c_x", "c_y") if "c" in block}
-        p = unchecked({name: np.float64(block.get(name, values[name][row])) for name in among(values)})
-        return [np.asarray(part) for part in _mean_sharpe(p, times, shocks, carry)]
+    def under(columns: Arrays, row: int) -> list[np.ndarray]:
+        return [np.asarray(part) for part in _mean_sharpe(at_row(columns, row), times, shocks, carry)]
 
     def one(row: int) -> dict[str, Any]:
-        implied, physical = under(row, {}), under(row, {name: column[row] for name, column in flow.items()})
-        typical = (
-            under(row, {name: np.median(column) for name, column in flow.items()}) if uncertain else physical
-        )
+        implied, physical = under(pairs.implied, row), under(pairs.physical, row)
         return {
             "option_implied": implied[0],
             "physical": physical[0],
             "difference": implied[0] - physical[0],
-            "at_typical_flow": implied[0] - typical[0],
+            "typical": (under(at_medians, row) if uncertain else physical)[0],
             "error": (implied[1] - physical[1]).std(axis=1) / np.sqrt(shocks.shape[-1]),
             "alive": [implied[2][-1], physical[2][-1]],
             "excess": [implied[3], physical[3]],
-            "rho": values["rho"][row],
         }
 
-    rows = in_threads(one, range(len(flow["c"])))
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    rows = in_threads(one, range(pairs.size))
+    simulated = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    typical = np.median(simulated["physical"], axis=0) if measured else simulated["typical"]
+    return simulated | {"at_typical_flow": simulated["option_implied"] - typical}
+
+
+def _component(simulated: Arrays, implied: np.ndarray, physical: np.ndarray) -> dict[str, Any]:
+    """The bands of lambda times each side's correlation."""
+    sides = {
+        side: rho[:, None] * simulated[side] for side, rho in zip(SIDES, (implied, physical), strict=True)
+    }
+    sides["difference"] = sides["option_implied"] - sides["physical"]
+    return {name: band(curves) for name, curves in sides.items()}
+
+
+def _physical_rho(pairs: Pairs) -> np.ndarray:
+    """In the mirror image of the option-implied draw."""
+    return np.where(pairs.implied["alpha"] * pairs.physical["alpha"] < 0, -1, 1) * pairs.physical["rho"]
+
+
+def _pooled(each: list[Arrays], weights: np.ndarray) -> Arrays:
+    """The modes' draws end to end, in proportion to their weights."""
+    counts = np.round(weights / weights.max() * min(len(part["physical"]) for part in each)).astype(int)
+    return {
+        name: np.concatenate([part[name][:n] for part, n in zip(each, counts, strict=True)])
+        for name in each[0]
+    }
 
 
 def _physical_share(draws: Draws, simulated: dict[str, np.ndarray]) -> np.ndarray:
@@ -123,16 +127,18 @@ def wedge(
     paths: int = 512,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """The wedge in the market price of risk over time. It joins `run.analyses`; see docs/analyses.md.
+    """The wedge in the market price of risk, and the variance risk premium. See docs/analyses.md.
+
+    The result joins `run.analyses`.
 
     Args:
         run: A calibration.
-        physical_c: The physical coupling, as a value or a prior. By default the spec's or the physical run's.
-        physical_fbar: Likewise. By default both measures share `fbar`, unless the options set it.
+        physical_c: The physical coupling, as a value or a prior. By default the closes', or else the spec's.
+        physical_fbar: Likewise. Without closes both measures share `fbar`, unless the options set it.
         horizon: In years; by default the last expiry.
         draws: How many posterior draws of each mode.
         paths: How many paths for each draw.
-        seed: Seeds the paths, which all draws and both measures share.
+        seed: Seeds the paths, which for lambda all draws and both measures share.
     """
     horizon = float(run.surface.column("T").max()) if horizon is None else horizon
     if not (0 < horizon <= 5 and draws >= 20 and paths >= 2 and seed >= 0):
@@ -141,19 +147,17 @@ def wedge(
         )
     cache_compiled_code()
     rng, times, modes = np.random.default_rng(seed), np.linspace(0, horizon, STEPS + 1), modes_of(run)
-    shocks = jax.device_put(rng.standard_normal((STEPS, 2, paths)))
-    flows = [_flow(mode, draws, physical_c, physical_fbar, rng) for mode in modes]
-    each = [_simulate(mode, flow, times, shocks) for mode, flow in zip(modes, flows, strict=True)]
-    weights = np.array([mode.facts["weight"] for mode in modes])
-    counts = np.round(weights / weights.max() * min(len(part["rho"]) for part in each)).astype(int)
-    pooled = {
-        name: np.concatenate([part[name][:n] for part, n in zip(each, counts, strict=True)])
-        for name in each[0]
-    }
-    sides = ("option_implied", "physical")
+    shocks = jax.device_put(rng.standard_normal((STEPS, 3 if run.spec.sets("b2") else 2, paths)))
+    given = {name: own for name, own in (("c", physical_c), ("fbar", physical_fbar)) if own is not None}
+    pairs = [paired(mode, draws, given, rng) for mode in modes]
+    each = [_simulate(mode, own, times, shocks) for mode, own in zip(modes, pairs, strict=True)]
+    weights, terms = np.array([mode.facts["weight"] for mode in modes]), premium.terms(horizon)
+    pooled = _pooled(each, weights)
+    fewer = pairs if run.physical else [paired(mode, min(draws, ASSUMED_DRAWS), given, rng) for mode in modes]
+    variances = _pooled([premium.variances(own, run.surface, terms, paths, rng) for own in fewer], weights)
     result: dict[str, Any] = {"t": times, **band(pooled["difference"])}
-    result |= {side: band(pooled[side]) for side in sides}
-    sharpe = {side: np.abs(result[side]["median"]).max() for side in sides}
+    result |= {side: band(pooled[side]) for side in SIDES}
+    sharpe = {side: np.abs(result[side]["median"]).max() for side in SIDES}
     result |= {
         "probability_positive": (pooled["difference"] > 0).mean(axis=0),
         "probability_negative": (pooled["difference"] < 0).mean(axis=0),
@@ -161,24 +165,41 @@ def wedge(
         "monte_carlo_error": np.sqrt((pooled["error"] ** 2).mean(axis=0)),
         "physical_variance_share": weights
         @ [_physical_share(*pair) for pair in zip(modes, each, strict=True)],
-        "paths_left_out": dict(zip(sides, 1 - pooled["alive"].mean(axis=0), strict=True)),
-        "excess_return": dict(zip(sides, np.median(pooled["excess"], axis=0), strict=True)),
+        "paths_left_out": dict(zip(SIDES, 1 - pooled["alive"].mean(axis=0), strict=True)),
+        "excess_return": dict(zip(SIDES, np.median(pooled["excess"], axis=0), strict=True)),
         "implausible_sharpe": {side: ratio for side, ratio in sharpe.items() if ratio > IMPLAUSIBLE_SHARPE},
-        "physical_flow": {name: band(column) for name, column in flows[0].items()},
+        "physical_flow": {name: band(column) for name, column in pairs[0].flow.items()},
+        "physical_source": source(run),
+        "rests_on": grounds.rests_on(modes[0], bool(given)),
+        "variance_premium": premium.summarized(terms, variances, run.surface),
         # The y component is rho times the x component. Mirror modes give it opposite signs, so it is not pooled.
         "y_component_by_mode": [
-            {side: band(part["rho"][:, None] * part[side]) for side in (*sides, "difference")}
-            for part in each
+            _component(part, own.implied["rho"], _physical_rho(own))
+            for part, own in zip(each, pairs, strict=True)
         ],
     }
-    warnings = _warnings(result, modes[0])
-    if "fbar" in flows[0] and physical_fbar is None and _stated_fbar(run.spec) is None:
+    if run.spec.sets(
+        "b2"
+    ):  # the closes' model has no signal, and a correlation is the same under both measures
+        result["theta_component_by_mode"] = [
+            _component(part, *[own.implied["rho_x_theta"]] * 2) for part, own in zip(each, pairs, strict=True)
+        ]
+    warnings = _warnings(result, modes[0], bool(given))
+    if (
+        not run.physical
+        and "fbar" in pairs[0].flow
+        and physical_fbar is None
+        and stated_fbar(run.spec) is None
+    ):
         warnings.append(
             f"The options set fbar and the spec gives no physical.fbar, so the paper's {DEFAULTS['fbar']:g} stands "
-            "in for it. Set --physical-fbar, or measure it with the physical command."
+            "in for it. Set --physical-fbar, or measure it with --closes."
         )
-    words = {"conclusion": _conclusion(result), "warnings": warnings}
-    return keep(run, "wedge", attributed(words | result, modes[0].space))
+    leading = [premium.in_words(result["variance_premium"])] if run.physical else []
+    conclusion = [*leading, *_conclusion(result), grounds.in_words(result["rests_on"])]
+    return keep(
+        run, "wedge", attributed({"conclusion": conclusion, "warnings": warnings} | result, modes[0].space)
+    )
 
 
 def _conclusion(result: dict[str, Any]) -> list[str]:
@@ -209,10 +230,11 @@ def unseen_flow(draws: Draws) -> dict[str, bool]:
     }
 
 
-def _warnings(result: dict[str, Any], draws: Draws) -> list[str]:
+def _warnings(result: dict[str, Any], draws: Draws, given: bool) -> list[str]:
     warnings = []
     for side, sharpe in result["implausible_sharpe"].items():
-        remedy = " Measure it with the physical command, or set --physical-c." if side == "physical" else ""
+        assumed = result["rests_on"]["x"][side] == "assumed" and side == "physical"
+        remedy = " Measure it with --closes, or set --physical-c." if assumed else ""
         warnings.append(
             f"The {side.replace('_', '-')} flow block implies an excess return of "
             f"{result['excess_return'][side]:.0%} a year and a Sharpe ratio of up to {sharpe:.1f}, which is "
@@ -224,14 +246,35 @@ def _warnings(result: dict[str, Any], draws: Draws) -> list[str]:
             if fixed
             else f"The options leave {name} at its prior, so that side of the wedge comes from the prior."
         )
-    if "physical_flow" in tree_of(draws.run).children:
+    if closes := draws.run.physical:
+        warnings += _on_closes(draws, closes, given) + premium.cautions(
+            result["variance_premium"], draws.run.surface
+        )
+    elif "physical_flow" in tree_of(draws.run).children:
         warnings.append(
-            "Closes determine drifts poorly, so the physical side rests largely on the physical run's priors. "
-            "Its report says how far."
+            "This run kept only c and fbar of its physical run, and closes determine those poorly. Repeat its "
+            "command with --resume to add the physical run's own volatility and memory."
         )
     elif "physical" not in result["implausible_sharpe"]:
         warnings.append(
             f"The physical side is an assumption, not a measurement: an excess return of "
-            f"{result['excess_return']['physical']:.1%} a year today. The physical command measures it from closes."
+            f"{result['excess_return']['physical']:.1%} a year today. Calibrate with --closes to measure it."
+        )
+    return warnings
+
+
+def _on_closes(draws: Draws, closes: PhysicalEstimate, given: bool) -> list[str]:
+    warnings = ["The physical c or fbar that was given replaces the closes' own."] if given else []
+    if not closes.summary["converged"]:
+        warnings.append("The closes' posterior failed its diagnostics, and the wedge inherits that.")
+    if not is_joint(draws.run) and (conflicts := apart(draws, closes)["conflicts"]):
+        warnings.append(
+            f"Options and closes conflict on {listing(conflicts)}. The variance premium is then the gap between two "
+            "forecasts, which this model cannot explain as a price of risk alone."
+        )
+    if "b2" in draws.values:
+        warnings.append(
+            "The closes' model averages the signal out. The physical side of its component takes the options' "
+            "rho_x_theta."
         )
     return warnings

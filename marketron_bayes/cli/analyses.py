@@ -129,6 +129,11 @@ def equilibrium(
     _analyse(run, "equilibrium", analysis, as_json)
 
 
+def agreement(run: shared.RunFolder, as_json: shared.Json = False) -> None:
+    """Test whether the options and the closes give the same volatility dynamics."""
+    _analyse(run, "agreement", mb.agreement, as_json)
+
+
 def check(run: shared.RunFolder, as_json: shared.Json = False) -> None:
     """Check the prior, the sensitivity to it, left-out quotes and the P-block, beside a Heston fit."""
     _analyse(run, "checks", mb.check, as_json)

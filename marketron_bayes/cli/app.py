@@ -16,6 +16,7 @@ for _panel, _commands in {
     "From a run": (
         analyses.identify,
         analyses.wedge,
+        analyses.agreement,
         analyses.equilibrium,
         analyses.check,
         analyses.predict,

@@ -76,8 +76,12 @@ def calibrate(
     draws: shared.Draws = None,
     target_accept: Annotated[float, typer.Option(help="Raise it towards 1 if transitions diverge.")] = 0.95,
     physical: shared.Physical = None,
+    closes: shared.Closes = None,
     physical_run: Annotated[
-        Path | None, typer.Option(metavar="PRUN", help="Take the P-block from this physical run.")
+        Path | None,
+        typer.Option(
+            metavar="PRUN", help="A finished physical run in place of --closes; by default as a cut."
+        ),
     ] = None,
     analyses: Annotated[bool, typer.Option(help="Also run identify, wedge, equilibrium and check.")] = True,
     resume: shared.Resume = False,
@@ -94,6 +98,7 @@ def calibrate(
         "marketron-bayes",
         "calibrate",
         *as_typed(files, chain),
+        *(["--closes", str(closes)] if closes else []),
         "--model",
         "index",
         "--out",
@@ -111,6 +116,7 @@ def calibrate(
         draws=draws,
         target_accept=target_accept,
         physical=physical and physical.value,  # type: ignore[arg-type]
+        closes=closes,
         physical_run=physical_run,
         analyses=analyses,
         out=out,

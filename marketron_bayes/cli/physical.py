@@ -8,13 +8,14 @@ from typing import Annotated, Any
 
 import typer
 
-from marketron_bayes.cli.shared import DIAGNOSTICS_FAILED, Json, Out, Overwrite, Resume, Seed, show
+from marketron_bayes.cli.shared import DIAGNOSTICS_FAILED, Json, Model, Out, Overwrite, Resume, Seed, show
 
 
 def physical(
     prices: Annotated[Path, typer.Argument(help="Daily closes: a CSV with a date and a close column.")],
     until: Annotated[str, typer.Option(help="The last day to use, as YYYY-MM-DD: the option chain's date.")],
     out: Out,
+    model: Model = None,
     years: Annotated[float, typer.Option(help="The length of the window that ends on that day.")] = 5.0,
     carry: Annotated[
         float, typer.Option(help="The window's mean rate less dividend yield; 0.01 is 1%.")
@@ -43,7 +44,7 @@ def physical(
         action="ignore", category=UnreadableCloses
     ):  # the summary has these warnings
         closes = load_closes(prices, until=until, exchange=exchange, **reading)
-    run = estimate_physical(closes, exchange=exchange, progress=say, **options)
+    run = estimate_physical(closes, spec=model, exchange=exchange, progress=say, **options)
     show({"conclusion": []} | run.summary, {"Posterior": parameter_table(run)}, as_json, run.summary)
     say(f"Wrote {out / 'report.html'}")
     if not run.summary["converged"]:

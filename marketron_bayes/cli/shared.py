@@ -33,7 +33,14 @@ Draws = Annotated[
 ]
 Physical = Annotated[
     PhysicalMode | None,
-    typer.Option(help="The P-block: values, priors that options do not update, or priors that they do."),
+    typer.Option(
+        help="The P-block: values, priors that options do not update, or priors that they do. With closes: two "
+        "posteriors, the P-block from the closes, or one posterior from both."
+    ),
+]
+Closes = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The underlying's daily closes, to measure the physical side from."),
 ]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler; by default a local cluster.")

@@ -24,13 +24,14 @@ def batch(
     seed: shared.Seed = 0,
     draws: shared.Draws = None,
     physical: shared.Physical = None,
+    closes: shared.Closes = None,
     as_json: shared.Json = False,
 ) -> None:
     """Calibrate every date, and report the results through time. A rerun skips finished dates."""
     import pandas as pd
 
     options: dict[str, Any] = {"scheduler": scheduler, "workers": workers, "seed": seed, "draws": draws}
-    options["physical"] = physical and physical.value
+    options |= {"physical": physical and physical.value, "closes": closes}
     dates = mb.batch(files, out, model, progress=True, **options, **chain)["dates"]
     troubled = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]
     result = {

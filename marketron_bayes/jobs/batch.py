@@ -12,13 +12,17 @@ import pandas as pd
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.calibrate import calibrate, fingerprint
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
+from marketron_bayes.jobs.physical_side import PhysicalSide
 from marketron_bayes.jobs.run import load_run
+from marketron_bayes.market.closes import load_closes
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.market.quotes.symbols import family
 from marketron_bayes.market.surface import Surface
+from marketron_bayes.model.joint import joint_spec
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import Progress
+from marketron_bayes.report.closes_page import has_premium
 from marketron_bayes.report.study_pages import batch_html
 from marketron_bayes.runs.netcdf import POSTERIOR_FILE
 from marketron_bayes.runs.results import Result
@@ -30,10 +34,12 @@ from marketron_bayes.tables.grids import Source
 COLUMNS = ["date", "quantity", "mode", "median", "lower", "upper", "converged", "note"]
 
 
-def _calibrate_date(surface: Surface, spec: Spec, options: Options) -> dict[str, bytes]:
+def _calibrate_date(
+    surface: Surface, spec: Spec, options: Options, closes: pd.Series | None
+) -> dict[str, bytes]:
     """On a worker: the run folder's files. They travel back, so the cluster needs no shared disk."""
     with tempfile.TemporaryDirectory() as scratch:
-        calibrate(surface, spec, **dataclasses.asdict(options)).save(scratch)
+        calibrate(surface, spec, closes=closes, **dataclasses.asdict(options)).save(scratch)
         return {
             path.relative_to(scratch).as_posix(): path.read_bytes() for path in Path(scratch).rglob("*.*")
         }
@@ -49,12 +55,13 @@ def batch(
     seed: int = 0,
     draws: int | None = None,
     physical: Literal["fixed", "cut", "joint"] | None = None,
+    closes: str | Path | pd.Series | pd.DataFrame | None = None,
     progress: bool = False,
     **chain_options: Any,
 ) -> dict[str, Any]:
     """Calibrate each date in `source` into `out/DATE`, and write `table.csv` and `report.html` beside them.
 
-    A date is skipped if `out` holds a run of the very same quotes. A run of other quotes moves to
+    A date is skipped if `out` holds a run of the very same quotes and closes. Any other run moves to
     `out/replaced`. A date that fails stops no other. Returns `dates`, the status of each, and `table`, the
     tidy DataFrame.
 
@@ -62,27 +69,32 @@ def batch(
         source: Files, each of one date or of many.
         out: The folder.
         spec: As in `calibrate`, as are `seed`, `draws`, `physical` and `progress`.
+        closes: As in `calibrate`. Each date uses the five years that end on it.
         scheduler: The address of a Dask scheduler. Without it a local cluster is started.
         workers: The size of that local cluster; by default one for each core. Memory can lower it.
         chain_options: For `load_surface`.
     """
     out, say, options = Path(out), Progress(progress).say, Options(seed=seed, draws=draws)
     spec = load_spec(spec) if physical is None else load_spec(spec).with_physical(mode=physical)
-    build_space(spec)
+    build_space(joint_spec(spec) if closes is not None and spec.physical.mode == "joint" else spec)
+    history = None if closes is None else load_closes(closes, exchange=chain_options.get("exchange"))
     chains = DatedChains(source, chain_options)
     failures = dict(chains.unreadable)
     if not chains.dates:
         raise InputError(next(iter(failures.values())))
     selection = dataclasses.asdict(chains.selection)
-    open_study(out, "batch", {"spec": spec.as_dict(), "seed": seed, "draws": draws, "selection": selection})
+    settings = {"spec": spec.as_dict(), "seed": seed, "draws": draws, "selection": selection}
+    open_study(out, "batch", settings | {"choice of closes": closes is not None})
     _check_underlying(out, chains.reading.underlying)
-    todo = [date for date in chains.dates if not _is_finished(out / date, chains)]
+    todo = [date for date in chains.dates if not _is_finished(out / date, chains, spec, history)]
     say(f"{len(chains.dates)} dates, of which {len(chains.dates) - len(todo)} are finished already.")
 
     def tasks() -> Iterator[tuple[str, tuple]]:
         for date in todo:
             try:
-                yield date, (chains.surface(date), spec, options)
+                surface = chains.surface(date)
+                PhysicalSide(surface, spec, None, history, None)  # closes that miss the date need no worker
+                yield date, (surface, spec, options, history)
             except InputError as error:
                 failures[date] = str(error)
                 say(f"{date} failed: {error}")
@@ -93,7 +105,7 @@ def batch(
             say(f"{date} failed: {failures[date]}")
             continue
         if (out / date / POSTERIOR_FILE).exists():
-            say(f"{date} held a run of other quotes, which is now in {set_aside(out / date)}.")
+            say(f"{date} held a run of other data, which is now in {set_aside(out / date)}.")
         for name in sorted(files, key=lambda name: name == POSTERIOR_FILE):  # it marks the date as finished
             with atomic(out / date / name) as scratch:
                 scratch.write_bytes(files[name])
@@ -109,10 +121,12 @@ def _check_underlying(out: Path, wanted: str | None) -> None:
             raise InputError(f"{out} holds results for {held}, not {wanted}. Choose another folder.")
 
 
-def _is_finished(folder: Path, chains: DatedChains) -> bool:
-    """Whether a date's folder holds a run of the quotes that the files and flags give now."""
+def _is_finished(folder: Path, chains: DatedChains, spec: Spec, closes: pd.Series | None) -> bool:
+    """Whether a date's folder holds a run of the quotes and closes that the files and flags give now."""
     try:
-        return fingerprint(load_run(folder).surface) == fingerprint(chains.surface(folder.name))
+        run, surface = load_run(folder), chains.surface(folder.name)
+        side = PhysicalSide(surface, spec, None, closes, None)
+        return fingerprint(run.surface) == fingerprint(surface) and side.is_held_by(run)
     except InputError:
         return False
 
@@ -121,7 +135,7 @@ def _collect(out: Path, failures: dict[str, str]) -> dict[str, Any]:
     dates, rows = [], []
     for folder in sorted(path.parent for path in out.glob(f"*/{POSTERIOR_FILE}")):
         if folder.name in failures:
-            continue  # this run is of other quotes
+            continue  # this run is of other data
         stored = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in folder.rglob("*.json")}
         summary = stored["summary"]
         status = "converged" if summary["converged"] else "unconverged"
@@ -155,6 +169,12 @@ def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:
         note = "a flow block has an implausible Sharpe ratio" if wedge["implausible_sharpe"] else ""
         for name, index in (("wedge_today", 0), ("wedge_at_horizon", -1)):
             yield {"quantity": name, "note": note} | {end: wedge[end][index] for end in ends}
+        if has_premium(wedge):
+            yield {"quantity": "variance_premium_30_days"} | wedge["variance_premium"]["at_30_days"][
+                "difference"
+            ]
+    if test := stored.get("agreement"):
+        yield {"quantity": "agreement_p_value", "median": test["p_value"], "note": test["verdict"]}
     if test := stored.get("equilibrium"):
         rests = ", and it rests on a prior" if test["prior_dominated"] else ""
         yield {"quantity": "log_k_over_mu"} | test["log_ratio"]

@@ -1,22 +1,23 @@
 """The main job: sample, analyse, and write the run folder."""
 
-import contextlib
 import contextvars
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
+from marketron_bayes.analysis.agreement import agreement
 from marketron_bayes.analysis.checks import check
 from marketron_bayes.analysis.equilibrium import equilibrium, untestable
 from marketron_bayes.analysis.identifiability.identify import identify
-from marketron_bayes.analysis.physical_summary import outdated
 from marketron_bayes.analysis.wedge import wedge
 from marketron_bayes.errors import InputError
-from marketron_bayes.jobs.run import PhysicalRun, Run, load_physical_run, load_run, save_results
+from marketron_bayes.jobs.physical_side import PhysicalSide
+from marketron_bayes.jobs.run import PhysicalRun, Run, load_run, save_results
 from marketron_bayes.market.surface import COLUMNS, Surface
-from marketron_bayes.model import physical_link
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import Progress
@@ -30,7 +31,6 @@ from marketron_bayes.sampling.stages import Options
 
 # How to fit the same quotes with the spec `index`. The command line puts its own command here.
 WITH_INDEX = contextvars.ContextVar("WITH_INDEX", default='marketron_bayes.calibrate(surface, "index")')
-STALE_DAYS = 7  # a physical run that ends further than this from the quotes measures x from another level
 
 
 def calibrate(
@@ -43,6 +43,7 @@ def calibrate(
     draws: int | None = None,
     target_accept: float = 0.95,
     physical: Literal["fixed", "cut", "joint"] | None = None,
+    closes: str | Path | pd.Series | pd.DataFrame | None = None,
     physical_run: PhysicalRun | str | Path | None = None,
     analyses: bool = True,
     out: str | Path | None = None,
@@ -61,10 +62,13 @@ def calibrate(
         chains: How many for each mode.
         draws: For each chain. By default 500, and up to 2,000 while the chains have not converged.
         target_accept: NUTS's acceptance rate. Higher is slower and diverges less.
-        physical: Overrides the spec's `physical.mode`.
-        physical_run: A physical run, or its folder. Its draws become the cut distribution of the P-block, and
-            replace the spec's `physical` entries; a warning names those.
-        analyses: Whether to run `identify`, `wedge`, `equilibrium` and `check` too.
+        physical: Overrides the spec's `physical.mode`. With closes, `fixed` keeps the two posteriors apart, `cut`
+            takes the P-block from the closes, and `joint` gives one posterior from both likelihoods.
+        closes: The underlying's daily closes, as for `estimate_physical`. The five years up to the quotes' date
+            give the physical side, which the run keeps as `run.physical`. docs/physical.md describes its uses.
+        physical_run: In place of `closes`, a finished physical run or its folder. `physical` then defaults to
+            `cut`, which replaces the spec's `physical` entries; a warning names those.
+        analyses: Whether to run `identify`, `wedge`, `equilibrium` and `check` too, and with closes `agreement`.
         out: A folder for checkpoints as the work proceeds, and for the finished run.
         resume: Carry on from the checkpoints in `out`; with more `draws`, extend the finished run there.
         overwrite: Replace what `out` holds.
@@ -77,35 +81,33 @@ def calibrate(
             f"calibrate needs a Surface, not {type(surface).__name__}. Pass it through load_surface."
         )
     options = Options(sampler=sampler, chains=chains, draws=draws, target_accept=target_accept, seed=seed)
-    spec = load_spec(spec) if physical is None else load_spec(spec).with_physical(mode=physical)
-    pool, flow, notes = None, None, physical_link.unused(spec)
-    if physical_run is not None:
-        if physical not in (None, "cut"):
-            raise InputError(
-                f"--physical-run gives a cut posterior, so it does not go with --physical {physical}."
-            )
-        measured = load_physical_run(physical_run) if isinstance(physical_run, str | Path) else physical_run
-        notes = physical_link.replaced(spec) + _physical_notes(measured, surface)
-        spec, pool, flow = physical_link.link(spec, measured.draws)
-    problem = Problem(surface, spec)  # a bad spec must fail before the folder is touched
+    side = PhysicalSide(surface, load_spec(spec), physical, closes, physical_run)
+    Problem(surface, side.spec)  # a bad spec must fail before the folder is touched
 
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
     run = work.finished(
         load_run,
-        lambda run: {"quotes": fingerprint(run.surface) == fingerprint(surface), "spec": run.spec == spec},
+        lambda run: {"quotes": fingerprint(run.surface) == fingerprint(surface)} | side.agreement(run),
     )
     cache_compiled_code()
+    side.measure(work, run)
     checkpoint = Checkpoint()
     if run is None or work.extends(run):
-        identity = {"quotes": fingerprint(surface), "spec": spec.as_dict(), "physical run": digest(pool)}
-        posterior, stages = work.sample(problem, identity, run, pool)
-        run, checkpoint = Run(*record(posterior, stages, flow)), stages.checkpoint
-        run.summary["warnings"] += notes
+        problem = Problem(surface, side.spec)
+        identity = {"quotes": fingerprint(surface), "spec": side.spec.as_dict()} | side.identity()
+        posterior, stages = work.sample(side.beside(problem), identity, run, side.pool)
+        run, checkpoint = Run(*record(posterior, stages, side.flow)), stages.checkpoint
+        side.join(run)
         if fits_poorly(surface, run.summary["rmse_vol_points"]) and "power" not in problem.space.names:
             run.summary["next_command"] = WITH_INDEX.get()
         run.summary["seconds"] = time.perf_counter() - began
         if work.folder:
             save_draws(run, work.folder)  # first, so that nothing below can lose them
+    elif work.folder and side.is_new_to(run):
+        side.join(run)
+        for outdated in ("wedge", "agreement"):
+            run.analyses.pop(outdated, None)
+        save_draws(run, work.folder)
     elif work.folder and (work.folder / "report.html").exists():
         return run
     if analyses:
@@ -116,34 +118,25 @@ def calibrate(
         work.progress.say("Drawing the report.")
         save_results(run, work.folder)
         checkpoint.clear()
+        side.checkpoint.clear()
     return run
 
 
 def _analyse(run: Run) -> None:
-    for analysis in (check, identify, wedge, *(() if untestable(run) else (equilibrium,))):
+    analyses: dict[str, Callable[[Run], object]] = {"checks": check, "identify": identify}
+    analyses |= {"agreement": agreement} if run.physical else {}
+    analyses |= {"wedge": wedge} | ({} if untestable(run) else {"equilibrium": equilibrium})
+    for name, analysis in analyses.items():
+        if name in run.analyses:  # of the very same draws
+            continue
         try:
             analysis(run)
         except (ValueError, ArithmeticError) as error:  # failed draws can be degenerate
             warning = f"The analysis {analysis.__name__} could not be completed: {error}"
             run.summary["warnings"].append(warning)
-    with contextlib.suppress(KeyError):
-        run.summary["warnings"] += run.analyses["checks"]["physical_conflict"]["warnings"]
+    conflicts = run.analyses.get("checks", {}).get("physical_conflict", {}).get("warnings", [])
+    run.summary["warnings"] = list(dict.fromkeys(run.summary["warnings"] + conflicts))
 
 
 def fingerprint(surface: Surface) -> str:
     return digest(np.append(surface.quotes[list(COLUMNS[1:])].to_numpy(dtype=float), surface.spot))
-
-
-def _physical_notes(measured: PhysicalRun, surface: Surface) -> list[str]:
-    notes = outdated(measured.summary)
-    if not measured.summary["converged"]:
-        notes.append("The physical run failed its diagnostics, and this run inherits that.")
-    days = (np.datetime64(surface.quoted_at[:10] or measured.until) - np.datetime64(measured.until)).astype(
-        int
-    )
-    if abs(days) > STALE_DAYS:
-        notes.append(
-            f"The physical run ends on {measured.until}, {abs(days)} days from the quotes, so it measures x from "
-            f"another level. Run physical again with --until {surface.quoted_at[:10]}."
-        )
-    return notes

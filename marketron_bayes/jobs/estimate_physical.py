@@ -10,27 +10,34 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marketron_bayes.analysis.physical_summary import outdated, summarize
+from marketron_bayes.analysis.physical_summary import outdated, summarize, today
 from marketron_bayes.analysis.residuals import replay
 from marketron_bayes.jobs.run import PhysicalRun, load_physical_run, save_results
 from marketron_bayes.model.history.returns import HistoryProblem
+from marketron_bayes.model.history.today import last_memory
+from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.history.window import LONGEST_GAP, as_history, closes_until, last_years
+from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import Progress
 from marketron_bayes.runs.folder import digest
 from marketron_bayes.runs.groups import as_dataset, mixture, mode_facts, mode_groups, overall
 from marketron_bayes.runs.netcdf import versions
 from marketron_bayes.runs.resuming import Work
-from marketron_bayes.runs.stored import save_draws
+from marketron_bayes.runs.stored import PhysicalEstimate, save_draws
 from marketron_bayes.runtime import cache_compiled_code, require_float64
+from marketron_bayes.sampling.checkpoint import Checkpoint
 from marketron_bayes.sampling.stages import Options
 from marketron_bayes.storage import plain
+
+YEARS = 5.0
 
 
 def estimate_physical(
     closes: str | Path | pd.Series | pd.DataFrame,
     *,
     until: str | datetime.date,
-    years: float = 5.0,
+    spec: Spec | str | Path | dict | None = None,
+    years: float = YEARS,
     carry: float = 0.0,
     exchange: str | None = None,
     draws: int = 800,
@@ -43,45 +50,63 @@ def estimate_physical(
 ) -> PhysicalRun:
     """The posterior of the reduced model from the daily closes of the `years` years to `until`.
 
-    `closes` is a file, a table or a series indexed by date. `carry` is the window's mean interest rate less
-    its dividend yield. Four chains give `draws` draws each; `progress` receives lines of text. `out`, `resume`
+    `closes` is a file, a table or a series indexed by date. The model takes its `power` from `spec`, and has
+    the two couplings apart if that does. `carry` is the window's mean interest rate less its dividend yield.
+    Four chains give `draws` draws each; `progress` receives lines of text. `out`, `resume`
     and `overwrite` are as in `calibrate`, and `exchange` as in `load_closes`.
     """
-    began = time.perf_counter()
     require_float64()
-    cache_compiled_code()
     options = Options(draws=draws, target_accept=target_accept, seed=seed)
     window = last_years(closes_until(closes, until, exchange), years)
-    history = as_history(window, carry)
-    first, last = (f"{date:%Y-%m-%d}" for date in window.index[[0, -1]])
-    summary: dict[str, Any] = {"start": first, "until": last, "returns": len(window) - 1}
-    summary |= {"carry": carry, "seed": seed}
-
-    def agreement(run: PhysicalRun) -> dict[str, bool]:
-        same = digest(run.filtered["log_return"].to_numpy()) == digest(np.diff(history.x))
-        facts = {name: run.summary[name] == value for name, value in summary.items()}
-        return facts | {"closes": same, "method": not outdated(run.summary)}
-
+    request = Request(window, years, carry, Variant.of(load_spec(spec)))
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress or False))
-    if (run := work.finished(load_physical_run, agreement)) and not work.extends(run):
+    if (run := work.finished(load_physical_run, request.agreement)) and not work.extends(run):
         return run
-    work.progress.say(f"{len(window) - 1} returns, {first} to {last}.")
-    posterior, stages = work.sample(HistoryProblem(history), {"closes": digest(history.x)} | summary, run)
-    each = [mode_groups(mode) for mode in posterior.modes]
-    groups = mixture(each, posterior.weights, stages.rng("mixture"))
-    scores = np.stack(list(groups["unconstrained_posterior"].values()), axis=-1)
-    filtered = replay(posterior.modes[0].problem, scores, window.index)
-    error = max(mode.error for mode in posterior.modes)
-    modes = [mode_facts(*row) for row in zip(posterior.modes, each, posterior.weights, strict=True)]
-    summary |= summarize(scores, overall(modes, posterior, options), filtered, error)
-    summary["warnings"] += window.attrs["warnings"]
-    if (span := (window.index[-1] - window.index[0]).days) < years * 365.25 - LONGEST_GAP:
-        summary["warnings"].append(f"The closes cover {span / 365.25:.1f} of the {years:g} years asked for.")
-    summary |= {"seconds": time.perf_counter() - began, "versions": versions()}
-    datasets = {name: as_dataset(arrays) for name, arrays in groups.items()} | {"filtered": filtered}
-    run = PhysicalRun(xr.DataTree.from_dict(datasets), plain(summary))
+    run, checkpoint = request.estimate(work, run)
     if work.folder:
         save_draws(run, work.folder)
         save_results(run, work.folder)
-        stages.checkpoint.clear()
+        checkpoint.clear()
     return run
+
+
+class Request:
+    """The closes of `window`, which was to cover `years`, and the model to fit to them."""
+
+    def __init__(self, window: pd.Series, years: float, carry: float, variant: Variant) -> None:
+        self.window, self.years, self.variant = window, years, variant
+        self.history = as_history(window, carry)
+        first, last = (f"{date:%Y-%m-%d}" for date in window.index[[0, -1]])
+        self.facts: dict[str, Any] = {"start": first, "until": last, "returns": len(window) - 1}
+        self.facts |= {"carry": carry, "model": variant.stored()}
+
+    def agreement(self, run: PhysicalEstimate) -> dict[str, bool]:
+        """By name, whether `run` had these inputs."""
+        same = digest(run.filtered["log_return"].to_numpy()) == digest(np.diff(self.history.x))
+        facts = {name: run.summary.get(name) == value for name, value in self.facts.items()}
+        return facts | {"closes": same, "method": not outdated(run.summary)}
+
+    def estimate(self, work: Work, earlier: PhysicalRun | None = None) -> tuple[PhysicalRun, Checkpoint]:
+        """The run, and the checkpoint to clear once it is saved."""
+        began, facts, window, variant = time.perf_counter(), self.facts, self.window, self.variant
+        cache_compiled_code()
+        work.progress.say(f"{facts['returns']} returns, {facts['start']} to {facts['until']}.")
+        identity = {"closes": digest(self.history.x)} | facts
+        posterior, stages = work.sample(HistoryProblem(self.history, variant=variant), identity, earlier)
+        each = [mode_groups(mode) for mode in posterior.modes]
+        groups = mixture(each, posterior.weights, stages.rng("mixture"))
+        scores = np.stack(list(groups["unconstrained_posterior"].values()), axis=-1)
+        problem, values = posterior.modes[0].problem, variant.space.values(scores)
+        filtered = replay(problem, scores, window.index)
+        groups["last_close"] = {"y": last_memory(values, self.history, problem.grid, stages.rng("today"))}
+        error = max(mode.error for mode in posterior.modes)
+        modes = [mode_facts(*row) for row in zip(posterior.modes, each, posterior.weights, strict=True)]
+        summary = facts | summarize(variant, scores, overall(modes, posterior, work.options), filtered, error)
+        summary |= {"last_close": window.iloc[-1], "today": today(values, groups["last_close"]["y"])}
+        summary["warnings"] += window.attrs["warnings"]
+        if (span := (window.index[-1] - window.index[0]).days) < self.years * 365.25 - LONGEST_GAP:
+            covered = f"{span / 365.25:.1f} of the {self.years:g} years"
+            summary["warnings"].append(f"The closes cover {covered} asked for.")
+        summary |= {"seconds": time.perf_counter() - began, "versions": versions()}
+        datasets = {name: as_dataset(arrays) for name, arrays in groups.items()} | {"filtered": filtered}
+        return PhysicalRun(xr.DataTree.from_dict(datasets), plain(summary)), stages.checkpoint

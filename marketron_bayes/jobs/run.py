@@ -52,6 +52,11 @@ class Run(Calibration, _Saved):
         """The draws for ArviZ, in which each quote has the coordinates `expiry`, `strike` and `maturity`."""
         return as_idata(labelled(self._tree))
 
+    @functools.cached_property
+    def physical(self) -> "PhysicalRun | None":
+        """What the closes alone say, if the calibration was given closes or a physical run."""
+        return PhysicalRun._within(self._tree)
+
     def params(self) -> Params:
         """All draws as one `Params` whose fields are vectors, ready for `jax.vmap`."""
         return Params(**among(draws_of(self).flat()))
@@ -93,7 +98,7 @@ def load_run(folder: str | Path) -> Run:
 
 
 def load_physical_run(folder: str | Path) -> PhysicalRun:
-    """Read a saved physical run."""
+    """Read a saved physical run, or the one that a calibration with closes holds."""
     return PhysicalRun._load(folder)
 
 

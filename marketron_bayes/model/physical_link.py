@@ -20,7 +20,8 @@ def _matched(name: str, draws: np.ndarray) -> dict[str, float | str]:
 
 def link(spec: Spec, physical_draws: Arrays) -> tuple[Spec, np.ndarray | None, Arrays]:
     """The spec in cut mode, the pool of cut scores, and the physical flow block that goes with each row."""
-    draws = {name: physical_draws[name].ravel() for name in (*P_BLOCK, "c")}
+    draws = {name: physical_draws[name].ravel() for name in P_BLOCK}
+    draws["c"] = physical_draws["c" if "c" in physical_draws else "c_x"].ravel()
     spec = spec.with_physical(mode="cut", **{name: _matched(name, values) for name, values in draws.items()})
     space = build_space(spec)
     columns = [space.marginal(name, draws).score(draws[name]) for name in space.names[: space.cut]]
@@ -43,8 +44,8 @@ def replaced(spec: Spec) -> list[str]:
         return []
     listed = "; ".join(f"{name} = {setting}" for name, setting in entries.items())
     return [
-        f"The physical run, as a cut posterior, replaces what the spec assumes: {listed}. To keep those, leave "
-        "out --physical-run. The wedge alone takes other values from --physical-c and --physical-fbar."
+        f"The physical run, as a cut posterior, replaces what the spec assumes: {listed}. To keep those, pass "
+        "--physical fixed. The wedge alone takes other values from --physical-c and --physical-fbar."
     ]
 
 

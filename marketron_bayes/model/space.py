@@ -17,7 +17,7 @@ from marketron_bayes.model.spec import Spec
 
 # By stand-in: the parameter that it replaces, from the values so far.
 IMPLIED: dict[str, Callable[[dict[str, Value]], Value]] = {
-    "vol_of_vol": lambda v: (v["vol_of_vol"] / v["sigma0"]) ** 2,
+    "vol_of_vol": lambda v: (v["vol_of_vol"] / (v["power"] * v["sigma0"])) ** 2,
     "swing": lambda v: 2 * v["mu"] * (v["swing"] / v["power"]) ** 2,
     "feedback": lambda v: v["feedback"] * v["mu"],
     "displacement": lambda v: v["ybar"] + v["displacement"] / (2 * v["mu"]) ** 0.5,

@@ -86,18 +86,21 @@ def geodesic(result: Result) -> Figure:
 
 
 def wedge(result: Result) -> Figure:
-    figure, axes = panels(4, columns=2, height=2.5)
-    t, along_y = result["t"], result["y_component_by_mode"][0]
-    suffix = ", mode 1" if len(result["y_component_by_mode"]) > 1 else ""
-    for column, (title, sides, difference) in enumerate(
-        (("x component", result, result), (f"y component{suffix}", along_y, along_y["difference"]))
-    ):
+    t, suffix = result["t"], ", mode 1" if len(result["y_component_by_mode"]) > 1 else ""
+    components = [("x component", result, result)] + [
+        (f"{name} component{suffix}", modes[0], modes[0]["difference"])
+        for name in ("y", "theta")
+        if (modes := result.get(f"{name}_component_by_mode"))
+    ]
+    count = len(components)
+    figure, axes = panels(2 * count, columns=count, height=2.5)
+    for column, (title, sides, difference) in enumerate(components):
         shade(axes[column], t, sides["option_implied"], BLUE, "option-implied")
         shade(axes[column], t, sides["physical"], ORANGE, "physical")
-        shade(axes[2 + column], t, difference, GREEN)
-        axes[2 + column].axhline(0, color="black", lw=0.6)
+        shade(axes[count + column], t, difference, GREEN)
+        axes[count + column].axhline(0, color="black", lw=0.6)
         axes[column].set(title=title, ylabel="market price of risk")
-        axes[2 + column].set(xlabel="years", ylabel="wedge")
+        axes[count + column].set(xlabel="years", ylabel="wedge")
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False, fontsize=9
     )

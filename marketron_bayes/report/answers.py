@@ -1,9 +1,13 @@
 """One line for each question that a calibration answers. Each is short; its section has the rest."""
 
+from typing import Any
+
 from marketron_bayes.analysis.equilibrium import untestable
+from marketron_bayes.analysis.grounds import UNMEASURED
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.wedge import unseen_flow
 from marketron_bayes.analysis.words import listing, with_interval
+from marketron_bayes.report.closes_page import has_premium
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runs.record import fits_poorly
 from marketron_bayes.runs.stored import Calibration
@@ -36,9 +40,20 @@ def determined(run: Calibration) -> str:
     )
 
 
+def _premium(wedge: dict[str, Any]) -> str:
+    month = wedge["variance_premium"]["at_30_days"]["difference"]
+    size = f"The variance risk premium at 30 days is {with_interval(month, '.1f')} vol points"
+    grounds = wedge["rests_on"]["variance_premium"]
+    if sides := [side.replace("_", "-") for side, label in grounds.items() if label in UNMEASURED]:
+        return f"Undetermined. {size}, but the data do not set its {listing(sides)} side."
+    return f"{'None shows' if month['lower'] <= 0 <= month['upper'] else 'Yes'}. {size}."
+
+
 def wedge(run: Calibration) -> str:
     if not (result := run.analyses.get("wedge")):
         return _not_computed("wedge")
+    if has_premium(result):
+        return _premium(result)
     size = f"Today's market price of risk, option-implied less physical, is {with_interval(result, '.2f', 0)}"
     grounds = [
         f"the {'fixed value' if fixed else 'prior'} of {name}"

@@ -7,11 +7,11 @@ from scipy import stats
 
 from marketron_bayes.analysis.physical_summary import SIGNIFICANCE, outdated
 from marketron_bayes.analysis.residuals import LAGS, autocorrelation
+from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.parameter_table import ROWS
-from marketron_bayes.model.history.returns import PRIORS, SPACE
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels
 from marketron_bayes.report.tables import ENDS, by_name, readable
-from marketron_bayes.runs.stored import PhysicalEstimate
+from marketron_bayes.runs.stored import PhysicalEstimate, variant_of
 
 METHODS = {
     "distribution": "Kolmogorov-Smirnov",
@@ -27,7 +27,7 @@ def parameter_table(run: PhysicalEstimate) -> pd.DataFrame:
 
 
 def marginals_figure(run: PhysicalEstimate) -> Figure:
-    prior, draws = SPACE.prior_sample(), run.draws
+    prior, draws = variant_of(run).space.prior_sample(), run.draws
     figure, axes = panels(len(draws), columns=5, height=2.0)
     for axis, (name, values) in zip(axes, draws.items(), strict=True):
         low, high = np.quantile(values, [0.002, 0.99])
@@ -102,7 +102,7 @@ def result(run: PhysicalEstimate) -> Section:
 
 def parameters(run: PhysicalEstimate) -> Section:
     table = parameter_table(run)
-    priors = [str(PRIORS.get(name, "derived")) for name in table["parameter"]]
+    priors = [str(variant_of(run).priors.get(name, "derived")) for name in table["parameter"]]
     table = table.assign(prior=priors, meaning=[ROWS[name].label for name in table["parameter"]])
     openings = {
         "identified": "Prices determine",
@@ -124,11 +124,14 @@ def parameters(run: PhysicalEstimate) -> Section:
 
 def states(run: PhysicalEstimate) -> Section:
     vol = run.filtered["volatility"].sel(level="median").to_series()
+    last = f"Going into the last day it is {vol.iloc[-1]:.1%}"
+    if today := run.summary.get("today"):
+        last = f"After the last close it is {with_interval(today['volatility'], '.1%')}"
     return Section(
         title="Memory and volatility",
         conclusion=[
             f"Filtered volatility ranges from {vol.min():.1%} to {vol.max():.1%}, its peak on "
-            f"{vol.idxmax():%Y-%m-%d}. Going into the last day it is {vol.iloc[-1]:.1%}."
+            f"{vol.idxmax():%Y-%m-%d}. {last}."
         ],
     )
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from marketron_bayes.report import (
     analysis_figures,
     answers,
+    closes_page,
     fit_figures,
     physical_page,
     posterior_figures,
@@ -99,13 +100,30 @@ PARTS = {
     "wedge": Part(
         analysis("The wedge", sections.wedge_tables),
         {
+            "variance_premium": Plot(
+                "The volatility that each measure expects up to a term, and the premium between them, with 90% bands.",
+                closes_page.premium_figure,
+                closes_page.has_premium,
+            ),
             "wedge": Plot(
                 "The market price of risk under both flow blocks, and their difference, with 90% bands.",
                 analysis_figures.wedge,
                 "y_component_by_mode",
-            )
+            ),
         },
         answer=("Is there a wedge?", answers.wedge),
+    ),
+    "agreement": Part(
+        analysis("Options against closes", closes_page.agreement_tables),
+        {
+            "agreement": Plot(
+                "Posteriors of what the model needs to be the same under both measures.",
+                closes_page.agreement_figure,
+                "histograms",
+            )
+        },
+        answer=("Do options and closes agree?", closes_page.agreement_answer),
+        when=lambda run: run.physical is not None,
     ),
     "equilibrium": Part(
         analysis("Equilibrium", sections.equilibrium_tables),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from marketron_bayes.analysis.identifiability import contraction
 from marketron_bayes.dynamics.parameter_table import ROWS
+from marketron_bayes.model.joint import PHYSICAL
 from marketron_bayes.model.space import admissible_settings
 from marketron_bayes.report import answers
 from marketron_bayes.report.page import Section
@@ -22,7 +23,13 @@ FAILED = "The run FAILED its diagnostics, so do not rely on it"
 def described(parameters: Mapping[str, Mapping[str, Any]], mode: int) -> pd.DataFrame:
     table = by_name(parameters)
     table.insert(0, "mode", mode)
-    return table.assign(meaning=[ROWS[name].label if name in ROWS else "" for name in parameters])
+    return table.assign(meaning=list(map(_meaning, parameters)))
+
+
+def _meaning(name: str) -> str:
+    if name.startswith(PHYSICAL):
+        return f"for the closes: {_meaning(name.removeprefix(PHYSICAL))}"
+    return ROWS[name].label if name in ROWS else ""
 
 
 def parameter_frame(run: Calibration) -> pd.DataFrame:
@@ -35,6 +42,19 @@ def parameter_frame(run: Calibration) -> pd.DataFrame:
         }
         tables.append(described(rows, number))
     return pd.concat(tables, ignore_index=True)
+
+
+def _closes(facts: Mapping[str, Any]) -> str:
+    use = {
+        "fixed": "The options' posterior has not seen them.",
+        "cut": "The options take their P-block from it.",
+        "joint": "The table is of the joint posterior, given quotes and closes.",
+    }
+    return (
+        f"The posterior of the closes alone, {facts['returns']} returns from {facts['start']} to {facts['until']}, "
+        f"{'converged' if facts['converged'] else 'FAILED its diagnostics'}, with an R-hat of at most "
+        f"{facts['max_r_hat'] or float('inf'):.3f}. {use[facts['mode']]}"
+    )
 
 
 def diagnostics(run: Calibration) -> Section:
@@ -50,7 +70,8 @@ def diagnostics(run: Calibration) -> Section:
             f"{'The run converged' if summary['converged'] else FAILED}: R-hat is at most "
             f"{summary['max_r_hat'] or float('inf'):.3f}, the bulk ESS at least {summary['min_ess_bulk'] or 0:.0f}, "
             f"and {summary['divergences']} of {summary['chains'] * sum(mode['draws'] for mode in modes)} draws "
-            f"diverged. The fast pricer is within {summary['pricing_error_bp']:.1f} bp of the accurate one."
+            f"diverged. The fast pricer is within {summary['pricing_error_bp']:.1f} bp of the accurate one.",
+            *([_closes(summary["closes"])] if "closes" in summary else []),
         ],
         warnings=summary["warnings"],
         tables=tables,
@@ -68,6 +89,9 @@ def verdict(run: Calibration) -> Section:
         answers.fit(run),
         ("In the heaviest mode: " if len(modes) > 1 else "") + found,
     ]
+    if run.physical and {"wedge", "agreement"} <= set(run.analyses):
+        words += [run.analyses[name]["conclusion"][0] for name in ("wedge", "agreement")]
+        words.append(f"Is it in equilibrium? {answers.equilibrium(run)}")
     tables = {caption: table.drop(columns="meaning") for caption, table in section.tables.items()}
     return dataclasses.replace(section, conclusion=words, tables=tables)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from marketron_bayes.report.closes_page import has_premium, premium_table
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.tables import ENDS, by_name, interval, readable
 from marketron_bayes.runs import results
@@ -77,7 +78,12 @@ def wedge_tables(result: Result) -> Tables:
         }
         for i in np.linspace(0, len(result["t"]) - 1, 6).astype(int)
     ]
-    return {"The x component: median (90% interval)": pd.DataFrame(rows)}
+    tables = {"The x component: median (90% interval)": pd.DataFrame(rows)}
+    if has_premium(result):
+        return {
+            "The variance premium: median (90% interval)": premium_table(result["variance_premium"])
+        } | tables
+    return tables
 
 
 def equilibrium_tables(result: Result) -> Tables:

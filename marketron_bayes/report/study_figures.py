@@ -12,7 +12,12 @@ from marketron_bayes.report.page import BLUE, GREY, ORANGE, RED, panels
 
 # The quantities of a batch's table by topic, in words. The parameters are a topic too.
 TOPICS = {
-    "wedge": {"wedge_today": "the wedge today", "wedge_at_horizon": "the wedge at the last expiry"},
+    "wedge": {
+        "variance_premium_30_days": "the 30-day variance premium, in vol points",
+        "wedge_today": "the wedge today",
+        "wedge_at_horizon": "the wedge at the last expiry",
+    },
+    "agreement": {"agreement_p_value": "the p-value of options against closes"},
     "equilibrium": {"log_k_over_mu": "log(k / mu)", "bayes_factor_equal": "the Bayes factor for k = mu"},
     "fit": {"rmse_vol_points": "the RMSE in vol points"},
 }

@@ -64,6 +64,12 @@ class Draws:
         """The model's vol at each quote."""
         return self.group("model_vols")["iv"]
 
+    @property
+    def log_density(self) -> np.ndarray:
+        """Minus the energy of `problem`. In a joint posterior that lacks the closes' factor, which k never reaches."""
+        statistics = self.group("sample_stats")
+        return statistics.get("options_lp", statistics["lp"])
+
     def rows(self, count: int | None = None) -> np.ndarray:
         """`count` evenly spread indices into the draws of all chains, end to end."""
         total = self.scores[..., 0].size

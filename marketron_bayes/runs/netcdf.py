@@ -36,10 +36,10 @@ def write_tree(folder: Path, tree: xr.DataTree, *, kind: str, version: int) -> N
 
 
 def read_tree(folder: Path, *, kind: str, version: int) -> xr.DataTree:
-    """Read what `write_tree` wrote, if it is of format `kind` and no newer than `version`."""
+    """Read what `write_tree` wrote, if it is or holds one of format `kind`, and is no newer than `version`."""
     path = folder / POSTERIOR_FILE
     if not path.is_file():
-        if (folder / "checkpoint").is_dir():
+        if any(folder.glob("checkpoint*/")):
             raise InputError(f"The run in {folder} is unfinished. Repeat its command with --resume.")
         raise InputError(f"{folder} holds no {POSTERIOR_FILE}. Give the --out folder of a finished {kind}.")
     try:
@@ -48,7 +48,7 @@ def read_tree(folder: Path, *, kind: str, version: int) -> xr.DataTree:
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged or is not NetCDF. Restore it, or compute it again.") from error
     found = tree.attrs.get("format", "file of another program")
-    if found != kind:
+    if found != kind and kind not in tree.attrs:
         raise InputError(f"{folder} holds a {found}, but a {kind} is needed here.")
     if tree.attrs["format_version"] > version:
         raise InputError(

@@ -10,6 +10,8 @@ from scipy.special import logsumexp
 
 from marketron_bayes.dynamics.coefficients import market_price_of_risk
 from marketron_bayes.market.surface import COLUMNS, Surface
+from marketron_bayes.model.history.returns import MAX_FILTER_ERROR
+from marketron_bayes.model.joint import JointProblem
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.accurate import forward_defect
@@ -20,7 +22,7 @@ from marketron_bayes.runs.groups import Groups, as_dataset, mixture, mode_facts,
 from marketron_bayes.runs.stored import RUN_VERSION
 from marketron_bayes.sampling import diagnostics
 from marketron_bayes.sampling.checkpoint import Arrays
-from marketron_bayes.sampling.posterior import Posterior, Sampled
+from marketron_bayes.sampling.posterior import AUDITED_DRAWS, Posterior, Sampled
 from marketron_bayes.sampling.stages import Stages
 from marketron_bayes.storage import plain
 
@@ -33,8 +35,12 @@ def record(
     posterior: Posterior, stages: Stages, physical: Arrays | None = None
 ) -> tuple[xr.DataTree, dict[str, Any]]:
     """`physical` holds flow parameters under the physical measure, one for each row of the cut pool."""
-    problem = posterior.modes[0].problem
     each = [_groups(mode, stages.rng(f"predictive{i}"), physical) for i, mode in enumerate(posterior.modes)]
+    whole, posterior = (
+        posterior,
+        dataclasses.replace(posterior, modes=list(map(_of_options, posterior.modes))),
+    )
+    problem = posterior.modes[0].problem
     groups = mixture(each, posterior.weights, stages.rng("mixture")) | _prior(problem, stages)
     datasets = {name: as_dataset(arrays) for name, arrays in groups.items()}
     surface = problem.surface
@@ -52,16 +58,46 @@ def record(
         "versions": json.dumps(netcdf.versions()),
         "surface": json.dumps(plain({name: value for name, value in facts.items() if name != "quotes"})),
     }
-    return tree, plain(_summary(posterior, each, stages))
+    summary = _summary(posterior, each, stages)
+    if isinstance(whole.modes[0].problem, JointProblem):
+        summary |= _with_closes(summary, whole)
+    return tree, plain(summary)
+
+
+def _of_options(mode: Sampled) -> Sampled:
+    """The mode as the options see it, without what only the closes' likelihood reads."""
+    if not isinstance(mode.problem, JointProblem):
+        return mode
+    return dataclasses.replace(mode, problem=mode.problem.options, draws=mode.problem.of_options(mode.draws))
+
+
+def _with_closes(summary: dict[str, Any], posterior: Posterior) -> dict[str, Any]:
+    """The audit of a joint posterior's filter. Its evidence compares with no other run's, and is left out."""
+    points = [np.concatenate(mode.draws["scores"]) for mode in posterior.modes]
+    error = max(
+        mode.problem.filter_error(own[:: len(own) // AUDITED_DRAWS])
+        for mode, own in zip(posterior.modes, points, strict=True)
+    )
+    failure = (
+        f"The filter's grid errs by {error:.2g} in the closes' log likelihood. Keep rho further from -1 and 1 in "
+        "the spec, or give a physical run on a shorter window."
+    )
+    failed = {"converged": False, "warnings": [failure, *summary["warnings"]]}
+    return {"log_evidence": None, "filter_error": error} | ({} if error <= MAX_FILTER_ERROR else failed)
 
 
 def _groups(mode: Sampled, rng: np.random.Generator, physical: Arrays | None) -> Groups:
+    groups, joint, mode = mode_groups(mode), isinstance(mode.problem, JointProblem), _of_options(mode)
     problem = mode.problem
+    if joint:
+        groups["sample_stats"]["options_lp"] = -problem.target.energy(
+            mode.draws["scores"], mode.draws["outputs"]
+        )
     values, vols = (
         problem.space.values(mode.draws["scores"]),
         mode.draws["outputs"] @ problem.pricer.to_quotes.T,
     )
-    groups = mode_groups(mode) | {
+    groups |= {
         "model_vols": {"iv": vols},
         "log_likelihood": {"iv": problem.errors.pointwise(vols, values)},
         "posterior_predictive": {"iv": problem.errors.simulate(vols, values, rng)},

@@ -28,6 +28,7 @@ class Work:
     resume: bool
     overwrite: bool
     progress: Progress
+    checkpoints: str = "checkpoint"  # their folder, within that one
 
     def finished(self, load: Callable[[Path], Any], agreement: Callable[[Any], dict[str, bool]]) -> Any:
         """The complete run to resume, if any. `agreement` says by name whether it has the inputs asked for."""
@@ -35,7 +36,7 @@ class Work:
             return None
         if self.folder is None:
             raise InputError("resume needs the folder of the interrupted run. Pass it as out.")
-        if (self.folder / "checkpoint" / "manifest.json").exists() or not (
+        if (self.folder / self.checkpoints / "manifest.json").exists() or not (
             self.folder / POSTERIOR_FILE
         ).exists():
             return None
@@ -64,7 +65,7 @@ class Work:
         """The posterior of the inputs that `identity` describes. Clear the stages' checkpoint once it is saved."""
         if earlier is not None and self.folder:
             return self._extended(problem, earlier, self.folder, pool)
-        checkpoint = Checkpoint(self.folder and self.folder / "checkpoint")
+        checkpoint = Checkpoint(self.folder and self.folder / self.checkpoints)
         if self.folder:
             claim_folder(self.folder, overwrite=self.overwrite or self.resume)
             identity = identity | dataclasses.asdict(self.options)

@@ -11,15 +11,21 @@ import numpy as np
 import xarray as xr
 
 from marketron_bayes.market.surface import COLUMNS, Surface
-from marketron_bayes.model.history.returns import ESTIMATED
+from marketron_bayes.model.history.filter import Grid, History
+from marketron_bayes.model.history.returns import REACHES
+from marketron_bayes.model.history.today import last_memory
+from marketron_bayes.model.history.variant import Variant
+from marketron_bayes.model.history.window import day_length
+from marketron_bayes.model.space import completed
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.runs import netcdf
 from marketron_bayes.runs.folder import run_folder
 from marketron_bayes.runs.results import Result
 from marketron_bayes.storage import plain, read_versioned, to_json, write_text, write_versioned
 
-RUN_VERSION = 1
+RUN_VERSION = 2
 ANALYSES = "analyses"
+HELD = "closes_"  # begins the names of a physical run's groups within a calibration
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -37,9 +43,20 @@ class Stored:
         return netcdf.as_idata(self._tree)
 
     @classmethod
+    def _within(cls, tree: xr.DataTree) -> Self | None:
+        """The run of this kind that `hold` put into another's tree, if any."""
+        if cls._kind not in tree.attrs:
+            return None
+        held = {name: group for name, group in tree.children.items() if name.startswith(HELD)}
+        groups = {name.removeprefix(HELD): group.to_dataset() for name, group in held.items()}
+        return cls(xr.DataTree.from_dict(groups), json.loads(tree.attrs[cls._kind]))
+
+    @classmethod
     def _load(cls, folder: str | Path) -> Self:
         folder = run_folder(Path(folder))
         tree, summary = netcdf.read_tree(folder, kind=cls._kind, version=RUN_VERSION), folder / "summary.json"
+        if held := cls._within(tree):
+            return held
         paths = sorted((folder / ANALYSES).glob("*.json"))
         analyses: dict[str, dict[str, Any]] = {path.stem: Result(_read_json(path)) for path in paths}
         for result in analyses.values():
@@ -64,6 +81,11 @@ class Calibration(Stored):
         facts = json.loads(self._tree.attrs["surface"])
         return Surface(quotes=quotes, **facts | {"warnings": tuple(facts["warnings"])})
 
+    @functools.cached_property
+    def physical(self) -> "PhysicalEstimate | None":
+        """What the closes alone say, if the calibration was given any."""
+        return PhysicalEstimate._within(self._tree)
+
 
 class PhysicalEstimate(Stored):
     """The posterior under the physical measure, given daily closes."""
@@ -73,7 +95,15 @@ class PhysicalEstimate(Stored):
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """Joint draws of shape (chain, draw), named as in `Params`."""
-        return {name: self._tree["posterior"][name].to_numpy() for name in ESTIMATED}
+        return {name: self._tree["posterior"][name].to_numpy() for name in variant_of(self).estimated}
+
+    @functools.cached_property
+    def memory(self) -> np.ndarray:
+        """The memory y after the last close, of shape (chain, draw) and drawn jointly with `draws`."""
+        if "last_close" in self._tree:
+            return self._tree["last_close"]["y"].to_numpy()
+        # Format 1 stored the returns, but not where they left the memory.
+        return last_memory(values_of(self), history_of(self), grid_of(self), np.random.default_rng(0))
 
     @property
     def filtered(self) -> xr.Dataset:
@@ -88,6 +118,41 @@ class PhysicalEstimate(Stored):
 
 def tree_of(run: Stored) -> xr.DataTree:
     return run._tree
+
+
+def is_joint(run: Calibration) -> bool:
+    """Whether its draws are given the closes too."""
+    return run.physical is not None and run.spec.physical.mode == "joint"
+
+
+def variant_of(run: PhysicalEstimate) -> Variant:
+    return Variant.restored(run.summary.get("model"))
+
+
+def values_of(run: PhysicalEstimate) -> dict[str, Any]:
+    """Every parameter and stand-in: its draws (chain, draw), or its fixed value."""
+    stored = {str(name): array.to_numpy() for name, array in tree_of(run)["posterior"].data_vars.items()}
+    return completed(variant_of(run).space.fixed | run.draws) | stored
+
+
+def history_of(run: PhysicalEstimate) -> History:
+    x = np.append(0.0, np.cumsum(run.filtered["log_return"].to_numpy()))
+    return History(x - x[-1], day_length(run.summary["start"], run.until, len(x) - 1), run.summary["carry"])
+
+
+def grid_of(run: PhysicalEstimate, wider: int = 0) -> Grid:
+    """The grid on which its filter passed the audit, or one that is `wider` by so many refinements."""
+    level = max(mode["refinement"] for mode in run.summary.get("modes", [{"refinement": 3}]))
+    return Grid(REACHES[min(level + wider, len(REACHES) - 1)])
+
+
+def hold(run: Calibration, physical: PhysicalEstimate) -> None:
+    """Keep a physical run within a calibration, in place of any that it held."""
+    for name, group in tree_of(physical).children.items():
+        run._tree[HELD + name] = xr.DataTree(group.to_dataset())
+    run._tree.attrs[physical._kind] = to_json(physical.summary)
+    for cached in ("physical", "idata"):
+        vars(run).pop(cached, None)
 
 
 def keep(run: Stored, name: str, result: dict[str, Any]) -> dict[str, Any]:

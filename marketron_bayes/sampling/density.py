@@ -22,7 +22,7 @@ class Density(Protocol):
     def outputs(self, scores: np.ndarray) -> np.ndarray: ...
 
     def features(self, scores: np.ndarray) -> np.ndarray:
-        """A coordinate for each costly score, in which the log outputs are nearly polynomial."""
+        """Coordinates for the costly scores, in which the log outputs are nearly polynomial."""
 
     def emulated(self, emulator: Any) -> Self:
         """The density whose outputs are `emulator(features)`."""
@@ -35,6 +35,23 @@ class LeastSquares(Density, Protocol):
     def residuals(self, scores: np.ndarray) -> np.ndarray: ...
 
     def variances(self, scores: np.ndarray) -> np.ndarray: ...
+
+
+@runtime_checkable
+class Composite(Density, Protocol):
+    """Normal errors, and other observations beside them, under a standard normal prior.
+
+    Each kind of data has an emulator of its own: `features` gives a list, and `emulated` takes a `Several`.
+    """
+
+    def parts(self) -> list[slice]:
+        """Which outputs belong to each kind."""
+
+    def least_squares(self) -> tuple[LeastSquares, slice]:
+        """The density given the normal errors alone, and which of the scores it takes."""
+
+    def log_densities(self, scores: np.ndarray) -> np.ndarray:
+        """Of each other observation, given those before it. No error scale reaches them."""
 
 
 class Ladder(Protocol):

@@ -14,7 +14,7 @@ import scipy.optimize
 from threadpoolctl import threadpool_limits
 
 from marketron_bayes.arrays import backend
-from marketron_bayes.sampling.density import Density
+from marketron_bayes.sampling.density import Composite, Density
 
 POINTS_PER_SCORE = (
     112  # an emulator always holds this many, so that all rounds of training share compiled code
@@ -60,6 +60,18 @@ class Emulator:
         return backend(features, self.centre)[0].exp(self.mean + near @ self.weights.T @ self.components)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Several:
+    """The emulators of a `Composite`'s parts."""
+
+    emulators: list[Emulator]
+
+    def __call__(self, features: Any) -> Any:
+        outputs = [emulator(own) for emulator, own in zip(self.emulators, features, strict=True)]
+        return backend(*outputs)[0].concatenate(outputs, axis=-1)
+
+
 def _inverse(x: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The kernel's matrix, the inverse of that plus the noise, and the log determinant of the sum."""
     near = _kernel(x, x)
@@ -89,7 +101,7 @@ def _tuned(x: np.ndarray, y: np.ndarray, distrust: np.ndarray) -> tuple[np.ndarr
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")  # on a busy machine BLAS's threads spin, ten times slower
-def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emulator:
+def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emulator | Several:
     """Fit to `data`, or to as many of them as an emulator holds: those that the others predict least."""
     room = POINTS_PER_SCORE * max(target.costly, 2)
     with np.errstate(all="ignore"):
@@ -100,6 +112,16 @@ def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emula
     # Points far above the posterior's bulk only have to be known as bad, not fitted well.
     excess = np.maximum(energy[kept] - np.quantile(energy[kept], 0.1), 0.0) / (5 + target.costly)
     distrust = np.minimum(1 + excess**2, MOST_DISTRUST)
+    if isinstance(target, Composite):
+        parts = zip(features, target.parts(), strict=True)
+        return Several([_fitted(own, logs[:, part], distrust, rng) for own, part in parts])
+    return _fitted(features, logs, distrust, rng)
+
+
+def _fitted(
+    features: np.ndarray, logs: np.ndarray, distrust: np.ndarray, rng: np.random.Generator
+) -> Emulator:
+    room = POINTS_PER_SCORE * max(features.shape[1], 2)
     centre, mean = (np.average(rows, axis=0, weights=1 / distrust) for rows in (features, logs))
     spread = np.sqrt(np.average((features - centre) ** 2, axis=0, weights=1 / distrust)) + 1e-12
     components = np.linalg.svd((logs - mean) / np.sqrt(distrust)[:, None], full_matrices=False)[2][

@@ -9,9 +9,10 @@ import scipy.optimize
 
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.runtime import compiled
-from marketron_bayes.sampling.density import Density, LeastSquares, evaluate
+from marketron_bayes.sampling.density import Composite, Density, LeastSquares, evaluate
 
 SAME_BASIN = 3.0  # standard deviations within which two optima are one
+SCORING_STEPS, DAMPINGS = 60, 12
 
 
 class Gaussian(NamedTuple):
@@ -89,17 +90,62 @@ def _whitener(target: LeastSquares, at: np.ndarray) -> Callable[[np.ndarray], np
 
 def laplace(target: Density, scores: np.ndarray) -> Mode:
     """The normal approximation at a mode. Cut scores keep their prior; the rest are conditional."""
-    precision = (_fisher if isinstance(target, LeastSquares) else _curvature)(target, scores)  # type: ignore[arg-type]
+    if isinstance(target, Composite):
+        precision = _scoring(target, scores)[1]
+    else:
+        precision = (
+            _fisher(target, scores) if isinstance(target, LeastSquares) else _curvature(target, scores)
+        )
     free, root = slice(target.cut, None), np.eye(len(scores))
     root[free, free] = np.linalg.cholesky(np.linalg.inv(precision[free, free]))
     root[free, : target.cut] = -np.linalg.solve(precision[free, free], precision[free, : target.cut])
     return Mode(Gaussian(scores, root), float(np.log(np.diag(root)).sum() - evaluate(target, scores)[1]))
 
 
-def _fisher(target: LeastSquares, scores: np.ndarray) -> np.ndarray:
+def _jacobians(target: LeastSquares, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the whitened residuals, and of the log variances."""
     jacobian = scipy.optimize.approx_fprime(scores, _whitener(target, scores), 1e-6)
-    by_scale = scipy.optimize.approx_fprime(scores, lambda point: np.log(target.variances(point)), 1e-6)
+    return jacobian, scipy.optimize.approx_fprime(scores, lambda point: np.log(target.variances(point)), 1e-6)
+
+
+def _fisher(target: LeastSquares, scores: np.ndarray) -> np.ndarray:
+    jacobian, by_scale = _jacobians(target, scores)
     return jacobian.T @ jacobian + by_scale.T @ by_scale / 2
+
+
+def _scoring(target: Composite, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The energy's slope, and Fisher's information. The other observations add the outer products of their slopes."""
+    normal, own = target.least_squares()
+    costly, slope, information = slice(target.costly), scores.copy(), np.eye(len(scores))
+    white, (jacobian, by_scale) = _whitener(normal, scores[own])(scores[own]), _jacobians(normal, scores[own])
+    slope[own] = white @ jacobian + (1 - white[: len(by_scale)] ** 2) @ by_scale / 2
+    information[own, own] = jacobian.T @ jacobian + by_scale.T @ by_scale / 2
+    each = scipy.optimize.approx_fprime(
+        scores[costly], lambda to: target.log_densities(np.append(to, scores[costly.stop :])), 1e-5
+    )
+    slope[costly] -= each.sum(axis=0)
+    information[costly, costly] += each.T @ each
+    return slope, information
+
+
+def _score_climb(target: Composite, scores: np.ndarray) -> np.ndarray:
+    """The mode nearest `scores`, by Fisher's scoring with Levenberg's damping."""
+    energy, damping = evaluate(target, scores)[1], 30.0
+    for _ in range(SCORING_STEPS):
+        slope, information = _scoring(target, scores)
+        if slope @ np.linalg.solve(information, slope) < 0.1:
+            break
+        for _ in range(DAMPINGS):
+            tried = scores - np.linalg.solve(information + damping * np.eye(len(scores)), slope)
+            if (lower := evaluate(target, tried)[1]) < energy:
+                break
+            damping = 4 * damping + 0.1
+        else:
+            break
+        scores, energy, gain, damping = tried, lower, energy - lower, damping / 4
+        if gain < 0.01:
+            break
+    return scores
 
 
 _slope = compiled(jax.value_and_grad(lambda scores, target: target.energy(scores)))
@@ -114,6 +160,8 @@ def _curvature(target: Density, scores: np.ndarray) -> np.ndarray:
 
 
 def _nearest_mode(target: Density, start: np.ndarray) -> Mode:
+    if isinstance(target, Composite):
+        return laplace(target, _score_climb(target, start))
     if isinstance(target, LeastSquares):
         return laplace(target, climb(target, start, slice(target.cut, target.costly)))
     bounds = [(0.0, 0.0) if index < target.cut else (None, None) for index in range(len(start))]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import marketron_bayes as mb
+from marketron_bayes.analysis.measures import paired
 from marketron_bayes.dynamics.parameter_table import P_BLOCK
 from marketron_bayes.model import physical_link
 from marketron_bayes.model.space import build_space
@@ -56,8 +57,10 @@ def test_each_draw_of_a_calibration_keeps_its_physical_flow_and_replaced_entries
     for name in P_BLOCK:
         np.testing.assert_allclose(getattr(p, name), physical[name][rows], rtol=1e-6)
     np.testing.assert_array_equal(draws_of(run).group("physical_flow")["c"].ravel(), physical["c"][rows])
-    today = (truth.c - physical["c"][rows]) * p.ybar / p.sigma0  # V'(0) is -1, to four digits
-    assert mb.wedge(run, draws=40)["median"][0] == pytest.approx(np.median(today), rel=1e-3)
+    pairs = paired(draws_of(run), 40, {}, np.random.default_rng(0))
+    np.testing.assert_array_equal(pairs.physical["sigma0"], physical["sigma0"][rows])
+    np.testing.assert_array_equal(pairs.physical["y_0"], measured.memory.ravel()[rows])
+    assert "rho" not in mb.agreement(run)["parameters"], "the options took it from the closes"
 
 
 def test_a_spec_that_assumes_nothing_draws_no_warning_and_an_unused_entry_does():

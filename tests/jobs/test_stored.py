@@ -53,6 +53,17 @@ def test_a_version_1_physical_run_opens_whole_and_saves_again(root, tmp_path):
     assert "Run physical again" in (tmp_path / "report.html").read_text()
 
 
+def test_a_version_2_joint_run_opens_whole_and_saves_again(root, tmp_path, monkeypatch):
+    monkeypatch.setattr("marketron_bayes.jobs.run.report_html", lambda _: "")
+    run = mb.load_run(root / "tests" / "stored" / "v2" / "joint")
+    run.save(tmp_path)
+    copy, alone = mb.load_run(tmp_path), mb.load_physical_run(tmp_path)
+    assert (copy.summary, copy.analyses, copy.spec) == (run.summary, run.analyses, run.spec)
+    assert {"agreement", "wedge"} <= set(copy.analyses) and "physical_mu" in copy.idata["posterior"]
+    assert alone.summary == copy.physical.summary == run.physical.summary
+    np.testing.assert_array_equal(alone.memory, run.physical.idata["last_close"]["y"])
+
+
 def test_a_version_1_study_is_continued_without_repeating_it(root, tmp_path):
     folder = shutil.copytree(root / "tests" / "stored" / "v1" / "sbc", tmp_path / "sbc")
     fitted, simulated = (root / "inference" / name for name in ("wrong_errors.toml", "index_like.toml"))

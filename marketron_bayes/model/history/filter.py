@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import logsumexp, ndtr
+from jax.scipy.stats import norm
 
 from marketron_bayes.dynamics.coefficients import memory_drift
 from marketron_bayes.dynamics.params import Params, Value
@@ -49,6 +50,18 @@ class Filtered(NamedTuple):
     log_likelihood: Array
 
 
+class Ending(NamedTuple):
+    """Each day's log density given the days before, and the memory after the last close: a mixture of normals."""
+
+    log_densities: Array
+    weights: Array
+    means: Array
+    sd: Array
+
+    def log_density(self, y: Value) -> Array:
+        return logsumexp(norm.logpdf(y, self.means, self.sd) + jnp.log(self.weights + TINY))
+
+
 def _days(p: Params, history: History, grid: Grid) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     """The nodes, the normal score of each day's return at each node, and the recursion's three inputs."""
     x, dt, carry = history
@@ -71,3 +84,11 @@ def filter_memory(p: Params, history: History, grid: Grid) -> Filtered:
     weights, totals = forward(*inputs, grid.spacing)
     weights /= weights.sum(axis=1, keepdims=True)
     return Filtered(y, weights, (weights * ndtr(score)).sum(axis=1), jnp.log(totals).sum())
+
+
+def ending(p: Params, history: History, grid: Grid) -> Ending:
+    """What all the returns say about the memory at the last close."""
+    y, _, (start, density, target) = _days(p, history, grid)
+    weights, totals = forward(start, density, target, grid.spacing)
+    last, width = weights[-1] * density[-1] / totals[-1], y[1] - y[0]
+    return Ending(jnp.log(totals), last, y[0] + width * target[-1], width / grid.spacing)

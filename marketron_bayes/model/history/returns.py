@@ -1,42 +1,23 @@
-"""The posterior given a history's returns: its priors, the filter as the forward map, and its audit.
-
-Negating the memory negates `alpha`, `rho`, `c` and `ybar` and leaves prices alone. The priors keep `alpha`
-positive, which removes that mirror mode and leaves the sign of `rho` to the data.
-"""
+"""The posterior given a history's returns: the filter as the forward map, and its audit."""
 
 import dataclasses
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from marketron_bayes.arrays import backend
-from marketron_bayes.dynamics.params import DEFAULTS, Value
+from marketron_bayes.dynamics.params import Value
 from marketron_bayes.model.history.filter import Grid, History, log_likelihood
-from marketron_bayes.model.priors import Prior
-from marketron_bayes.model.space import Space, as_params, static
+from marketron_bayes.model.history.variant import PAPER, PRIORS, Variant
+from marketron_bayes.model.space import as_params, static
 from marketron_bayes.model.target import Target
 from marketron_bayes.runtime import compiled
 
 REACHES = (24, 32, 40, 48, 64, 96, 128)  # by refinement; few, because each is compiled
 REFERENCE = Grid(300, 0.625)  # twice as fine as those, and wider than any
-PRIORS = {
-    "sigma0": Prior(prior="lognormal", median=0.15, sigma=0.8),
-    "vol_of_vol": Prior(prior="lognormal", median=0.3, sigma=1.0),
-    "tilt": Prior(prior="uniform", lower=0.0, upper=0.97),
-    "mu": Prior(prior="lognormal", median=5.0, sigma=1.0),
-    "rho": Prior(prior="uniform", lower=-0.95, upper=0.95),
-    "sharpe": Prior(prior="normal", mean=0.4, sd=0.5),
-    "c": Prior(prior="halfnormal", sd=0.25),
-    "ybar": Prior(prior="lognormal", median=1.5, sigma=0.5),
-    "g": Prior(prior="lognormal", median=0.3, sigma=0.5, lower=0.05),
-    "sigma_z": Prior(prior="lognormal", median=0.5, sigma=0.5),
-}
-ESTIMATED = ("sigma0", "alpha", "beta", "mu", "c", "g", "ybar", "sigma_z", "rho", "fbar")
-# k only shapes the ramp, which a history does not see.
-SPACE = Space.of(
-    PRIORS, {name: value for name, value in DEFAULTS.items() if name not in ESTIMATED} | {"k": 1.0}
-)
+MAX_FILTER_ERROR = 0.25  # in the log likelihood
 
 
 @jax.tree_util.register_dataclass
@@ -63,17 +44,52 @@ class Days:
         return self.count * backend(outputs)[0].log(outputs[..., 0])
 
 
+def history_features(values: dict[str, Value]) -> Value:
+    """The coordinates (..., feature) in which the log likelihood is nearly quadratic: those that returns measure.
+
+    They are the volatility at rest and at its least, the vol of vol, and the terms of the two drifts.
+    """
+    xp, _ = backend(*values.values())
+    sigma0, beta, power, c_x = (values[name] for name in ("sigma0", "beta", "power", "c_x"))
+    least = xp.log(sigma0) + power / 2 * xp.log1p(-(values["alpha"] ** 2) / (4 * beta + 1e-12))
+    volatility = sigma0, least, xp.log(power * sigma0 * xp.sqrt(beta) + 0.01), 1 / power
+    memory = xp.log(values["mu"]), xp.arctanh(values["rho"]), values["c_y"] / values["mu"]
+    price = values["sharpe"] * sigma0, c_x * values["ybar"], c_x, xp.log1p(1 / values["g"])
+    return xp.stack(xp.broadcast_arrays(*volatility, *memory, *price), axis=-1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Emulated:
+    emulator: Any
+
+    def __call__(self, values: dict[str, Value]) -> Value:
+        return self.emulator(history_features(values))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HistoryTarget(Target):
+    def features(self, scores: np.ndarray) -> np.ndarray:
+        return history_features(self.space.values(scores))
+
+    def emulated(self, emulator: Any) -> Self:
+        return dataclasses.replace(self, forward=_Emulated(emulator))
+
+
 class HistoryProblem:
     """A history, filtered on one grid: a `sampling.density.Ladder`."""
 
     tolerance, discrepancy = 0.05, "The filter's log likelihood is off by {:.2f}"
 
-    def __init__(self, history: History, refinement: int = 0) -> None:
+    def __init__(self, history: History, refinement: int = 0, variant: Variant = PAPER) -> None:
         self.history, self.refinement, self.grid = history, refinement, Grid(REACHES[refinement])
-        self.space, self.target = SPACE, Target(SPACE, Filter(history, self.grid), Days(len(history.x) - 1.0))
+        self.variant, self.space = variant, variant.space
+        self.target = HistoryTarget(self.space, Filter(history, self.grid), Days(len(history.x) - 1.0))
 
     def finer(self) -> "HistoryProblem | None":
-        return HistoryProblem(self.history, self.refinement + 1) if self.grid.reach < REACHES[-1] else None
+        widest = self.grid.reach == REACHES[-1]
+        return None if widest else HistoryProblem(self.history, self.refinement + 1, self.variant)
 
     def reference(self, scores: np.ndarray) -> np.ndarray:
         accurate = dataclasses.replace(self.target, forward=Filter(self.history, REFERENCE))
@@ -87,6 +103,5 @@ class HistoryProblem:
         """The realized volatility, with either sign of rho."""
         realized = np.std(np.diff(self.history.x)) / np.sqrt(self.history.dt)
         level = float(PRIORS["sigma0"].shape.score(realized))
-        return np.array(
-            [[{"sigma0": level, "rho": rho}.get(name, 0.0) for name in PRIORS] for rho in (-0.5, 0.5)]
-        )
+        starts = [{"sigma0": level, "rho": rho} for rho in (-0.5, 0.5)]
+        return np.array([[start.get(name, 0.0) for name in self.space.names] for start in starts])

@@ -57,9 +57,14 @@ def last_years(closes: pd.Series, years: float) -> pd.Series:
     return window
 
 
+def day_length(first: str | pd.Timestamp, last: str | pd.Timestamp, returns: int) -> float:
+    """In years. Every trading day takes an equal share of the window's time."""
+    return (pd.Timestamp(last) - pd.Timestamp(first)).days / 365 / returns
+
+
 def as_history(window: pd.Series, carry: float) -> History:
-    """Log prices from the last close. Every trading day takes an equal share of the window's time."""
+    """Log prices from the last close."""
     if not abs(carry) < 1:
         raise InputError(f"carry is a yearly rate as a fraction, such as 0.02 for 2%, but is {carry}.")
-    span = (window.index[-1] - window.index[0]).days / 365
-    return History(np.log(window.to_numpy(float) / window.iloc[-1]), span / (len(window) - 1), float(carry))
+    dt = day_length(window.index[0], window.index[-1], len(window) - 1)
+    return History(np.log(window.to_numpy(float) / window.iloc[-1]), dt, float(carry))

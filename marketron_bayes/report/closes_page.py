@@ -1,0 +1,109 @@
+"""What closes add to a calibration's report: the variance premium, and the test of options against closes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from marketron_bayes.analysis.agreement import p_in_words
+from marketron_bayes.analysis.words import listing
+from marketron_bayes.market.smiles.vix import HORIZON
+from marketron_bayes.report.page import BLUE, GREEN, ORANGE, panels, shade
+from marketron_bayes.report.tables import ENDS, interval
+from marketron_bayes.runs.stored import Calibration
+
+Result = dict[str, Any]
+COLOURS = {"options": BLUE, "closes": ORANGE, "joint": GREEN}
+
+
+def has_premium(wedge: Result) -> bool:
+    """Whether a result is a wedge whose physical side was measured."""
+    return wedge.get("physical_source", "assumed") != "assumed"
+
+
+def _in_vol_points(band: Result) -> Result:
+    return {end: 100 * np.sqrt(np.array(band[end], dtype=float)) for end in ENDS}
+
+
+def premium_table(premium: Result) -> pd.DataFrame:
+    implied, physical = (_in_vol_points(premium[side]) for side in ("option_implied", "physical"))
+    return pd.DataFrame(
+        {
+            "days": round(365 * t),
+            "option-implied, vol points": interval(implied, i),
+            "physical, vol points": interval(physical, i),
+            "difference in variance": interval(premium["difference"], i),
+            "chance above 0": premium["probability_positive"][i],
+        }
+        for i, t in enumerate(premium["t"])
+    )
+
+
+def premium_figure(wedge: Result) -> Figure:
+    premium, (figure, (levels, gap)) = wedge["variance_premium"], panels(2, height=3.0)
+    days = 365 * np.array(premium["t"])
+    shade(levels, days, _in_vol_points(premium["option_implied"]), BLUE, "option-implied")
+    shade(levels, days, _in_vol_points(premium["physical"]), ORANGE, "physical")
+    if premium["chain_vix"]:
+        levels.plot(365 * HORIZON, premium["chain_vix"], "o", color="black", ms=4, label="the chain's VIX")
+    shade(gap, days, premium["difference"], GREEN)
+    gap.axhline(0, color="black", lw=0.6)
+    levels.set(xlabel="days", ylabel="expected volatility, %")
+    gap.set(xlabel="days", ylabel="premium, in annual variance")
+    figure.legend(
+        *levels.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False, fontsize=9
+    )
+    return figure
+
+
+def agreement_tables(result: Result) -> dict[str, pd.DataFrame]:
+    def columns(row: Result) -> Result:
+        if "joint" in row:
+            alone = {
+                "options alone, at their mode": row["options_mode"],
+                "closes alone": interval(row["closes"]),
+            }
+            return alone | {"joint": interval(row["joint"])}
+        own = {side: interval(row[side]) for side in ("options", "closes")}
+        return own | {"p_value": row["p_value"], "verdict": row["verdict"]}
+
+    table = pd.DataFrame({"quantity": name} | columns(row) for name, row in result["parameters"].items())
+    return {"What both measures share: median (90% interval)": table}
+
+
+def agreement_figure(result: Result) -> Figure:
+    figure, axes = panels(len(result["histograms"]), columns=4, height=2.1)
+    for axis, (name, histogram) in zip(axes, result["histograms"].items(), strict=True):
+        row = result["parameters"][name]
+        for side in (side for side in COLOURS if side in histogram):
+            if row[side]["lower"] == row[side]["upper"]:
+                axis.axvline(row[side]["median"], color=COLOURS[side], label=side)
+            else:
+                axis.stairs(
+                    histogram[side], histogram["edges"], color=COLOURS[side], fill=True, alpha=0.5, label=side
+                )
+        if "options_mode" in row:
+            axis.axvline(row["options_mode"], color=BLUE, label="options, at their mode")
+        axis.set_title(f"{name}: {row['verdict']}" if "verdict" in row else name, fontsize=10)
+        axis.set_yticks([])
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False, fontsize=9
+    )
+    return figure
+
+
+def agreement_answer(run: Calibration) -> str:
+    if not (result := run.analyses.get("agreement")):
+        return "Not computed. Run marketron-bayes agreement on this run, or mb.agreement(run)."
+    if result["verdict"] == "undetermined":
+        return "Undetermined. On each shared quantity, one side has only its prior."
+    chance = p_in_words(result["p_value"])
+    if result["verdict"] == "consistent":
+        return f"No conflict shows ({chance})."
+    if lost := result.get("log_likelihood_lost"):
+        return (
+            f"No. Sharing parameters costs the options {lost['options']:.0f} and the closes {lost['closes']:.0f} in "
+            f"log likelihood ({chance})."
+        )
+    return f"No. They conflict on {listing(result['conflicts'])} ({chance})."

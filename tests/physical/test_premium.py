@@ -1,0 +1,151 @@
+"""The variance premium and the test of options against closes, against closed forms and known truths."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import marketron_bayes as mb
+from marketron_bayes.analysis import grounds, premium
+from marketron_bayes.analysis.agreement import compared, invariants
+from marketron_bayes.analysis.measures import Pairs
+from marketron_bayes.dynamics.coefficients import market_price_of_risk, variance
+from marketron_bayes.model.history.filter import filter_memory
+from marketron_bayes.model.history.returns import HistoryProblem
+from marketron_bayes.model.history.today import last_memory
+from marketron_bayes.model.space import completed
+from marketron_bayes.report import answers
+from marketron_bayes.runs.stored import history_of, hold, tree_of
+
+RISKLESS = mb.Params(sigma0=0.11, alpha=6.0, beta=20.0, mu=8.0, c=0.0, k=2.0, fbar=0.0, y_0=1.7)
+
+
+@pytest.fixture(scope="module")
+def measured(root):
+    return mb.load_physical_run(root / "tests/stored/v1/physical")
+
+
+def expected_variance(p, T):
+    """With no coupling and no price of risk, the memory is Ornstein and Uhlenbeck's."""
+
+    def at(t):
+        mean, spread = (p.y_0 - p.ybar) * np.exp(-p.mu * t), -np.expm1(-2 * p.mu * t) / (2 * p.mu)
+        return p.sigma0**2 * (1 + p.alpha * mean + p.beta * (mean**2 + spread))
+
+    return quad(at, 0, T)[0] / T if T else at(0)
+
+
+def columns(p, count):
+    values = completed({name: value for name, value in vars(p).items() if value is not None})
+    unused = {"rho_x_theta", "theta_0"}
+    return {name: np.full(count, value) for name, value in values.items() if name not in unused}
+
+
+@pytest.mark.parametrize("physical", [RISKLESS, RISKLESS.replace(mu=25.0, y_0=1.55)])
+def test_both_sides_of_the_premium_have_their_closed_form(small_surface, physical):
+    t, pairs = premium.terms(0.45), Pairs(columns(RISKLESS, 8), columns(physical, 8), {})
+    drawn = premium.variances(pairs, small_surface, t, 512, np.random.default_rng(0))
+    result = premium.summarized(t, drawn, small_surface)
+    for side, p, tolerance in (("option_implied", RISKLESS, 0.003), ("physical", physical, 0.025)):
+        np.testing.assert_allclose(
+            result[side]["median"], [expected_variance(p, T) for T in t], rtol=tolerance
+        )
+    implied, expected = (100 * expected_variance(p, 30 / 365) ** 0.5 for p in (RISKLESS, physical))
+    assert result["at_30_days"]["difference"]["median"] == pytest.approx(implied - expected, abs=0.1)
+    assert 0.4 < np.mean(drawn["physical"].std(axis=0)[1:] / result["monte_carlo_error"][1:]) < 1.8
+
+
+def test_a_price_of_risk_makes_a_premium_of_the_leverage_effects_sign(small_surface):
+    def month(p):
+        t, same = premium.terms(0.45), columns(p, 4)
+        drawn = premium.variances(Pairs(same, same, {}), small_surface, t, 512, np.random.default_rng(0))
+        return premium.summarized(t, drawn, small_surface)["at_30_days"]["difference"]["median"]
+
+    assert month(RISKLESS.replace(fbar=0.2)) > 0.3 > -0.3 > month(RISKLESS.replace(fbar=0.2, rho=0.5))
+
+
+def test_the_stored_memory_is_the_filters_forecast_for_the_next_day(measured):
+    history = history_of(measured)
+    p = RISKLESS.replace(rho=-0.8)
+    values = columns(p, 400)
+    drawn = last_memory(values, history, HistoryProblem(history).grid, np.random.default_rng(0))
+    longer = filter_memory(p, history._replace(x=np.append(history.x, 0.0)), HistoryProblem(history).grid)
+    weights, y = np.asarray(longer.weights[-1]), np.asarray(longer.y)
+    sd = np.sqrt(weights @ y**2 - (weights @ y) ** 2)
+    assert drawn.mean() == pytest.approx(weights @ y, abs=0.15 * sd) and drawn.std() == pytest.approx(
+        sd, rel=0.15
+    )
+
+
+def test_the_wedges_physical_side_is_the_closes_own_model_and_state(run, measured):
+    hold(run, measured)
+    result = mb.wedge(run, draws=80)
+    own = mb.Params(k=1.0, y_0=measured.memory, **measured.draws)
+    sharpe = market_price_of_risk(own, np.inf, 0.0, own.y_0)
+    assert result["physical"]["median"][0] == pytest.approx(np.median(sharpe))
+    assert result["variance_premium"]["physical"]["upper"][0] == pytest.approx(
+        np.quantile(variance(own, own.y_0), 0.95)
+    )
+    assert result["y_component_by_mode"][0]["physical"]["median"][0] == pytest.approx(
+        np.median(own.rho * sharpe)
+    )
+    assert result["conclusion"][0].startswith(
+        "The variance risk premium at 30 days"
+    ) and "premium" in answers.wedge(run)
+    assert result["rests_on"]["y"]["option_implied"] == "assumed", "the spec fixes rho"
+    assert (
+        result["rests_on"]["x"]["option_implied"]
+        == result["rests_on"]["variance_premium"]["option_implied"]
+        == "identified"
+    )
+    assert result["rests_on"]["x"]["physical"] != "identified", "150 days cannot measure a drift"
+    result["rests_on"]["variance_premium"]["physical"] = "prior-dominated"
+    assert answers.wedge(run).startswith("Undetermined")
+
+
+def test_without_closes_the_premium_is_labelled_assumed_and_does_not_lead(run):
+    result = mb.wedge(run, physical_c=0.03, draws=20)
+    assert {sides["physical"] for sides in result["rests_on"].values()} == {"assumed"}
+    assert "premium" not in result["conclusion"][0] and result["variance_premium"]["t"][-1] == result["t"][-1]
+    with pytest.raises(mb.InputError, match="--closes"):
+        mb.agreement(run)
+
+
+@pytest.mark.slow
+def test_a_spec_that_keeps_the_signal_has_a_third_component(run, measured):
+    tree_of(run).attrs["spec"] = mb.load_spec({"parameters": {"b2": 4.0, "rho_x_theta": -0.6}}).to_toml()
+    hold(run, measured)
+    result = mb.wedge(run, draws=20)
+    third = result["theta_component_by_mode"][0]["difference"]["median"]
+    np.testing.assert_allclose(third, -0.6 * np.array(result["median"]))
+    assert result["variance_premium"]["at_30_days"]["option_implied"]["lower"] > 14.5, (
+        "the signal adds variance"
+    )
+    assert len(mb.plot(result, "wedge").axes) == 6 and list(mb.agreement(run)["parameters"]) == ["vol_today"]
+
+
+def posteriors(rng, shift=0.0, widths=(0.05, 0.1)):
+    """Calibrated posteriors of five quantities whose priors are standard normal; `shift` moves the first apart."""
+    truth = rng.standard_normal(5)
+    return [
+        {
+            name: rng.normal(value + sd * rng.standard_normal(), sd, 1000)
+            for name, value in zip("abcde", own, strict=True)
+        }
+        for own, sd in zip((truth, truth + shift * np.eye(5)[0]), widths, strict=True)
+    ]
+
+
+def test_equal_dynamics_pass_different_ones_are_named_and_a_prior_gives_no_verdict():
+    rng = np.random.default_rng(0)
+    priors = ({name: rng.standard_normal(2000) for name in "abcde"},) * 2
+    assert np.mean([compared(*posteriors(rng), priors)["verdict"] == "conflict" for _ in range(100)]) <= 0.1
+    assert compared(*posteriors(rng, 0.8), priors)["conflicts"] == ["a"]
+    unmoved = compared(posteriors(rng, 8.0)[1], priors[0], priors)
+    assert (unmoved["verdict"], unmoved["p_value"]) == ("undetermined", None)
+    assert grounds.label(np.ones(5), np.ones(9)) == "assumed"
+
+
+def test_mirror_images_are_one_model():
+    mirrored = RISKLESS.replace(alpha=-6.0, rho=0.5, y_0=1.3)
+    for one, other in zip(*(invariants(columns(p, 1)).values() for p in (RISKLESS, mirrored)), strict=True):
+        np.testing.assert_allclose(one, other)
