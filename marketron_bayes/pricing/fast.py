@@ -28,6 +28,15 @@ from marketron_bayes.runtime import compiled, require_float64
 LEVELS = ((26, 8, 20, 12, 14, 0), (38, 10, 34, 34, 16, 0), (50, 13, 46, 54, 20, 1), (68, 18, 58, 80, 24, 3))
 # From refinement 1, in place of the first four, where vols are high: they fall fast, over a wide range.
 FALLING = {1: (38, 20, 48, 51), 2: (42, 12, 64, 100), 3: (68, 36, 81, 140)}
+# In place of LEVELS, for a spec that keeps the signal. A third factor makes nodes dear, and its second rate bends
+# the term structure, which takes more maturities. `C0` then takes a third of the time steps.
+WITH_SIGNAL = (
+    (26, 8, 20, 18, 14, 0),
+    (34, 8, 34, 30, 16, 2),
+    (42, 10, 44, 39, 18, 3),
+    (56, 14, 56, 63, 22, 4),
+)
+SIGNAL_NODES = (3, 5, 7, 7)
 PRICE_FLOOR = 1e-7  # in units of the market's total volatility
 # Passing any of these takes one more refinement to stay under 10 bp: benchmarks/accuracy.py measures it.
 LONG_MATURITY, HIGH_VOL, STRONG_RHO = 0.75, 0.4, 0.7
@@ -87,8 +96,8 @@ def suited_refinement(surface: Quotes, rho: Scalar = 0.0) -> int:
     return int(longest > LONG_MATURITY) + int(vol > HIGH_VOL) + int(abs(rho) > STRONG_RHO)
 
 
-def build_pricer(surface: Quotes, size: Scalar, refinement: int) -> SurfacePricer:
-    x_nodes, premium_nodes, y_nodes, steps, strikes, extra = LEVELS[refinement]
+def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = False) -> SurfacePricer:
+    x_nodes, premium_nodes, y_nodes, steps, strikes, extra = (WITH_SIGNAL if signal else LEVELS)[refinement]
     expiries = surface.expiries
     listed = np.log(expiries["T"].to_numpy())
     count = math.ceil(2.2 + 0.95 * np.ptp(listed)) + extra
@@ -126,6 +135,8 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int) -> SurfacePrice
         y_nodes,
         deviations_of_y,
         steps,
+        SIGNAL_NODES[refinement],
+        steps // 3 if signal else None,
     )
     r, q = (np.interp(log_T, listed, expiries[name]) for name in "rq")
     at = Maturities(np.exp(log_T), r, q, scale(log_T))

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from scipy.interpolate import make_interp_spline
 
 from marketron_bayes.arrays import ByMaturity, Column, Either, Field, Payoffs, Scalar
 from marketron_bayes.dynamics.coefficients import market_price_of_risk, memory_drift, volatility
@@ -48,6 +49,13 @@ class Resolution:
     memory_deviations: float
     steps: int
     signal_nodes: int = 7  # where the signal is kept
+    premium_steps: int | None = None  # if `C0` takes fewer
+
+
+def _graded(steps: int) -> np.ndarray:
+    """The middles and the lengths of that many steps, in shares of the time back from expiry."""
+    edges = np.linspace(0, 1, steps + 1) ** GRADING
+    return np.array([(edges[1:] + edges[:-1]) / 2, np.diff(edges)])
 
 
 class Maturities(NamedTuple):
@@ -78,10 +86,10 @@ class Equation:
     ) -> None:
         self.p, self.x_0 = p, x_0
         self.T, self.r, self.q = at.T[:, None], at.r[:, None], at.q[:, None]
-        edges = np.linspace(0, 1, resolution.steps + 1)[:, None, None] ** GRADING
         start, end = (0.0, self.T) if during is None else (time[:, None] for time in during)
-        self.times = end - (end - start) * (edges[1:] + edges[:-1]) / 2  # each step's middle, latest first
-        self.lengths = (end - start) * np.diff(edges, axis=0)
+        own, long = _graded(resolution.steps), _graded(resolution.premium_steps or resolution.steps)
+        back, self.lengths = (end - start) * own[..., None, None]
+        self.times = end - back  # each step's middle, latest first
         span = reach(p, at.T)
         self.memory = memory_axis(
             p, at.T, span, resolution.memory_nodes, resolution.memory_deviations, shares
@@ -94,15 +102,22 @@ class Equation:
         y, dt = self.memory.nodes, (end - start) / resolution.steps
         kind: Kind = "shares" if shares else "claim" if during is None else "volatility"
         self.grid = Stepper(p, y, self.signal, resolution.prices, at.scale, weight, dt, kind)
-        coarse = Stepper(p, y, self.signal, resolution.premium, at.scale, DAMPED, dt, "premium")
+        back, lengths = (end - start) * long[..., None, None]
+        coarse = Stepper(
+            p, y, self.signal, resolution.premium, at.scale, DAMPED, lengths.mean(axis=0), "premium"
+        )
+        pushes = self._premium_push(coarse, end - back, lengths)
+        if resolution.premium_steps:
+            between = make_interp_spline(long[0], np.eye(len(back)), k=1)(own[0])
+            pushes = tuple(jnp.tensordot(between, push, axes=1) for push in pushes)
         finer = resolution.premium.weights(resolution.prices.nodes).T
-        self.drifts = self._hedged_drift(self.grid)[0].plus(
-            tuple(push @ finer for push in self._premium_push(coarse))
+        self.drifts = self._hedged_drift(self.grid, self.times)[0].plus(
+            tuple(push @ finer for push in pushes)
         )
 
-    def _hedged_drift(self, grid: Stepper) -> tuple[Drift, Array]:
+    def _hedged_drift(self, grid: Stepper, times: Array) -> tuple[Drift, Array]:
         """`mu_h - R lambda`, and lambda, at every step. Below the potential's anchor both stay constant."""
-        p, signal, t = self.p, self.signal, self.times[:, None, None]
+        p, signal, t = self.p, self.signal, times[:, None, None]
         x = jnp.maximum(self.x_0 + grid.x + (self.r - self.q) * t, ANCHOR)
         theta = None if signal is None else signal.theta(t)
         sharpe = market_price_of_risk(p, t, x, grid.y, theta)
@@ -114,9 +129,9 @@ class Equation:
         added = capped(p.rho_x_theta * hedged - signal.pull, spread, SIGNAL_PECLET)
         return Drift(of_y, signal.reversion(spread) + added, spread), sharpe
 
-    def _premium_push(self, grid: Stepper) -> tuple[Array, ...]:
+    def _premium_push(self, grid: Stepper, times: Array, lengths: Array) -> tuple[Array, ...]:
         """`M u_h` at every step."""
-        drifts, sharpe = self._hedged_drift(grid)
+        drifts, sharpe = self._hedged_drift(grid, times)
 
         @_recomputed
         def retreat(u: Field, step: tuple[Column, Drift, Field]) -> tuple[Field, tuple[Field, ...]]:
@@ -124,7 +139,7 @@ class Equation:
             earlier = grid.nonlinear_step(u, dt, drift, 1.0, lambda u: -source - self.r * u)
             return earlier, grid.push((u + earlier) / 2, 1.0, drift.spread)
 
-        return lax.scan(retreat, jnp.zeros(sharpe.shape[1:]), (self.lengths, drifts, sharpe**2 / 2))[1]
+        return lax.scan(retreat, jnp.zeros(sharpe.shape[1:]), (lengths, drifts, sharpe**2 / 2))[1]
 
     def readout(self, x_order: int = 0) -> Field:
         """Weights that read a field at today's state, or its derivative of order up to 2 in x."""

@@ -72,18 +72,17 @@ def chebyshev(low: float, high: float, n: int) -> Float[np.ndarray, "{n}"]:
     return (low + high) / 2 + (high - low) / 2 * roots / roots[-1]
 
 
-def _thomas(below: Field, diagonal: Field, above: Field, rhs: Field) -> Field:
-    def eliminate(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        pivot = 1 / (row[1] - row[0] * last[0])
-        reduced = row[2] * pivot, (row[3] - row[0] * last[1]) * pivot
-        return reduced, reduced
+def _sweep(rhs: Field, before: Numbers, scale: Numbers, after: Numbers, reverse: bool) -> Field:
+    """Solves a bidiagonal system: each row is `scale` times its `rhs`, less `before` times the last row's `after`."""
+    given = {
+        name: rows for name, rows in (("before", before), ("scale", scale), ("after", after)) if np.ndim(rows)
+    }
 
-    def substitute(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[1] - row[0] * last,) * 2
+    def substitute(last: Array, row: dict[str, Numbers]) -> tuple[Array, Array]:
+        new = (row["rhs"] - row.get("before", 1.0) * last) * row.get("scale", 1.0)
+        return new * row.get("after", 1.0), new
 
-    zero = jnp.zeros_like(rhs[0])
-    _, rows = lax.scan(eliminate, (zero, zero), (below, diagonal, above, rhs))
-    return lax.scan(substitute, zero, rows, reverse=True)[1]
+    return lax.scan(substitute, jnp.zeros_like(rhs[0]), given | {"rhs": rhs}, reverse=reverse)[1]
 
 
 def tridiagonal_solver(below: Field, diagonal: Field, above: Field) -> Callable[[Field], Field]:
@@ -96,9 +95,16 @@ def tridiagonal_solver(below: Field, diagonal: Field, above: Field) -> Callable[
         zero = jnp.zeros_like(v[:1])
         return diagonal * v + below * jnp.concatenate([zero, v[:-1]]) + above * jnp.concatenate([v[1:], zero])
 
+    def eliminate(last: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        pivot = 1 / (row[1] - row[0] * last)
+        return row[2] * pivot, pivot
+
+    low, middle, high = lax.stop_gradient((below, diagonal, above))  # derivatives go through `multiply`
+    pivots = lax.scan(eliminate, jnp.zeros_like(middle[0]), (low, middle, high))[1]
+    high = high * pivots
     return lambda rhs: lax.custom_linear_solve(
         multiply,
         rhs,
-        lambda _, v: _thomas(below, diagonal, above, v),
-        lambda _, v: _thomas(jnp.roll(above, 1, axis=0), diagonal, jnp.roll(below, -1, axis=0), v),
+        lambda _, v: _sweep(_sweep(v, low, pivots, 1.0, False), high, 1.0, 1.0, True),
+        lambda _, v: _sweep(_sweep(v, 1.0, 1.0, high, False), 1.0, pivots, low, True),
     )

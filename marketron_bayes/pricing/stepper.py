@@ -31,11 +31,13 @@ SIGNAL_PECLET = 4.0  # the same cap for the signal, in its deviations: its nodes
 UPWIND_PECLET = 2.0
 STEP_VARIANCE = 8.0  # the most that one step may hold: with more, the drift of x, being explicit, is unstable
 
+Solver = Callable[[Field], Field]
 Kind = Literal["claim", "shares", "volatility", "premium"]
 
 
 def _along_y(matrix: Float[np.ndarray, "y y"], field: Field) -> Field:
-    return jnp.tensordot(matrix, field, axes=1)
+    """As a product of two matrices, whose transpose the compiler can form without moving the field in memory."""
+    return jnp.matmul(matrix, field.reshape(len(field), -1)).reshape(field.shape)
 
 
 class Drift(NamedTuple):
@@ -106,28 +108,29 @@ class Stepper:
         )
 
     def linear_step(self, field: Field, dt: Column, drift: Drift, source: Numbers = 0.0) -> Field:
-        return self._step(field, dt, lambda f: (self._generator(f, drift) + source, drift))
+        solve = self._solver(dt, drift)
+        return self._step(field, dt, lambda f: (self._generator(f, drift) + source, solve))
 
     def nonlinear_step(
         self, field: Field, dt: Column, drift: Drift, aversion: Numbers, source: Callable | None = None
     ) -> Field:
         """A step with the terms `push(field) . gradient / 2 + source(field)` as well."""
 
-        def rate(f: Field) -> tuple[Field, Drift]:
+        def rate(f: Field) -> tuple[Field, Solver]:
             push = self.push(f, aversion, drift.spread)
             viscosity = jnp.sqrt(jnp.sqrt(1 + (push[0] * self.spacing / VISCOUS_PECLET) ** 4)) - 1
             curvature = jnp.pad(f[2:] - 2 * f[1:-1] + f[:-2], ((1, 1), (0, 0), (0, 0), (0, 0)))
             change = self._generator(f, drift.plus(push, 0.5)) + viscosity * self.y_diffusion * curvature
-            return change + (source(f) if source else 0.0), drift.plus(push)
+            return change + (source(f) if source else 0.0), self._solver(dt, drift.plus(push))
 
         return self._step(field, dt, rate)
 
-    def _step(self, field: Field, dt: Column, rate: Callable[[Field], tuple[Field, Drift]]) -> Field:
-        """`rate` gives a field's derivative in tau, and the drift in its linearization."""
-        change, drift = rate(field)
-        first = self._solve(dt * change, self.implicit * dt, drift)
-        change, drift = rate(field + first / 2)
-        return field + first + self._solve(dt * change - first, self.implicit * dt, drift)
+    def _step(self, field: Field, dt: Column, rate: Callable[[Field], tuple[Field, Solver]]) -> Field:
+        """`rate` gives a field's derivative in tau, and the solver for its linearization."""
+        change, solve = rate(field)
+        first = solve(dt * change)
+        change, solve = rate(field + first / 2)
+        return field + first + solve(dt * change - first)
 
     def _velocity(self, drift: Field) -> Field:
         """The drift in nodes a year. On the end nodes only an inward drift acts: nothing lies beyond them."""
@@ -158,8 +161,9 @@ class Stepper:
         basis, rates = self.signal.basis, rates + self.signal.eigenvalues(spread)
         return along_theta(basis.modes, along_theta(basis.inverse, modal) / (1 - weight * rates)) @ vectors.T
 
-    def _solve(self, change: Field, weight: Field, drift: Drift) -> Field:
-        velocity = self._velocity(drift.y)
+    def _solver(self, dt: Column, drift: Drift) -> Solver:
+        """Inverts the stand-ins."""
+        weight, velocity = self.implicit * dt, self._velocity(drift.y)
         # Where y crosses several nodes in a step, as it does far out in x when a coupling is large, only a more
         # implicit drift and more damping are stable.
         swift = 1 - 1 / (1 + (weight * velocity) ** 4)
@@ -167,11 +171,12 @@ class Stepper:
         spread = jnp.sqrt((STIFFER * self.y_diffusion) ** 2 + velocity**2 / 4) * (1 + swift)
         down = weight * jnp.where(self.end == 0, spread - velocity / 2, (self.end > 0) * -velocity)
         up = weight * jnp.where(self.end == 0, spread + velocity / 2, (self.end < 0) * velocity)
-        change = tridiagonal_solver(-down, 1 + down + up, -up)(
-            self._solve_x_and_signal(change, weight, drift.spread)
-        )
+        along_y = tridiagonal_solver(-down, 1 + down + up, -up)
+        return lambda change: self._lowest(along_y(self._solve_x_and_signal(change, weight, drift.spread)))
+
+    def _lowest(self, change: Field) -> Field:
+        """Far below the forward, a claim's time value is in proportion to S. A crash can leave much of it."""
         if self.kind != "claim":
             return change
-        # Far below the forward, a claim's time value is in proportion to S. A crash can leave much of it.
         lowest = jnp.exp(self.x[:, :1] - self.x[:, 1:2]) * change[..., 1:2]
         return jnp.where(np.arange(self.axis.n) == 0, lowest, change)
