@@ -52,31 +52,29 @@ class Mode(NamedTuple):
     log_evidence: float  # by Laplace's approximation
 
 
+def best_scales(target: Density, scores: np.ndarray) -> tuple[np.ndarray, float]:
+    """`scores` with the error scales that suit them best, and the energy there."""
+    outputs, (costly, scales) = target.outputs(scores), np.split(scores, [target.costly])
+    if len(scales):
+        scales = scipy.optimize.minimize(lambda to: target.energy(np.append(costly, to), outputs), scales).x
+    return np.append(costly, scales), float(target.energy(np.append(costly, scales), outputs))
+
+
 def climb(target: LeastSquares, start: np.ndarray, moving: slice) -> np.ndarray:
     """The mode nearest `start` over the scores `moving`, alternating with the error scales."""
-    scores, scales = start.copy(), slice(target.costly, None)
 
-    def moved(part: slice, to: np.ndarray) -> np.ndarray:
+    def moved(to: np.ndarray) -> np.ndarray:
         point = scores.copy()
-        point[part] = to
+        point[moving] = to
         return point
 
-    def rescale() -> float:
-        outputs = target.outputs(scores)
-        if len(scores[scales]):
-            best = scipy.optimize.minimize(
-                lambda to: target.energy(moved(scales, to), outputs), scores[scales]
-            )
-            scores[scales] = best.x
-        return float(target.energy(scores, outputs))
-
-    energy = rescale()
+    scores, energy = best_scales(target, start)
     for _ in range(6):
         whitened = _whitener(target, scores)
         scores[moving] = scipy.optimize.least_squares(
-            lambda to, whitened=whitened: whitened(moved(moving, to)), scores[moving], ftol=3e-4, max_nfev=15
+            lambda to, whitened=whitened: whitened(moved(to)), scores[moving], ftol=3e-4, max_nfev=15
         ).x
-        energy, before = rescale(), energy
+        (scores, energy), before = best_scales(target, scores), energy
         if before - energy < 0.1:
             break
     return scores

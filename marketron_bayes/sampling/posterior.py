@@ -22,6 +22,7 @@ NEGLIGIBLE = 7.0  # a mode whose Laplace log evidence is this far below the best
 HOPELESS = 30.0  # nor, this far below, followed to a finer grid
 MOST_MODES = 4
 AUDITED_DRAWS = 12
+PREVIEWED_DRAWS = 6  # of the warm-up, whose audit only saves sampling on a grid that would fail
 DRAINED = 0.75  # a mode is an earlier one if this share of its chains' draws lie there
 MARGIN = 0.75  # at the mode itself, the outputs must be within this share of the audit's tolerance
 
@@ -160,10 +161,12 @@ def _staged_modes(stages: Stages, name: str, find: Callable[[np.random.Generator
     return [Mode(Gaussian(centre, root), float(evidence)) for centre, root, evidence in rows]
 
 
-def _auditor(problem: Ladder, scores: np.ndarray, stages: Stages, name: str) -> Callable[[Ladder], float]:
+def _auditor(
+    problem: Ladder, scores: np.ndarray, stages: Stages, name: str, count: int = AUDITED_DRAWS
+) -> Callable[[Ladder], float]:
     """The error of any refinement of `problem`, at some of `scores` (..., name)."""
     flat = scores.reshape(-1, scores.shape[-1])
-    points = flat[:: max(1, len(flat) // AUDITED_DRAWS)][:AUDITED_DRAWS]
+    points = flat[:: max(1, len(flat) // count)][:count]
     reference = stages.run(name, lambda _: {"outputs": problem.reference(points), "scores": points})
     points = reference.get("scores", points)  # they differ if the run was resumed with more draws
     return lambda candidate: candidate.error(points, reference["outputs"])
@@ -204,7 +207,9 @@ def _sample_mode(
     if _shared(warm.scores, others) > DRAINED:
         return None
     discarded: list[str] = []
-    finer = _refined(problem, _auditor(problem, warm.scores, level, "warm-audit"), limit, stages)
+    finer = _refined(
+        problem, _auditor(problem, warm.scores, level, "warm-audit", PREVIEWED_DRAWS), limit, stages
+    )
     while True:
         if finer is not problem:
             problem, level = finer, stages.within(f"level{finer.refinement}")

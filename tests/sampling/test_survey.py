@@ -1,0 +1,56 @@
+"""Evidences from few exact evaluations, against closed forms and quadrature."""
+
+import numpy as np
+import pytest
+import scipy.stats
+from scipy.special import logsumexp
+
+from marketron_bayes.sampling import survey
+from marketron_bayes.sampling.importance import Mixture, adapted, log_mean
+from marketron_bayes.sampling.modes import Gaussian
+
+SLOPES = 0.03 * np.random.default_rng(0).standard_normal((9, 6))
+RESIDUAL = SLOPES @ np.linspace(-1, 1, 6) + 0.01 * np.random.default_rng(1).standard_normal(9)
+ROUGHLY = Gaussian(np.zeros(6), 0.3 * np.eye(6))  # several deviations from the posterior
+
+
+def exact(noise):
+    return scipy.stats.multivariate_normal(cov=SLOPES @ SLOPES.T + noise**2 * np.eye(9)).logpdf(RESIDUAL)
+
+
+def test_densities_that_share_outputs_get_their_own_evidences(plain):
+    noises = (0.01, 0.02, 0.006)
+    found = survey.survey(
+        [plain(SLOPES, RESIDUAL, noise=noise) for noise in noises], [ROUGHLY], np.random.default_rng(0)
+    )
+    for each, noise in zip(found, noises, strict=True):
+        assert each.error <= survey.PRECISION
+        assert each.log_evidence == pytest.approx(exact(noise), abs=max(3 * each.error, 0.05))
+
+
+def test_a_wrong_emulator_is_corrected_or_owned_up_to(plain, monkeypatch):
+    density = plain(SLOPES, RESIDUAL)
+    monkeypatch.setattr(survey, "train", lambda *_: lambda x: density.forward(x) + 0.004)
+    monkeypatch.setattr(survey, "ROUNDS", 1)
+    (found,) = survey.survey([density], [ROUGHLY], np.random.default_rng(0))
+    assert found.error > survey.PRECISION
+    assert found.log_evidence == pytest.approx(exact(0.01), abs=3 * found.error)
+
+
+def test_two_curved_modes_are_weighed(plain):
+    density = plain(
+        np.array([[0.0, 0.03], [0.001, 0.0], [0.0, 0.0]]),
+        [0.0, 0.01, 0.03],
+        bends=np.array([[-0.02, 0.0], [0.0, 0.0], [0.02, 0.0]]),
+        noise=0.004,
+    )
+    grid = np.stack(np.meshgrid(*[np.linspace(-3, 3, 601)] * 2), axis=-1).reshape(-1, 2)
+    logs = -density.energy(grid) + np.log(0.01**2 / (2 * np.pi))
+    starts = Mixture.around([Gaussian(np.array([side, 0.5]), 0.2 * np.eye(2)) for side in (-1.0, 1.0)])
+    drawn = adapted(density, starts, np.random.default_rng(0))
+    estimate, error = log_mean(drawn.log_weights)
+    assert error < 0.05 and estimate == pytest.approx(logsumexp(logs), abs=3 * error)
+    right = np.exp(logsumexp(logs[grid[:, 0] > 0]) - logsumexp(logs))
+    assert np.mean(drawn.resampled(4000, np.random.default_rng(1))[:, 0] > 0) == pytest.approx(
+        right, abs=0.04
+    )
