@@ -22,7 +22,7 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
     spec, values = draws.run.spec, draws.space.values(draws.best())
 
     def under(other: Spec) -> tuple[Problem, np.ndarray]:
-        problem = Problem(draws.run.surface, other, draws.rough.refinement)
+        problem = Problem(draws.rough.surface, other, draws.rough.refinement)
         return problem, np.clip(problem.space.scores(values), -4, 4)
 
     def least_squares(other: Spec) -> tuple[float, dict[str, Any]]:

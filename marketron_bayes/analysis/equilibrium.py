@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from marketron_bayes.analysis import bayes_factor
+from marketron_bayes.analysis import amplitude, bayes_factor, pooling, rival_models
 from marketron_bayes.analysis.bayes_factor import RATES, Estimate, Rates
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.origins import attributed
@@ -15,13 +15,13 @@ from marketron_bayes.dynamics import langevin
 from marketron_bayes.dynamics.params import Params, Value, among, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.space import build_space
 from marketron_bayes.runs.draws import Draws, band, draws_of, modes_of
 from marketron_bayes.runs.stored import Calibration, is_joint, keep
 from marketron_bayes.runtime import cache_compiled_code, compiled
 from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
-DECISIVE = 3.0  # the Bayes factor, either way, that a verdict needs
 PRECISE = 0.15  # the relative error up to which the cheap estimator is trusted
 WIDTHS = (0.5, 1.0, 1.5)
 
@@ -54,10 +54,11 @@ def equilibrium(
     Args:
         run: A calibration.
         tolerance: Rates within this factor of each other count as practically equal.
-        estimator: Of the Bayes factor. `auto` turns to `bridge` when `conditional` is imprecise.
+        estimator: Of the Bayes factor. `auto` turns to `bridge` when `conditional` is imprecise. Where
+            the run keeps the signal, `auto` surveys the rival models.
         extra_modes: Further `(mu, c_y)` modes to add to the memory kernel that is shown.
         theta_hat: The signal's mean, on which the forcing's autocovariance depends.
-        seed: Seeds the bridge estimator.
+        seed: Seeds the estimators.
     """
     if reason := untestable(run):
         raise InputError(reason)
@@ -67,7 +68,8 @@ def equilibrium(
         raise InputError("Each extra mode needs a positive mu.")
     cache_compiled_code()
     draws = draws_of(run)
-    estimate, used = _estimate(run, estimator, seed)
+    rivals = rival_models.rivals(run, seed) if _has_rivals(run) else {}
+    estimate, used = _estimate(run, estimator, seed, rivals.get(run.spec.errors.degree))
     logs = {
         width: bayes_factor.log_bayes_factor(draws.space, estimate, draws.values, width) for width in WIDTHS
     }
@@ -76,9 +78,8 @@ def equilibrium(
     low, high = np.quantile(np.concatenate([posterior, before]), [0.001, 0.999])
     edges = np.linspace(low, high, 61)
     table = parameter_table(modes_of(run)[0])
-    margin = 2 * estimate.relative_error
     unseen = [name for name in RATES if table.get(name, {}).get("label") == "prior-dominated"]
-    decided = not unseen and abs(logs[1.0]) - margin > math.log(DECISIVE)
+    decided = rival_models.decided(logs[1.0], estimate.relative_error) and not run.spec.sets("b2")
     result = {
         "verdict": ("equilibrium" if logs[1.0] > 0 else "driven") if decided else "undetermined",
         "bayes_factor_equal": math.exp(min(logs[1.0], 700.0)),
@@ -100,12 +101,31 @@ def equilibrium(
         },
         "langevin": _langevin(draws, extra_modes, theta_hat),
     }
+    if rivals:
+        result |= rival_models.judged([rival_models.factors(*row) for row in rivals.items()])
+        result["misfit"] = pooling.smooth_misfit(run.surface, draws.vols.mean(axis=(0, 1)))
+    if unseen:
+        result["verdict"] = "undetermined"
+    if run.spec.sets("b2"):
+        result["amplitude"] = amplitude.amplitude_condition(draws)
     return keep(run, "equilibrium", attributed(_in_words(result, draws) | result, draws.space))
 
 
-def _estimate(run: Calibration, estimator: str, seed: int) -> tuple[Estimate, str]:
-    modes = modes_of(run)
+def _has_rivals(run: Calibration) -> bool:
+    """Whether the run keeps the signal, and is the posterior of the index's quotes alone."""
+    return run.spec.sets("b2") and run.summary["log_evidence"] is not None and run.spec.vix is None
+
+
+def _estimate(
+    run: Calibration, estimator: str, seed: int, rivals: rival_models.Rivals | None
+) -> tuple[Estimate, str]:
+    modes, tied_spec = modes_of(run), rival_models.tied_spec(run.spec)
     space = modes[0].space
+    if rivals and estimator == "auto":
+        rate = build_space(tied_spec).values(rivals.tied.scores)["mu"] + np.zeros(len(rivals.tied.scores))
+        row = rival_models.factors(run.spec.errors.degree, rivals)
+        logs = row["log_bayes_factor_equal"], row["log_bayes_factor_error"]
+        return bayes_factor.bridge(rate, *logs), "survey"
     unweighed = run.summary["log_evidence"] is None
     if estimator == "bridge" and unweighed:
         raise InputError(
@@ -116,12 +136,7 @@ def _estimate(run: Calibration, estimator: str, seed: int) -> tuple[Estimate, st
         estimate = bayes_factor.pooled(each, np.array([mode.facts["weight"] for mode in modes]))
         if estimator == "conditional" or unweighed or estimate.relative_error <= PRECISE:
             return estimate, "conditional"
-    rates = Rates(space)
-    if rates.moved == "k":
-        spec = run.spec.model_copy(update={"equilibrium": True})
-    else:
-        spec = run.spec.with_parameters(mu=float(space.fixed["k"]))
-    tied = sample_posterior(Problem(run.surface, spec), Stages(Options(draws=250, seed=seed)))
+    tied = sample_posterior(Problem(run.surface, tied_spec), Stages(Options(draws=250, seed=seed)))
     each = [
         bayes_factor.bridge(
             mode.problem.space.values(mode.draws["scores"])["mu"] + np.zeros_like(mode.draws["lp"]),
@@ -174,6 +189,11 @@ def _in_words(result: dict[str, Any], draws: Draws) -> dict[str, list[str]]:
         f"other with probability {result['probability_practically_equal']:.2f}, against "
         f"{result['prior_probability_practically_equal']:.2f} under the prior.",
     ]
+    if "degrees" in result:
+        signal, degrees = rival_models.in_words(result)
+        conclusion = [signal, conclusion[0], degrees, conclusion[1]]
+    if "amplitude" in result:
+        conclusion.append(amplitude.in_words(result["amplitude"]))
     warnings = [
         f"The data leave {name} at its prior, so the Bayes factor and k / mu rest on that prior, not on the "
         "quotes. A verdict needs evidence about each rate."
@@ -184,6 +204,11 @@ def _in_words(result: dict[str, Any], draws: Draws) -> dict[str, list[str]]:
         for name in RATES
         if name in draws.space.fixed
     ]
+    if "amplitude" in result and "degrees" not in result:
+        warnings.append(
+            "With the signal kept, a verdict needs the evidence under several error models, which is found only for "
+            "the index's quotes alone. Calibrate to those without a cut."
+        )
     if result["log_bayes_factor_error"] > 2 * PRECISE:
         warnings.append("The Bayes factor is imprecise. Rely on the interval of k / mu instead.")
     return {"conclusion": conclusion, "warnings": warnings}

@@ -63,8 +63,15 @@ _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
 }
 
 
+def _is_typed(context: typer.Context, name: str) -> bool:
+    return getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
+
+
 def with_chain_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Replace a command's `chain` parameter by the flags of `load_surface`, and pass them in as that dict."""
+    """Replace a command's `chain` parameter by the flags of `load_surface`, and pass them in as that dict.
+
+    The selection of a spec given by `--model` stands in for flags that were not typed.
+    """
     flags = [
         inspect.Parameter(
             name,
@@ -84,10 +91,23 @@ def with_chain_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> Any:
         chain = {flag.name: arguments.pop(flag.name, flag.default) for flag in flags}
+        context = arguments["context"] if "context" in signature.parameters else arguments.pop("context")
+        if arguments.get("model"):
+            from marketron_bayes.model.spec import load_spec
+
+            chain |= {
+                name: value
+                for name, value in load_spec(arguments["model"]).selection.items()
+                if not _is_typed(context, name)
+            }
         return command(**arguments, chain=chain)
 
     signature = inspect.signature(command, eval_str=True)
     parameters = [parameter for name, parameter in signature.parameters.items() if name != "chain"] + flags
+    if "context" not in signature.parameters:
+        parameters.append(
+            inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
+        )
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
@@ -153,9 +173,7 @@ def surface(
     from marketron_bayes.market.load import load_vix_surface
 
     if vix:
-        typed = [
-            name for name in chain if getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
-        ]
+        typed = [name for name in chain if _is_typed(context, name)]
         loaded = _told(load_vix_surface(files, **{name: chain[name] for name in typed}), "future")
     else:
         loaded = read_surface(files, chain)

@@ -40,6 +40,12 @@ def signal_variance(p: Params) -> Numbers:
     return p.sigma_z**2 / (2 * p.k)
 
 
+def memory_variance(p: Params) -> Numbers:
+    """The memory's variance in the long run without feedback: from its own noise, and a small signal's pull."""
+    driven = 0.0 if p.b2 is None else (p.b2 * p.sigma_z) ** 2 / (p.k * (p.k + p.mu))
+    return (1 + driven) / (2 * p.mu)
+
+
 def ramp(p: Params, t: Numbers) -> Array:
     """fbar(t) = fbar exp(v/2 exp(-2kt)): the mean signal drift, relaxing to `fbar` in calendar time."""
     return p.fbar * jnp.exp(signal_variance(p) / 2 * jnp.exp(-2 * p.k * t))

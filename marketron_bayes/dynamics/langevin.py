@@ -5,6 +5,7 @@
 Every function broadcasts its arguments against the parameters, which may be arrays of draws.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -13,9 +14,10 @@ import numpy as np
 from jaxtyping import Array
 
 from marketron_bayes.arrays import Numbers, checks_its_input
-from marketron_bayes.dynamics.coefficients import signal_variance, variance
+from marketron_bayes.dynamics.coefficients import memory_variance, signal_variance, variance
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.dynamics.potential import potential, potential_slope
+from marketron_bayes.dynamics.simulation import relaxation
 from marketron_bayes.errors import InputError
 
 
@@ -66,3 +68,31 @@ def forcing_autocovariance(p: Params, lag: Numbers, *, theta_hat: Numbers = 0.0)
     """
     u = signal_variance(p) * jnp.exp(-p.k * jnp.abs(jnp.asarray(lag)))
     return p.fbar**2 * (2 * jnp.sinh(u / 2) ** 2 + jnp.tan(theta_hat) ** 2 * jnp.sinh(u))
+
+
+def temperature(p: Params) -> Array:
+    """Half the mean variance: what the price's white noise is to the kernel's unit atom."""
+    return variance(p, p.ybar, memory_variance(p)) / 2
+
+
+def whole_forcing(p: Params, lag: Numbers) -> Array:
+    """The stationary autocovariance of the whole forcing at x = 0, without the white noise's atom at lag 0.
+
+    Beside b1 cos(theta), the forcing holds -c_x V' times what the memory's noise and b2 sin(theta) have added to
+    the memory. Both are correlated with the price's earlier noise, whose size is taken at its root mean square.
+    """
+    lag, v = jnp.abs(jnp.asarray(lag)), signal_variance(p)
+    decay = jnp.exp(-p.mu * lag)
+
+    def relayed(rate: Numbers) -> Array:
+        """The memory's response to a pull that decays at `rate`."""
+        return jnp.exp(-jnp.minimum(rate, p.mu) * lag) * relaxation(jnp.abs(rate - p.mu), lag)[0]
+
+    own, with_noise = decay / (2 * p.mu), p.rho * decay
+    if p.b2 is not None:
+        for n in range(1, 16, 2):  # the series of sinh(v exp(-k lag)), which is the sine's autocovariance
+            share = p.b2**2 * jnp.exp(-v) * v**n / math.factorial(n)
+            own += share * (decay + p.mu * relayed(n * p.k)) / (p.mu * (p.mu + n * p.k))
+        with_noise += p.rho_x_theta * p.sigma_z * p.b2 * jnp.exp(-v / 2) * relayed(p.k)
+    pull = -p.value("c_x") * potential_slope(p, jnp.asarray(0.0))
+    return forcing_autocovariance(p, lag) + pull**2 * own + pull * jnp.sqrt(2 * temperature(p)) * with_noise

@@ -35,7 +35,7 @@ ROWS = {
     "c": Row(
         "coupling of price and memory", "Q", prior=_COUPLING, coordinate="asinh", logged=True, spread=0.3
     ),
-    "k": Row("rate of the signal", "Q", POSITIVE, _RATE, "inverse", True),
+    "k": Row("rate of the signal", "Q", POSITIVE, _RATE, "inverse if averaged", True),
     "g": Row("coupling constant of the potential", "P", POSITIVE, None, "inverse", True, spread=0.3),
     "ybar": Row("resting level of the memory", "P", spread=0.3),
     "sigma_z": Row("volatility of the signal", "P", NOT_NEGATIVE, logged=True, spread=0.3),
@@ -51,9 +51,17 @@ ROWS = {
     "rho_x_theta": Row("correlation of price and signal", "signal", (-1.0, 1.0)),
     "theta_0": Row("today's signal", "signal"),
     "tilt": Row("alpha / (2 sqrt(beta))", "other", (-MAX_TILT, MAX_TILT), _TILT, "angle", replaces="alpha"),
-    "swing": Row("power sqrt(beta / (2 mu))", "other", POSITIVE, None, "log", True, replaces="beta"),
+    "swing": Row(
+        "power sqrt(beta), times the memory's deviation",
+        "other",
+        POSITIVE,
+        None,
+        "log",
+        True,
+        replaces="beta",
+    ),
     "feedback": Row("c_y / mu", replaces="c_y"),
-    "displacement": Row("(y_0 - ybar) sqrt(2 mu)", replaces="y_0"),
+    "displacement": Row("y_0 - ybar, in the memory's deviations", replaces="y_0"),
     "drive": Row("b2 sigma_z / sqrt(k (k + mu))", replaces="b2"),
     "lean": Row("rho_x_theta / sqrt(1 - rho^2)", "other", (-1.0, 1.0), replaces="rho_x_theta"),
     "excitation": Row("theta_0 sqrt(2 k) / sigma_z", replaces="theta_0"),

@@ -82,10 +82,8 @@ def _replicate(truth: Spec, fitted: Spec, seed: int, index: int) -> dict[str, An
     """On a worker: simulate with the accurate pricer under `truth`, calibrate under `fitted`, and rank."""
     cache_compiled_code()
     rng, problem = np.random.default_rng([seed, index]), Problem(_design(), truth)
-    quotes = problem.surface.quotes
     values, iv = _simulated(problem, rng)
-    moved = {name: quotes[name] + iv - quotes["iv"] for name in ("iv", "iv_bid", "iv_ask")}
-    surface = problem.surface.with_quotes(quotes.assign(**moved))
+    surface = problem.surface.with_vols(iv)
     options = Options(seed=int(rng.integers(2**31)), chains=CHAINS, draws=DRAWS)
     stages = Stages(options, evidence=False)
     posterior = sample_posterior(Problem(surface, fitted), stages)

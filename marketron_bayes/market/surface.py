@@ -73,6 +73,13 @@ class Surface:
         table["atm_iv"] = [np.interp(0.0, smile["log_moneyness"], smile["iv"]) for _, smile in groups]
         return table
 
+    def with_vols(self, iv: np.ndarray) -> "Surface":
+        """With these mids, and the same spreads around them."""
+        shift = iv - self.column("iv")
+        return self.with_quotes(
+            self.quotes.assign(**{name: self.column(name) + shift for name in ("iv", "iv_bid", "iv_ask")})
+        )
+
     def with_quotes(self, quotes: pd.DataFrame) -> "Surface":
         """The same market with other rows, such as a subset of `quotes`."""
         return dataclasses.replace(self, quotes=quotes.reset_index(drop=True))

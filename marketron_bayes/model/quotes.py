@@ -13,7 +13,7 @@ from marketron_bayes.model.space import as_params, build_space
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.model.target import Target
 from marketron_bayes.pricing import audit
-from marketron_bayes.pricing.fast import LEVELS, Lattice
+from marketron_bayes.pricing.fast import LEVELS, Lattice, build_pricer
 
 STARTS = 8
 AUDIT_STRIDE = 3
@@ -48,7 +48,7 @@ class Problem:
     def __init__(self, surface: Surface, spec: Spec, refinement: int = 0) -> None:
         self.surface, self.spec, self.refinement = surface, spec, refinement
         self.space = build_space(spec)
-        self.pricer = audit.surface_pricer(surface, size=spec.size, refinement=refinement)
+        self.pricer = build_pricer(surface, spec.size, refinement, spec.sets("b2"))
         self.errors = ErrorModel(surface, spec.errors)
         forward = Pde(jax.device_put(self.pricer.lattice))
         self.target = QuoteTarget(self.space, forward, self.errors.on_lattice(self.pricer.to_quotes))
@@ -83,7 +83,8 @@ class Problem:
     def starts(self, rng: np.random.Generator, count: int | None = None) -> np.ndarray:
         """Spread over the prior, but at the market's vol and a modest coupling.
 
-        Successive starts take each sign of alpha and rho in turn, since mirror modes differ in those.
+        Successive starts take each sign of alpha and rho in turn, since mirror modes differ in those. Where the
+        signal is kept, k and mu can nearly trade places, so starts also take each side of k = mu.
         """
         space = self.space
         ends = space.values(np.outer([-3.0, 3.0], np.ones(len(space.names))))
@@ -98,6 +99,9 @@ class Problem:
         for index, name in enumerate(space.names):
             if name in wanted:
                 scores[:, index] = np.clip(space.marginal(name, values).score(wanted[name]), -2.5, 2.5)
+            elif name in ("k", "mu") and self.spec.sets("b2") and not self.spec.equilibrium:
+                turns = np.arange(count) // 2 + (name == "k")
+                scores[:, index] = (0.3 + np.abs(scores[:, index])) * (-1.0) ** turns
             elif name in ("tilt", "alpha", "rho"):
                 turns = np.arange(count) + 1 + (np.arange(count) // 4 if name == "rho" else 1)
                 scores[:, index] = (0.5 + np.abs(scores[:, index]) / 2) * (-1.0) ** turns

@@ -9,20 +9,26 @@ import jax
 import numpy as np
 
 from marketron_bayes.arrays import backend
+from marketron_bayes.dynamics.coefficients import memory_variance
 from marketron_bayes.dynamics.parameter_table import ERROR_SCALES, FOLLOWS, MAX_TILT, ROWS, STAND_INS
 from marketron_bayes.dynamics.params import Params, Value, among, smallest_g, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior, Shape, stack
 from marketron_bayes.model.spec import Spec
 
+
+def _memory_deviation(v: dict[str, Value]) -> Value:
+    return memory_variance(as_params(v)) ** 0.5
+
+
 # By stand-in: the parameter that it replaces, from the values so far.
 IMPLIED: dict[str, Callable[[dict[str, Value]], Value]] = {
     "vol_of_vol": lambda v: (v["vol_of_vol"] / (v["power"] * v["sigma0"])) ** 2,
-    "swing": lambda v: 2 * v["mu"] * (v["swing"] / v["power"]) ** 2,
-    "feedback": lambda v: v["feedback"] * v["mu"],
-    "displacement": lambda v: v["ybar"] + v["displacement"] / (2 * v["mu"]) ** 0.5,
-    "tilt": lambda v: 2 * v["tilt"] * v["beta"] ** 0.5,
     "drive": lambda v: v["drive"] * (v["k"] * (v["k"] + v["mu"])) ** 0.5 / v["sigma_z"],
+    "swing": lambda v: (v["swing"] / v["power"] / _memory_deviation(v)) ** 2,
+    "feedback": lambda v: v["feedback"] * v["mu"],
+    "displacement": lambda v: v["ybar"] + v["displacement"] * _memory_deviation(v),
+    "tilt": lambda v: 2 * v["tilt"] * v["beta"] ** 0.5,
     "lean": lambda v: v["lean"] * (1 - v["rho"] ** 2) ** 0.5,
     "excitation": lambda v: v["excitation"] * v["sigma_z"] / (2 * v["k"]) ** 0.5,
     "sharpe": lambda v: v["sharpe"] * v["sigma0"] - v["c_x"] * v["ybar"],
@@ -34,6 +40,7 @@ COORDINATES: dict[str, Callable[[Any, Value, dict[str, Value]], Value]] = {
     "soft log": lambda xp, value, _: xp.log(value + 0.5),
     "asinh": lambda xp, value, _: xp.arcsinh(value / 0.1),
     "inverse": lambda xp, value, _: xp.log1p(1 / value),
+    "inverse if averaged": lambda xp, value, v: xp.log(value) if "b2" in v else xp.log1p(1 / value),
     "angle": lambda xp, _, v: xp.arcsin(v["alpha"] / (2 * xp.sqrt(v["beta"]))),
 }
 

@@ -1,5 +1,6 @@
 """The model spec: which parameters are fixed, which have priors, and how quotes err. See docs/spec.md."""
 
+import dataclasses
 import importlib.resources
 import math
 import re
@@ -13,6 +14,7 @@ import tomli_w
 from marketron_bayes.dynamics.parameter_table import P_BLOCK, ROWS, SIGNAL, SPEC_NAMES, STAND_INS
 from marketron_bayes.dynamics.params import DEFAULTS, NAMES, PHYSICAL_COUPLING
 from marketron_bayes.errors import InputError
+from marketron_bayes.market.options import Selection
 from marketron_bayes.model.priors import Prior
 from marketron_bayes.pricing.vix_law import CEILING
 
@@ -78,6 +80,20 @@ class Spec(_Table, frozen=True):
     errors: Errors = Errors()
     vix: Vix | None = None
     physical: Physical = Physical()
+    # Defaults for `load_surface`. They are written out only if there are any, as in releases that had none.
+    selection: dict[str, Any] = pydantic.Field(default_factory=dict)
+
+    @pydantic.field_validator("selection")
+    @classmethod
+    def _selects(cls, given: dict[str, Any]) -> dict[str, Any]:
+        kinds = {field.name: type(field.default) for field in dataclasses.fields(Selection)}
+        for name, value in given.items():
+            if name not in kinds:
+                raise ValueError(f"{name} does not select quotes; the keys are {', '.join(kinds)}")
+            if type(value) not in (int, kinds[name]):
+                raise ValueError(f"{name} must be a {'whole ' * (kinds[name] is int)}number, not {value!r}")
+        Selection(**given)
+        return given
 
     @pydantic.field_validator("parameters")
     @classmethod
@@ -150,11 +166,16 @@ class Spec(_Table, frozen=True):
     def as_dict(self) -> dict[str, Any]:
         """Without a `power` of 1, so that it equals what a release that had none stored."""
         unsaid = {"power"} if self.parameters["power"] == 1 else set()
-        return self.model_dump(exclude_none=True, exclude={"parameters": unsaid})
+        return self._dumped({"parameters": unsaid})
+
+    def _dumped(self, unsaid: dict[str, Any]) -> dict[str, Any]:
+        return self.model_dump(
+            exclude_none=True, exclude=unsaid | ({} if self.selection else {"selection": True})
+        )
 
     def to_toml(self) -> str:
         """The spec with every default written out, so that it means the same in any release."""
-        return tomli_w.dumps(self.model_dump(exclude_none=True))
+        return tomli_w.dumps(self._dumped({}))
 
 
 def named_specs() -> dict[str, str]:

@@ -45,8 +45,15 @@ class Draws:
 
     @functools.cached_property
     def rough(self) -> Problem:
-        """The problem on a grid that is ample for slopes and RMSEs, whose errors are smooth."""
-        return self.problem if self.facts["refinement"] <= 1 else Problem(self.run.surface, self.run.spec, 1)
+        """The problem on a grid that is ample for slopes and RMSEs, whose errors are smooth.
+
+        With the signal that is the coarsest, and its quotes are moved by that grid's error at the best draw.
+        """
+        surface, spec = self.run.surface, self.run.spec
+        if spec.sets("b2") and self.facts["refinement"]:
+            error = Problem(surface, spec).quote_vols(self.best()) - self.problem.quote_vols(self.best())
+            return Problem(surface.with_vols(surface.column("iv") + error), spec)
+        return self.problem if self.facts["refinement"] <= 1 else Problem(surface, spec, 1)
 
     @functools.cached_property
     def scores(self) -> np.ndarray:

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import marketron_bayes as mb
+from marketron_bayes.dynamics import langevin
 from marketron_bayes.dynamics.potential import potential_slope
 from marketron_bayes.dynamics.simulation import paths
 
@@ -52,3 +53,35 @@ def test_arrays_of_draws_broadcast(function):
 def test_a_memory_that_never_relaxes_is_refused():
     with pytest.raises(mb.InputError, match="mu must be positive"):
         mb.memory_kernel(P.replace(mu=0.0), 0.1)
+
+
+def test_the_whole_forcing_matches_monte_carlo():
+    p = mb.Params(
+        sigma0=0.2,
+        alpha=0.0,
+        beta=0.0,
+        mu=6.0,
+        c=0.5,
+        c_y=0.0,
+        k=2.0,
+        sigma_z=1.6,
+        fbar=0.2,
+        b2=5.0,
+        rho_x_theta=-0.6,
+    )
+    rng, dt, count = np.random.default_rng(0), 0.005, 40_000
+    theta, added = 0.8 * rng.standard_normal(count), np.zeros(count)
+    coloured, white = [], []
+    for _ in range(260):
+        of_y, of_theta, rest = dt**0.5 * rng.standard_normal((3, count))
+        coloured.append(p.fbar * (np.exp(0.32) * np.cos(theta) - 1) + p.c * added)
+        white.append(p.sigma0 * (p.rho * of_y + p.rho_x_theta * of_theta + 0.39**0.5 * rest) / dt)
+        added = added + (p.b2 * np.sin(theta) - p.mu * added) * dt + of_y
+        theta = theta - p.k * theta * dt + p.sigma_z * of_theta
+    coloured, white = np.array(coloured[160:]), np.array(white[160:])
+    for lag in (1, 20, 60):
+        sample = np.mean(coloured[lag:] * (coloured + white)[:-lag])
+        assert float(langevin.whole_forcing(p, lag * dt)) == pytest.approx(sample, abs=0.004)
+    assert (
+        abs(float(langevin.whole_forcing(p.replace(b2=None), 0.1) - langevin.whole_forcing(p, 0.1))) > 0.015
+    )

@@ -15,6 +15,7 @@ from marketron_bayes.dynamics.reduction import NINE
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.priors import Prior
+from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.space import admissible_settings
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.audit import surface_pricer
@@ -96,7 +97,7 @@ def _at_optimum(draws: Draws) -> local.Local:
         | (set() if problem.spec.equilibrium else {"k"}),
         freed=tuple(name for name in space.reported() if name in ("y_0", "power", *SIGNAL)),
         pricer=problem.pricer,
-        other=surface_pricer(problem.surface, size=problem.spec.size, refinement=other),
+        other=Problem(draws.run.surface, problem.spec, other).pricer,
         whitener=(own.design / np.sqrt(own.variance(values))[:, None])[own.smooth > 0],
         quotes=problem.errors.iv,
     )

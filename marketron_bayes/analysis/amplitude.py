@@ -1,0 +1,64 @@
+"""The paper's amplitude condition: the forcing's autocovariance is the temperature times the memory kernel."""
+
+from typing import Any
+
+import numpy as np
+
+from marketron_bayes.analysis.rival_models import DECISIVE
+from marketron_bayes.analysis.words import with_interval
+from marketron_bayes.dynamics import langevin
+from marketron_bayes.dynamics.params import Params, Value, among, unchecked
+from marketron_bayes.runs.draws import Draws, band
+from marketron_bayes.runtime import compiled
+
+WITHIN = 2.0  # the factor within which the two sides count as equal
+LAGS = np.linspace(0, 0.25, 26)
+
+
+@compiled
+def _sides(p: Params, lag: Value) -> tuple[Value, Value]:
+    return langevin.whole_forcing(p, lag), langevin.temperature(p) * langevin.memory_kernel(p, lag)
+
+
+def _ratios(values: dict[str, Value], lag: np.ndarray) -> np.ndarray:
+    columns = np.broadcast_arrays(*among(values).values())
+    p = unchecked({name: column[:, None] for name, column in zip(among(values), columns, strict=True)})
+    forcing, kernel = map(np.asarray, _sides(p, lag))
+    return forcing / np.where(kernel == 0, 1e-300, kernel)
+
+
+def amplitude_condition(draws: Draws) -> dict[str, Any]:
+    """The ratio of the two sides by lag, and whether the data move the chance that it starts near 1."""
+    ratios, prior = _ratios(draws.flat(), LAGS), _ratios(draws.space.prior_sample(), LAGS[:1])
+    after, before = (
+        float(np.mean((own[:, 0] > 1 / WITHIN) & (own[:, 0] < WITHIN))) for own in (ratios, prior)
+    )
+    blur = (
+        3 / len(ratios) + 2 * (after / draws.facts["min_ess_bulk"]) ** 0.5
+    )  # what so few draws cannot resolve
+    verdict = "undetermined"
+    if after + blur < before / DECISIVE:
+        verdict = "violated"
+    elif after - blur > max(0.5, DECISIVE * before / (1 + (DECISIVE - 1) * before)):
+        verdict = "holds"
+    return {
+        "verdict": verdict,
+        "ratio": band(ratios[:, 0]),
+        "probability_near_one": after,
+        "prior_probability_near_one": before,
+        "lag": LAGS,
+        "ratio_by_lag": band(ratios),
+    }
+
+
+def in_words(result: dict[str, Any]) -> str:
+    finding = {
+        "holds": "The amplitude condition holds.",
+        "violated": "The amplitude condition is violated.",
+        "undetermined": "On the amplitude condition the data add too little to the prior for a verdict.",
+    }[result["verdict"]]
+    return (
+        f"{finding} At short lags the forcing's autocovariance is {with_interval(result['ratio'], '.3g')} times what "
+        f"equilibrium asks for. It is within a factor {WITHIN:g} of that with probability "
+        f"{result['probability_near_one']:.3f}, against {result['prior_probability_near_one']:.3f} under the prior."
+    )

@@ -1,0 +1,86 @@
+"""The evidence on k = mu from several dates.
+
+The hypothesis is that k = mu on every date, and each date has parameters of its own. Independent dates would
+multiply their Bayes factors. But a model that misses one day's smile misses the next day's in much the same way,
+so n dates count as n^2 / (the sum of the correlations between their misfits): as n if those are unrelated, and as
+one if they are all alike. The pooled log Bayes factor is that count times the dates' mean.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from marketron_bayes.analysis import rival_models
+from marketron_bayes.market.surface import Surface
+from marketron_bayes.model.error_model import ErrorModel
+from marketron_bayes.model.spec import Errors
+
+DEVIATIONS, MATURITIES = np.linspace(-2.25, 1.25, 8), np.geomspace(0.02, 2.0, 17)
+LEAST_SHARED = 16  # points of that grid; dates that share fewer are taken to be alike
+FACTORS = {
+    "log_bayes_factor_signal": "log_bayes_factor_signal_error",
+    "log_bayes_factor_equal": "log_bayes_factor_error",
+}
+
+
+def on_common_grid(surface: Surface, by_quote: np.ndarray) -> np.ndarray:
+    """Values (maturity, deviation) on the grid that all dates share; NaN beyond this date's maturities."""
+    T, k, listed = surface.column("T"), surface.column("log_moneyness"), surface.expiries
+    smiles = [
+        np.interp(DEVIATIONS * vol * maturity**0.5, k[maturity == T], by_quote[maturity == T])
+        for maturity, vol in zip(listed["T"], listed["atm_iv"], strict=True)
+    ]
+    return np.array(
+        [np.interp(MATURITIES, listed["T"], row, np.nan, np.nan) for row in np.transpose(smiles)]
+    ).T
+
+
+def smooth_misfit(surface: Surface, vols: np.ndarray) -> np.ndarray:
+    """The part of the quotes less `vols` that bears on the parameters. The rough rest would dilute a correlation."""
+    errors = ErrorModel(surface, Errors())
+    smooth = errors.basis[:, : errors.terms]
+    return on_common_grid(surface, smooth @ ((errors.iv - vols) @ smooth))
+
+
+def _correlation(one: np.ndarray, other: np.ndarray) -> float:
+    shared = np.isfinite(one + other)
+    sizes = np.linalg.norm(one[shared]) * np.linalg.norm(other[shared])
+    return (
+        float(np.clip(one[shared] @ other[shared] / sizes, 0, 1))
+        if shared.sum() >= LEAST_SHARED and sizes
+        else 1.0
+    )
+
+
+def pooled(tests: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """From the results of `equilibrium` by date, on at least two runs that keep the signal."""
+    count, misfits = len(tests), [np.array(test["misfit"], dtype=float) for test in tests.values()]
+    correlations = np.array([[_correlation(one, other) for other in misfits] for one in misfits])
+    effective, rows = count**2 / correlations.sum(), []
+    for same in zip(*(test["degrees"] for test in tests.values()), strict=True):
+        row: dict[str, Any] = {"degree": same[0]["degree"]}
+        for factor, error in FACTORS.items():
+            row[factor] = effective * np.mean([own[factor] for own in same])
+            row[error] = effective / count * np.linalg.norm([own[error] for own in same])
+        rows.append(row)
+    result: dict[str, Any] = rival_models.judged(rows) | {
+        "dates": list(tests),
+        "effective_dates": effective,
+        "correlations": correlations,
+    }
+    opening = {
+        "equilibrium": "Equilibrium: together the dates favour k = mu.",
+        "driven": "Driven: together the dates are against k = mu.",
+        "undetermined": "Undetermined: even together the dates cannot tell whether k = mu.",
+    }[result["verdict"]]
+    signal, degrees = rival_models.in_words(result)
+    sharing = (
+        f"The {count} dates count as {effective:.1f} independent ones, since their misfits have a mean correlation "
+        f"of {(correlations.sum() - count) / (count**2 - count):.2f}. That assumes that the errors which the fit "
+        "absorbs are as alike from date to date as those which it leaves."
+    )
+    opposed = {"equilibrium", "driven"} <= {test["verdict"] for test in tests.values()}
+    warnings = [
+        "Some dates favour k = mu and others reject it, so one verdict describes them badly."
+    ] * opposed
+    return {"conclusion": [signal, f"{opening} {degrees}", sharing], "warnings": warnings} | result

@@ -1,0 +1,153 @@
+"""The evidence of a run that keeps the signal, beside that of two rivals: k = mu, and no signal.
+
+Each is found under several degrees of the error model. The degree says as how many observations a smooth misfit
+counts, so it scales every log Bayes factor, and nothing in the quotes can settle it.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marketron_bayes.analysis.bayes_factor import Rates
+from marketron_bayes.dynamics.parameter_table import SIGNAL, STAND_INS
+from marketron_bayes.dynamics.params import Value
+from marketron_bayes.model.quotes import Problem, QuoteTarget
+from marketron_bayes.model.space import build_space
+from marketron_bayes.model.spec import Spec
+from marketron_bayes.runs.draws import Draws, modes_of
+from marketron_bayes.runs.stored import Calibration
+from marketron_bayes.sampling.emulator import Evaluations
+from marketron_bayes.sampling.modes import Gaussian, find_modes
+from marketron_bayes.sampling.survey import Surveyed, survey
+
+DEGREES = (4, 6, 8)
+DECISIVE = 3.0  # the Bayes factor, either way, that a verdict needs
+FRESH_STARTS = 2  # beside those from the run's own modes
+RIVAL = 10.0  # in log evidence on the coarse grid, below the best mode
+KNOWN_DRAWS = 400
+
+
+class Rivals(NamedTuple):
+    """Under one degree."""
+
+    free: Surveyed
+    tied: Surveyed
+    unsignalled: Surveyed
+
+
+def tied_spec(spec: Spec) -> Spec:
+    space = build_space(spec)
+    if Rates(space).moved == "k":
+        return spec.model_copy(update={"equilibrium": True})
+    return spec.with_parameters(mu=float(space.fixed["k"]))
+
+
+def unsignalled_spec(spec: Spec) -> Spec:
+    kept = {name: own for name, own in spec.parameters.items() if STAND_INS.get(name, name) not in SIGNAL}
+    return spec.model_copy(update={"parameters": kept})
+
+
+def degrees_of(spec: Spec) -> list[int]:
+    """The spec's own first. Independent errors have no degree."""
+    return list(dict.fromkeys([spec.errors.degree, *(DEGREES if spec.errors.model == "correlated" else ())]))
+
+
+def by_degree(problem: Problem) -> list[QuoteTarget]:
+    """Its density under each degree. The outputs are the quotes' vols, which a run stores."""
+
+    def vols(values: dict[str, Value]) -> Value:
+        return problem.vols_of(np.asarray(problem.target.forward(values)))
+
+    spec = problem.spec
+    specs = [
+        spec.model_copy(update={"errors": spec.errors.model_copy(update={"degree": degree})})
+        for degree in degrees_of(spec)
+    ]
+    return [
+        dataclasses.replace(problem.target, forward=vols, likelihood=problem.under(each).errors.of_quotes)
+        for each in specs
+    ]
+
+
+def rival_modes(coarse: Problem, near: list[dict[str, Value]], rng: np.random.Generator) -> list[Gaussian]:
+    """Searched for from the points `near`, with the common rate at their mu, at their k and between, and afresh."""
+    starts = list(coarse.starts(rng, FRESH_STARTS))
+    for values in near:
+        rates = np.geomspace(values["mu"], values["k"], 3) + 1e-9
+        starts += [coarse.space.scores(values | {"mu": rate}).clip(-3, 3) for rate in rates]
+    found = find_modes(coarse.target, np.array(starts))
+    return [mode.shape for mode in found if mode.log_evidence > found[0].log_evidence - RIVAL]
+
+
+def _known(mode: Draws) -> Evaluations:
+    rows = mode.rows(KNOWN_DRAWS)
+    return Evaluations(mode.flat_scores()[rows], mode.vols.reshape(-1, mode.vols.shape[-1])[rows])
+
+
+def rivals(run: Calibration, seed: int) -> dict[int, Rivals]:
+    """By degree."""
+    rng, modes = np.random.default_rng(seed), modes_of(run)
+    problem = max((mode.problem for mode in modes), key=lambda each: each.refinement)
+    known = Evaluations(*map(np.concatenate, zip(*map(_known, modes), strict=True)))
+    found = [survey(by_degree(problem), [Gaussian.of(mode.scores) for mode in modes], rng, known)]
+    near = [mode.space.values(mode.best()) for mode in modes]
+    for spec in (tied_spec(run.spec), unsignalled_spec(run.spec)):
+        shapes = rival_modes(problem.under(spec), near, rng)
+        found.append(survey(by_degree(problem.under(spec, problem.refinement)), shapes, rng))
+    return dict(zip(degrees_of(run.spec), map(Rivals, *found), strict=True))
+
+
+def factors(degree: int, rivals: Rivals) -> dict[str, Any]:
+    """The log Bayes factors for the signal and for k = mu, with their Monte Carlo errors."""
+    free, tied, unsignalled = rivals
+    return {
+        "degree": degree,
+        "log_bayes_factor_signal": free.log_evidence - unsignalled.log_evidence,
+        "log_bayes_factor_signal_error": math.hypot(free.error, unsignalled.error),
+        "log_bayes_factor_equal": tied.log_evidence - free.log_evidence,
+        "log_bayes_factor_error": math.hypot(free.error, tied.error),
+    }
+
+
+def decided(log_factor: float, error: float) -> bool:
+    return abs(log_factor) - 2 * error > math.log(DECISIVE)
+
+
+def judged(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """From `factors` of each degree: whether the data want the signal, and the verdict on which all degrees agree."""
+    degrees = []
+    for row in sorted(rows, key=lambda row: row["degree"]):
+        signal, equal = row["log_bayes_factor_signal"], row["log_bayes_factor_equal"]
+        wanted = signal > 0 and decided(signal, row["log_bayes_factor_signal_error"])
+        sure = wanted and decided(equal, row["log_bayes_factor_error"])
+        verdict = ("equilibrium" if equal > 0 else "driven") if sure else "undetermined"
+        factor = math.exp(min(equal, 700.0))
+        degrees.append(row | {"bayes_factor_equal": factor, "signal_wanted": wanted, "verdict": verdict})
+    verdicts = {row["verdict"] for row in degrees}
+    return {
+        "verdict": verdicts.pop() if len(verdicts) == 1 else "undetermined",
+        "signal_wanted": all(row["signal_wanted"] for row in degrees),
+        "degrees": degrees,
+    }
+
+
+def in_words(result: dict[str, Any]) -> tuple[str, str]:
+    """What `judged` says of the signal, and of the degrees."""
+    rows = result["degrees"]
+
+    def listed(key: str) -> str:
+        return ", ".join(f"{row[key]:.1f} at degree {row['degree']}" for row in rows)
+
+    if result["signal_wanted"]:
+        finding = "The data want the signal, so they can speak of its rate k."
+    else:
+        finding = "The data do not clearly want the signal, and without it k barely reaches prices."
+    agreed = len({row["verdict"] for row in rows}) == 1
+    return (
+        f"{finding} Its log Bayes factor is {listed('log_bayes_factor_signal')} of the error model.",
+        f"The log Bayes factor for equality is {listed('log_bayes_factor_equal')}. A verdict needs "
+        f"{math.log(DECISIVE):.1f} either way, beyond twice the Monte Carlo error, at every degree."
+        + ("" if agreed else " Here the degrees disagree."),
+    )
