@@ -56,6 +56,13 @@ class Kernel:
     cut_pool: np.ndarray | None = None
     inner: int = 2
 
+    @property
+    def transitions(self) -> int:
+        """How many make a proposal. With many costly scores the outputs are dear, so each proposal goes further."""
+        if self.emulator is None or self.exact.cut:
+            return PROPOSAL_TRANSITIONS
+        return PROPOSAL_TRANSITIONS * min(max(self.exact.costly - 9, 1), 4)
+
     def sample(
         self, start: np.ndarray, rng: np.random.Generator, count: int, tune: float | None = None
     ) -> Arrays:
@@ -134,8 +141,15 @@ class _Mover:
             "lp": -here.energy,
             # A refused proposal leaves the chain where it was, with the momentum that it set out with.
             "energy": here.energy + (last.report.last_kinetic if last.kept else last.report.first_kinetic),
-            "diverging": any(move.kept and move.report.diverging for move in moves),
-            "divergent_share": np.mean([move.report.diverging for move in moves]),
+            "diverging": any(move.kept and move.report.divergences > 0 for move in moves),
+            "divergent_share": np.mean(
+                [
+                    min(move.report.divergences, self.kernel.transitions // PROPOSAL_TRANSITIONS)
+                    for move in moves
+                ]
+            )
+            * PROPOSAL_TRANSITIONS
+            / self.kernel.transitions,
             "n_steps": sum(move.report.n_steps for move in moves),
             "step_size": self.step_size,
             "acceptance_rate": np.mean([move.report.acceptance_rate for move in moves]),
@@ -207,7 +221,7 @@ class _Mover:
         if self.kernel.emulator is None:
             return _Move(self._move(PROPOSAL_TRANSITIONS if self.cut else 1))
         before, known = self.point, self._evaluate()
-        report = self._move(PROPOSAL_TRANSITIONS)
+        report = self._move(self.kernel.transitions)
         with np.errstate(invalid="ignore"):
             gain = np.nan_to_num(self._evaluate().log_weight - known.log_weight, nan=-np.inf)
         chance = float(np.exp(min(0.0, gain)))

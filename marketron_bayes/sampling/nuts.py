@@ -32,7 +32,7 @@ class Report(NamedTuple):
     """Of a run of transitions."""
 
     n_steps: Any
-    diverging: Any
+    divergences: Any
     acceptance_rate: Any  # the mean over them
     first_kinetic: Any  # the kinetic energy with which they set out
     last_kinetic: Any  # and that at the point where they end
@@ -70,11 +70,11 @@ def transitions(
         )
         return Point(jnp.concatenate([held, end.z_proposal]), end.z_proposal_pe, end.z_proposal_grad), Report(
             report.n_steps + end.num_proposals,
-            report.diverging | (end.diverging & real),
+            report.divergences + (end.diverging & real),
             report.acceptance_rate + real * end.sum_accept_probs / end.num_proposals / count,
             jnp.where(index == 0, state.r @ state.r / 2, report.first_kinetic),
             jnp.maximum(end.z_proposal_energy - end.z_proposal_pe, 0.0),
         )
 
     first = jnp.where(point.energy == UNKNOWN, -1, 0)
-    return lax.fori_loop(first, count, transition, (point, Report(0, False, 0.0, 0.0, 0.0)))
+    return lax.fori_loop(first, count, transition, (point, Report(0, 0, 0.0, 0.0, 0.0)))

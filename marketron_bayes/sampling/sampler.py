@@ -63,7 +63,13 @@ def _attempt(
     asked, kernel, known, lessons = stages.options.draws, warm.kernel, warm.known, 0
     name = f"{warm.sampler}-inner{kernel.inner}-" if kernel.exact.cut else warm.sampler
     blocks: list[Arrays] = []
-    done, goal, starts, again = 0, asked or DEFAULT_DRAWS, warm.scores[:, -1], ""
+    # Proposals that go further give nearly independent draws, of which fewer may do.
+    first, more = (
+        (DEFAULT_DRAWS, DEFAULT_DRAWS // 2)
+        if kernel.transitions == PROPOSAL_TRANSITIONS
+        else (DEFAULT_DRAWS // 2, BLOCK)
+    )
+    done, goal, starts, again = 0, asked or first, warm.scores[:, -1], ""
     with stages.progress.bar(text, goal) as bar:
         while done < goal:
             block = stages.each_chain(f"{name}{done}{again}", starts, kernel.sample, min(BLOCK, goal - done))
@@ -86,7 +92,7 @@ def _attempt(
             if not patient and joined(blocks)["divergent_share"].mean() * done >= MAX_DIVERGENT_SHARE * goal:
                 break
             if done == goal < LONGEST * DEFAULT_DRAWS and not asked and not _mixed(blocks):
-                bar.total = goal = goal + DEFAULT_DRAWS // 2
+                bar.total = goal = goal + more
     draws = {key: array[:, :done] for key, array in joined(blocks).items()}
     return draws, dataclasses.replace(warm, kernel=kernel, scores=draws["scores"], known=known)
 

@@ -9,6 +9,7 @@ from marketron_bayes.parallel import in_threads
 from marketron_bayes.sampling import emulator
 from marketron_bayes.sampling.checkpoint import Arrays
 from marketron_bayes.sampling.density import Density, evaluate
+from marketron_bayes.sampling.diagnostics import MAX_DIVERGENT_SHARE
 from marketron_bayes.sampling.emulator import Evaluations
 from marketron_bayes.sampling.kernel import Kernel
 from marketron_bayes.sampling.modes import Gaussian
@@ -142,7 +143,12 @@ def _train(warm: Warm, stages: Stages) -> Warm:
         data = data.join(evaluated(f"tails{round_}", some(drawn["scores"], 6 * costly, STRETCH)))
         if acceptance >= GOOD_ACCEPTANCE and (informed or round_ > 0):
             break
-    warm = _pilot(_moving(warm, emulator.train(target, data, rng)), count, stages, "settle", reshape=False)[0]
+    moving = _moving(warm, emulator.train(target, data, rng))
+    warm, drawn = _pilot(moving, count, stages, "settle", reshape=False)
+    if np.mean(drawn.get("divergent_share", 0.0)) >= MAX_DIVERGENT_SHARE:  # cheaper now than after sampling
+        warm = dataclasses.replace(
+            warm, kernel=dataclasses.replace(warm.kernel, step_size=warm.kernel.step_size / 2)
+        )
     return dataclasses.replace(warm, known=data)
 
 
