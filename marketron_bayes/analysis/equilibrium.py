@@ -120,7 +120,6 @@ def _estimate(
     run: Calibration, estimator: str, seed: int, rivals: rival_models.Rivals | None
 ) -> tuple[Estimate, str]:
     modes, tied_spec = modes_of(run), rival_models.tied_spec(run.spec)
-    space = modes[0].space
     if rivals and estimator == "auto":
         rate = build_space(tied_spec).values(rivals.tied.scores)["mu"] + np.zeros(len(rivals.tied.scores))
         row = rival_models.factors(run.spec.errors.degree, rivals)

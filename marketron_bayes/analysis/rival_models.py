@@ -54,20 +54,20 @@ def degrees_of(spec: Spec) -> list[int]:
     return list(dict.fromkeys([spec.errors.degree, *(DEGREES if spec.errors.model == "correlated" else ())]))
 
 
+def specs_by_degree(spec: Spec) -> list[Spec]:
+    errors = [spec.errors.model_copy(update={"degree": degree}) for degree in degrees_of(spec)]
+    return [spec.model_copy(update={"errors": each}) for each in errors]
+
+
 def by_degree(problem: Problem) -> list[QuoteTarget]:
     """Its density under each degree. The outputs are the quotes' vols, which a run stores."""
 
     def vols(values: dict[str, Value]) -> Value:
         return problem.vols_of(np.asarray(problem.target.forward(values)))
 
-    spec = problem.spec
-    specs = [
-        spec.model_copy(update={"errors": spec.errors.model_copy(update={"degree": degree})})
-        for degree in degrees_of(spec)
-    ]
     return [
         dataclasses.replace(problem.target, forward=vols, likelihood=problem.under(each).errors.of_quotes)
-        for each in specs
+        for each in specs_by_degree(problem.spec)
     ]
 
 

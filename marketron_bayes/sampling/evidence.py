@@ -1,5 +1,7 @@
 """A mode's evidence, by bridge sampling between its draws and a normal fitted to them."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import expit, logsumexp
 
@@ -12,6 +14,21 @@ from marketron_bayes.sampling.modes import Gaussian
 def log_evidence(
     target: Density, scores: np.ndarray, log_density: np.ndarray, rng: np.random.Generator, count: int = 400
 ) -> tuple[float, float]:
+    """`bridged`, for a density that is evaluated one point at a time."""
+
+    def energy(points: np.ndarray) -> np.ndarray:
+        return np.array(in_threads(lambda point: evaluate(target, point)[1], points))
+
+    return bridged(energy, scores, log_density, rng, count)
+
+
+def bridged(
+    energy: Callable[[np.ndarray], np.ndarray],
+    scores: np.ndarray,
+    log_density: np.ndarray,
+    rng: np.random.Generator,
+    count: int,
+) -> tuple[float, float]:
     """The log marginal likelihood and its Monte Carlo error, by Meng and Wong's optimal bridge.
 
     `scores` are draws (chain, draw, name), and `log_density` is minus their energy. The first half of each
@@ -21,9 +38,7 @@ def log_evidence(
     normal = Gaussian.of(scores[:, :half])
     proposals = normal.draw(count, rng)
     at_draws = log_density[:, half:] + normal.energy(scores[:, half:])
-    at_proposals = normal.energy(proposals) - np.array(
-        in_threads(lambda u: evaluate(target, u)[1], proposals)
-    )
+    at_proposals = normal.energy(proposals) - energy(proposals)
     effective = min(np.nan_to_num(ess_bulk(at_draws), nan=1.0), at_draws.size)
     odds = np.log(effective / count)
     estimate = float(np.median(at_draws))

@@ -59,6 +59,10 @@ class Transport(NamedTuple):
                 white[:, index] = (white[:, index] - found[0] - terms @ found[1]) / found[2]
         return fitted
 
+    @property
+    def log_jacobian(self) -> float:
+        return float(np.linalg.slogdet(self.root)[1] + np.log(self.scales).sum())
+
     def colour(self, white: Any) -> Any:
         return (
             self.centre + (self.scales * white + self.shifts + _products(white) @ self.bends.T) @ self.root.T

@@ -6,7 +6,6 @@ import scipy.stats
 from scipy.special import logsumexp
 
 from marketron_bayes.sampling import survey
-from marketron_bayes.sampling.importance import Mixture, adapted, log_mean
 from marketron_bayes.sampling.modes import Gaussian
 
 SLOPES = 0.03 * np.random.default_rng(0).standard_normal((9, 6))
@@ -46,11 +45,11 @@ def test_two_curved_modes_are_weighed(plain):
     )
     grid = np.stack(np.meshgrid(*[np.linspace(-3, 3, 601)] * 2), axis=-1).reshape(-1, 2)
     logs = -density.energy(grid) + np.log(0.01**2 / (2 * np.pi))
-    starts = Mixture.around([Gaussian(np.array([side, 0.5]), 0.2 * np.eye(2)) for side in (-1.0, 1.0)])
-    drawn = adapted(density, starts, np.random.default_rng(0))
-    estimate, error = log_mean(drawn.log_weights)
-    assert error < 0.05 and estimate == pytest.approx(logsumexp(logs), abs=3 * error)
-    right = np.exp(logsumexp(logs[grid[:, 0] > 0]) - logsumexp(logs))
-    assert np.mean(drawn.resampled(4000, np.random.default_rng(1))[:, 0] > 0) == pytest.approx(
-        right, abs=0.04
+    # The last two stand for one mode, which must not count twice.
+    starts = [Gaussian(np.array([side, 1.0]), 0.2 * np.eye(2)) for side in (-1.2, 1.1, 1.3)]
+    (found,) = survey.survey([density], starts, np.random.default_rng(0))
+    assert found.error < 0.1 and found.log_evidence == pytest.approx(
+        logsumexp(logs), abs=max(3 * found.error, 0.03)
     )
+    right = np.exp(logsumexp(logs[grid[:, 0] > 0]) - logsumexp(logs))
+    assert np.mean(found.scores[:, 0] > 0) == pytest.approx(right, abs=0.04)

@@ -1,0 +1,69 @@
+"""Many Metropolis chains at once, for a density that is cheap to evaluate in batches, and its evidence.
+
+The chains move in the coordinates that a `Transport` whitens, which is refitted to them while they warm up. Their
+moves alternate between a random walk and one that keeps the standard normal (Crank and Nicolson's).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from marketron_bayes.sampling.evidence import bridged
+from marketron_bayes.sampling.transport import Transport
+
+CHAINS = 160
+SWEEPS, THINNING = 32, 8  # moves in a phase of the warm-up, and between the states that are kept
+PHASES = 3  # so many phases' worth are kept
+ACCEPTANCE = 0.25
+STRAGGLING = 15.0  # in energy above the median; in the warm-up such a chain starts again from another
+PROPOSALS = 3000
+Energy = Callable[[np.ndarray], np.ndarray]
+
+
+class Explored(NamedTuple):
+    scores: np.ndarray  # (chain, draw, name)
+    log_evidence: float
+    error: float
+
+
+def _walk(
+    energy: Energy, white: np.ndarray, sizes: np.ndarray, sweeps: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """States (chain, draw, name) and their energies. The `sizes` of the two moves are tuned in place."""
+    level, kept = energy(white), []
+    for sweep in range(sweeps):
+        size, shrinking = sizes[sweep % 2], sweep % 2
+        tried = white * (1 - size**2 * shrinking) ** 0.5 + size * rng.standard_normal(white.shape)
+        new = energy(tried)
+        with np.errstate(invalid="ignore"):
+            gain = level - new + shrinking * (tried**2 - white**2).sum(axis=1) / 2
+        moved = gain > -rng.exponential(size=len(white))
+        white, level = np.where(moved[:, None], tried, white), np.where(moved, new, level)
+        sizes[sweep % 2] = min(size * np.exp(moved.mean() - ACCEPTANCE), 1.0)
+        if sweep % THINNING == THINNING - 1:
+            kept.append((white, level))
+    states, levels = zip(*kept, strict=True)
+    return np.stack(states, axis=1), np.stack(levels, axis=1)
+
+
+def explore(energy: Energy, scores: np.ndarray, phases: int, rng: np.random.Generator) -> Explored:
+    """Carry on the chains `scores` (chain, draw, name), after so many `phases` of warm-up."""
+
+    def whitened(white: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            found = np.asarray(energy(shape.colour(white))) - shape.log_jacobian
+        return np.where(np.isfinite(found), found, np.inf)
+
+    sizes = np.array([0.25, 0.25])
+    for phase in range(phases + 1):
+        flat = scores.reshape(-1, scores.shape[-1])
+        shape = Transport.of(flat, 0, flat[:0])
+        states, levels = _walk(
+            whitened, shape.whiten(scores[:, -1]), sizes, SWEEPS * (PHASES if phase == phases else 1), rng
+        )
+        scores = shape.colour(states)
+        if phase < phases:
+            sound = levels[:, -1] <= np.median(levels[:, -1]) + STRAGGLING
+            scores[~sound] = rng.choice(scores[sound], np.sum(~sound))
+    return Explored(scores, *bridged(whitened, states, -levels, rng, PROPOSALS))
