@@ -12,7 +12,8 @@ from marketron_bayes.runtime import compiled
 from marketron_bayes.sampling.density import Composite, Density, LeastSquares, evaluate
 
 SAME_BASIN = 3.0  # standard deviations within which two optima are one
-SCORING_STEPS, DAMPINGS = 60, 12
+SCORING_STEPS, DAMPINGS, BENDS = 60, 12, 3
+SETTLED = 0.03  # a climb ends with a step that gains less energy
 
 
 class Gaussian(NamedTuple):
@@ -61,29 +62,62 @@ def best_scales(target: Density, scores: np.ndarray) -> tuple[np.ndarray, float]
 
 
 def climb(target: LeastSquares, start: np.ndarray, moving: slice) -> np.ndarray:
-    """The mode nearest `start` over the scores `moving`, alternating with the error scales."""
+    """The mode nearest `start` over the scores `moving`, and the error scales.
 
-    def moved(to: np.ndarray) -> np.ndarray:
-        point = scores.copy()
-        point[moving] = to
-        return point
-
-    scores, energy = best_scales(target, start)
-    for _ in range(6):
-        whitened = _whitener(target, scores)
-        scores[moving] = scipy.optimize.least_squares(
-            lambda to, whitened=whitened: whitened(moved(to)), scores[moving], ftol=3e-4, max_nfev=15
-        ).x
+    Each Gauss-Newton step is followed by corrections with the same Jacobian, which bend it along a curved ridge.
+    """
+    (scores, energy), radius = best_scales(target, start), 1.0
+    for _ in range(SCORING_STEPS):
+        scores[moving], radius = _bent_step(_whitener(target, scores, moving), scores[moving], radius)
         (scores, energy), before = best_scales(target, scores), energy
-        if before - energy < 0.1:
+        if not before - energy > SETTLED:
             break
     return scores
 
 
-def _whitener(target: LeastSquares, at: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Residuals whose half sum of squares is the energy, with the error scales held as they are `at`."""
+def _bent_step(
+    residuals: Callable[[np.ndarray], np.ndarray], at: np.ndarray, radius: float
+) -> tuple[np.ndarray, float]:
+    """A point with a lower sum of squares, about `radius` away at most, or else `at`; and the next radius."""
+    here = residuals(at)
+    jacobian = np.column_stack([residuals(at + h) - here for h in 1e-6 * np.eye(len(at))]) / 1e-6
+    if not np.isfinite(jacobian).all():
+        return at, radius
+    left, stiffness, right = np.linalg.svd(jacobian, full_matrices=False)
+    inverses = [
+        right.T * stiffness / (stiffness**2 + damping) @ left.T
+        for damping in (0.0, *2.0 ** np.arange(-2, 50))
+    ]
+    for _ in range(DAMPINGS):
+        inverse = next((own for own in inverses if np.linalg.norm(own @ here) <= radius), inverses[-1])
+        step = -inverse @ here
+        point, aim, best, least = at + step, here + jacobian @ step, at, np.inf
+        for _ in range(BENDS):
+            found = residuals(point)
+            if not found @ found < least:
+                break
+            point, best, least = point - inverse @ (found - aim), point, found @ found
+        achieved = (here @ here - least) / max(here @ here - aim @ aim, 1e-300)
+        if achieved > 0.1:
+            return best, min(radius * (2.0 if achieved > 0.6 else 1.0), 2.0)
+        radius = float(np.linalg.norm(step)) / 3
+        if here @ here - aim @ aim < SETTLED:
+            break
+    return at, radius
+
+
+def _whitener(
+    target: LeastSquares, at: np.ndarray, moving: slice = slice(None)
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Residuals whose half sum of squares is the energy, with the error scales and all but `moving` held `at`."""
     sd = np.sqrt(target.variances(at))
-    return lambda scores: np.concatenate([target.residuals(scores) / sd, scores])
+
+    def residuals(to: np.ndarray) -> np.ndarray:
+        scores = at.copy()
+        scores[moving] = to
+        return np.concatenate([target.residuals(scores) / sd, scores])
+
+    return residuals
 
 
 def laplace(target: Density, scores: np.ndarray) -> Mode:
