@@ -32,13 +32,17 @@ def batch(
 
     options: dict[str, Any] = {"scheduler": scheduler, "workers": workers, "seed": seed, "draws": draws}
     options |= {"physical": physical and physical.value, "closes": closes}
-    dates = mb.batch(files, out, model, progress=True, **options, **chain)["dates"]
+    done = mb.batch(files, out, model, progress=True, **options, **chain)
+    dates, pooled = done["dates"], done.get("equilibrium", {"conclusion": [], "warnings": []})
     troubled = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]
     result = {
-        "conclusion": [f"{len(dates) - len(troubled)} of {len(dates)} dates converged."],
-        "warnings": troubled,
+        "conclusion": [
+            f"{len(dates) - len(troubled)} of {len(dates)} dates converged.",
+            *pooled["conclusion"],
+        ],
+        "warnings": troubled + pooled["warnings"],
         "dates": dates,
-    }
+    } | ({"equilibrium": pooled} if "equilibrium" in done else {})
     shared.show(result, {"Dates": pd.DataFrame(dates).drop(columns="message")}, as_json)
     print(f"Wrote {out / 'table.csv'} and {out / 'report.html'}", file=sys.stderr)
     if troubled:

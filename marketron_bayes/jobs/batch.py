@@ -9,6 +9,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from marketron_bayes.analysis import pooling
+from marketron_bayes.analysis.words import listing
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.calibrate import calibrate, fingerprint
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
@@ -22,13 +24,14 @@ from marketron_bayes.model.joint import joint_spec
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import Progress
+from marketron_bayes.pricing.audit import TOLERANCE_BP
 from marketron_bayes.report.closes_page import has_premium
 from marketron_bayes.report.study_pages import batch_html
 from marketron_bayes.runs.netcdf import POSTERIOR_FILE
 from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.study_folder import open_study, set_aside
 from marketron_bayes.sampling.stages import Options
-from marketron_bayes.storage import atomic, to_json, write_text
+from marketron_bayes.storage import atomic, plain, to_json, write_text
 from marketron_bayes.tables.grids import Source
 
 COLUMNS = ["date", "quantity", "mode", "median", "lower", "upper", "converged", "note"]
@@ -63,7 +66,7 @@ def batch(
 
     A date is skipped if `out` holds a run of the very same quotes and closes. Any other run moves to
     `out/replaced`. A date that fails stops no other. Returns `dates`, the status of each, and `table`, the
-    tidy DataFrame.
+    tidy DataFrame. If the spec keeps the signal, `equilibrium` pools the dates' evidence on k = mu.
 
     Args:
         source: Files, each of one date or of many.
@@ -72,13 +75,13 @@ def batch(
         closes: As in `calibrate`. Each date uses the five years that end on it.
         scheduler: The address of a Dask scheduler. Without it a local cluster is started.
         workers: The size of that local cluster; by default one for each core. Memory can lower it.
-        chain_options: For `load_surface`.
+        chain_options: For `load_surface`. They override the spec's own selection.
     """
     out, say, options = Path(out), Progress(progress).say, Options(seed=seed, draws=draws)
     spec = load_spec(spec) if physical is None else load_spec(spec).with_physical(mode=physical)
     build_space(joint_spec(spec) if closes is not None and spec.physical.mode == "joint" else spec)
     history = None if closes is None else load_closes(closes, exchange=chain_options.get("exchange"))
-    chains = DatedChains(source, chain_options)
+    chains = DatedChains(source, spec.selection | chain_options)
     failures = dict(chains.unreadable)
     if not chains.dates:
         raise InputError(next(iter(failures.values())))
@@ -132,7 +135,7 @@ def _is_finished(folder: Path, chains: DatedChains, spec: Spec, closes: pd.Serie
 
 
 def _collect(out: Path, failures: dict[str, str]) -> dict[str, Any]:
-    dates, rows = [], []
+    dates, rows, tests = [], [], {}
     for folder in sorted(path.parent for path in out.glob(f"*/{POSTERIOR_FILE}")):
         if folder.name in failures:
             continue  # this run is of other data
@@ -143,6 +146,8 @@ def _collect(out: Path, failures: dict[str, str]) -> dict[str, Any]:
         verdict = stored.get("equilibrium", {}).get("verdict", "")
         message = "" if summary["converged"] else summary["warnings"][0]
         dates.append({"date": folder.name, "status": status, **facts, "k = mu": verdict, "message": message})
+        if "degrees" in stored.get("equilibrium", {}):
+            tests[folder.name] = stored["equilibrium"] | {"summary": summary}
         rows += [
             {"date": folder.name, "converged": summary["converged"], "mode": 0, "note": ""} | row
             for row in _rows(stored)
@@ -152,8 +157,28 @@ def _collect(out: Path, failures: dict[str, str]) -> dict[str, Any]:
     table = pd.DataFrame(rows, columns=COLUMNS)
     write_text(out / "table.csv", table.to_csv(index=False, lineterminator="\n"))
     write_text(out / "dates.json", to_json(dates))
-    write_text(out / "report.html", batch_html(table, dates))
-    return Result(dates=dates, table=table)
+    pooled = _pooled(tests)
+    if pooled:
+        write_text(out / "equilibrium.json", to_json(pooled))
+    else:
+        (out / "equilibrium.json").unlink(missing_ok=True)
+    write_text(out / "report.html", batch_html(table, dates, pooled))
+    return Result(dates=dates, table=table, **({"equilibrium": pooled} if pooled else {}))
+
+
+def _pooled(tests: dict[str, Any]) -> Result | None:
+    """Of the dates whose prices passed their audit. Their evidences have chains of their own, so few draws do."""
+    sound = {
+        date: test for date, test in tests.items() if test["summary"]["pricing_error_bp"] <= TOLERANCE_BP
+    }
+    if len(sound) < 2:
+        return None
+    result = Result(plain(pooling.pooled(sound)))
+    if failed := [date for date in tests if date not in sound]:
+        result["warnings"].append(
+            f"The pricer failed its audit on {listing(failed)}, so the pool leaves that out."
+        )
+    return result
 
 
 def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -72,6 +72,13 @@ def equilibrium(run: Calibration) -> str:
     if not (result := run.analyses.get("equilibrium")):
         return untestable(run) or _not_computed("equilibrium")
     unseen = result["prior_dominated"]
+    if "degrees" in result:
+        factors = [row["bayes_factor_equal"] for row in result["degrees"]]
+        want = "want" if result["signal_wanted"] else "do not clearly want"
+        return (
+            f"{result['verdict'].capitalize()}. The data {want} the signal. The Bayes factor for k = mu is from "
+            f"{min(factors):.2g} to {max(factors):.2g}, depending on the error model."
+        )
     return (
         f"{result['verdict'].capitalize()}. The Bayes factor for k = mu is {result['bayes_factor_equal']:.2g}"
         + (f", but that rests on the prior of {listing(unseen)}." if unseen else ".")

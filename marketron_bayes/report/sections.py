@@ -86,11 +86,23 @@ def wedge_tables(result: Result) -> Tables:
     return tables
 
 
+def degree_tables(result: Result) -> Tables:
+    headers = {
+        "degree": "error degree",
+        "log_bayes_factor_signal": "log Bayes factor for the signal",
+        "log_bayes_factor_equal": "log Bayes factor for k = mu",
+        "log_bayes_factor_error": "its error",
+        "verdict": "verdict",
+    }
+    rows = [{header: row[key] for key, header in headers.items()} for row in result.get("degrees", [])]
+    return {"The evidence under each degree of the error model": pd.DataFrame(rows)} if rows else {}
+
+
 def equilibrium_tables(result: Result) -> Tables:
     table = pd.DataFrame(result["prior_sensitivity"]).set_axis(
         ["prior width", "Bayes factor for k = mu"], axis=1
     )
-    return {"Sensitivity to the width of the priors on k and mu": table}
+    return degree_tables(result) | {"Sensitivity to the width of the priors on k and mu": table}
 
 
 def checks_tables(result: Result) -> Tables:

@@ -6,11 +6,12 @@ import pandas as pd
 
 from marketron_bayes.report.page import Section, render
 from marketron_bayes.report.registry import figures_of
+from marketron_bayes.report.sections import degree_tables
 from marketron_bayes.report.study_figures import TOPICS, rows_on
 from marketron_bayes.report.tables import by_name, readable
 
 
-def batch_html(table: pd.DataFrame, dates: list[dict[str, Any]]) -> str:
+def batch_html(table: pd.DataFrame, dates: list[dict[str, Any]], pooled: dict[str, Any] | None = None) -> str:
     status = pd.DataFrame(dates)
     counts = ", ".join(f"{count} {name}" for name, count in status["status"].value_counts().items())
     notes = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]
@@ -22,6 +23,9 @@ def batch_html(table: pd.DataFrame, dates: list[dict[str, Any]]) -> str:
             tables={"Each date": status.drop(columns="message")},
         )
     ]
+    if pooled:
+        words = {name: pooled[name] for name in ("conclusion", "warnings")}
+        parts.append(Section(title="k = mu over all dates", tables=degree_tables(pooled), **words))
     batch = {"dates": dates, "table": table}
     for topic in ("parameters", *TOPICS):
         if len(rows := rows_on(topic, batch)):
