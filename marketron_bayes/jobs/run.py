@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 import h5py
+import numpy as np
 import pandas as pd
 
-from marketron_bayes.dynamics.params import Params, among
+from marketron_bayes.dynamics.params import DEFAULTS, Params, among
 from marketron_bayes.errors import InputError
 from marketron_bayes.report.pages import notebook_html, parameter_frame, report_html
 from marketron_bayes.runs.draws import Draws, draws_of, view
@@ -59,7 +60,8 @@ class Run(Calibration, _Saved):
 
     def params(self) -> Params:
         """All draws as one `Params` whose fields are vectors, ready for `jax.vmap`."""
-        return Params(**among(draws_of(self).flat()))
+        drawn = among(draws_of(self).flat())
+        return Params(**{name: np.full(len(drawn["mu"]), value) for name, value in DEFAULTS.items()} | drawn)
 
     def to_idata(
         self, *, mode: int | None = None, likelihood: Literal["pointwise", "joint"] = "pointwise"

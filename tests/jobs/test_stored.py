@@ -6,6 +6,7 @@ import warnings
 
 import arviz_stats
 import h5py
+import jax
 import numpy as np
 import pytest
 
@@ -99,3 +100,8 @@ def test_arviz_finds_the_true_sensitivity_to_the_likelihood(run):
     joint = draws.problem.errors.of_quotes(draws.vols, draws.values)
     np.testing.assert_allclose(idata["log_likelihood"]["iv"], joint, atol=1e-6)
     assert found["sigma0"] > 0.05, "the quotes determine sigma0, so it must respond to their weight"
+
+
+def test_the_draws_can_be_mapped_over_although_the_run_lacks_the_signal(run):
+    draws = run.params()
+    np.testing.assert_array_equal(jax.vmap(lambda p: p.mu + p.theta_0)(draws), draws.mu)
