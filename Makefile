@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-lowest lint benchmark
+.PHONY: demo tutorial test test-slow test-lowest lint benchmark
 
 demo: demo/spxw_2019-06-26.csv demo/closes.csv .venv/installed
 	$(BIN)/marketron-bayes calibrate $< --model index --closes demo/closes.csv --out demo/run --overwrite
+
+tutorial: .venv/installed
+	$(BIN)/python docs/build_tutorial.py
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist worksteal

@@ -1,3 +1,6 @@
+import base64
+import hashlib
+import json
 import re
 import shutil
 import subprocess
@@ -8,27 +11,83 @@ import pytest
 
 README = Path(__file__).resolve().parents[1] / "README.md"
 PAGES = [README, *sorted(README.parent.glob("docs/*.md"))]
+TUTORIAL = README.parent / "docs" / "tutorial.ipynb"
+
+
+def cells(notebook, kind):
+    return [cell for cell in json.loads(notebook.read_bytes())["cells"] if cell["cell_type"] == kind]
+
+
+def prose(page):
+    if page.suffix == ".ipynb":
+        return "\n".join("".join(cell["source"]) for cell in cells(page, "markdown"))
+    return page.read_text(encoding="utf-8")
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    return re.findall(rf"^```{language}\n(.*?)^```", prose(page), re.S | re.M)
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def test_links_lead_somewhere(root):
     links = [
         (page, *link)
-        for page in [*PAGES, root / "inference" / "README.md"]
-        for link in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+        for page in [*PAGES, TUTORIAL, root / "inference" / "README.md"]
+        for link in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page))
     ]
     assert links
     for page, name, anchor in links:
         target = page.parent / name if name else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, name, anchor)
+
+
+def test_the_readme_leads_to_every_page():
+    assert [page.name for page in [*PAGES[1:], TUTORIAL] if f"](docs/{page.name})" not in prose(README)] == []
+
+
+def check_tutorial(folder):
+    """The outputs in `folder` are of today's code cells, and say what the prose around them says."""
+    notebook = folder / TUTORIAL.name
+    code = cells(notebook, "code")
+    digest = hashlib.sha256("".join("".join(cell["source"]) for cell in code).encode()).hexdigest()
+    assert json.loads(notebook.read_bytes())["metadata"]["code_sha256"] == digest, "run make tutorial"
+
+    shown = {cell["id"]: [output.get("data", {}) for output in cell["outputs"]] for cell in code}
+    for cell in code:
+        if cell["source"][-1].startswith("mb.plot"):
+            assert "image/png" in shown[cell["id"]][0]
+    assert base64.b64decode(shown["smiles"][0]["image/png"]) == (folder / "smiles.png").read_bytes()
+
+    text = "".join(
+        "".join(output.get("text") or output["data"].get("text/html", ""))
+        for cell in code
+        for output in cell["outputs"]
+    )
+    for claim in (
+        r"converged: True",
+        r"misses the 140 quotes by 0\.2\d vol points \(RMSE\)\. Heston\S* model misses them by 0\.2\d",
+        r"The data determine [^.]*mu, rho, c_y[^.]*next to nothing about k and c_x",
+        r"None shows\. The variance risk premium at 30 days is [23]\.\d",
+        r"They conflict on [^.]*rho",
+        r"Undetermined\. The Bayes factor for k = mu is [\d.]+, but that rests on the prior of k",
+    ):
+        assert re.search(claim, text), claim
+    assert not re.search(r"(?<![\w<])/\w+/\w+", text), "a path of the machine that ran it"
+    assert notebook.stat().st_size < 500_000
+
+
+def test_the_tutorial_holds_its_own_output():
+    check_tutorial(TUTORIAL.parent)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_from_nothing(tmp_path):
+    subprocess.run([sys.executable, TUTORIAL.with_name("build_tutorial.py"), "--out", tmp_path], check=True)
+    check_tutorial(tmp_path)
 
 
 @pytest.fixture(scope="module")
