@@ -22,6 +22,7 @@ from marketron_bayes.sampling.nuts import UNKNOWN, Point, Report, transitions
 from marketron_bayes.sampling.transport import Transport
 
 PROPOSAL_TRANSITIONS = 2
+CHEAP_SCORES = 10  # models with more costly scores also have far dearer outputs
 FREE_MOVES = 3  # uncorrected, with which an inner chain leaves the last draw
 STRAYED, SCALINGS = 4.0, 3  # they are repeated while they end where the emulator is this wrong in log density
 STALLED, DESCENTS, CAUTION = (
@@ -29,6 +30,10 @@ STALLED, DESCENTS, CAUTION = (
     8,
     8.0,
 )  # below that acceptance rate, so many moves with a step that much shorter
+
+
+def is_dear(target: Density) -> bool:
+    return target.costly > CHEAP_SCORES and not target.cut
 
 
 @jax.tree_util.register_dataclass
@@ -58,10 +63,9 @@ class Kernel:
 
     @property
     def transitions(self) -> int:
-        """How many make a proposal. With many costly scores the outputs are dear, so each proposal goes further."""
-        if self.emulator is None or self.exact.cut:
-            return PROPOSAL_TRANSITIONS
-        return PROPOSAL_TRANSITIONS * min(max(self.exact.costly - 9, 1), 4)
+        """How many make a proposal. Where outputs are dear, each proposal goes further."""
+        far = self.emulator is not None and is_dear(self.exact)
+        return PROPOSAL_TRANSITIONS * (min(self.exact.costly - CHEAP_SCORES + 1, 4) if far else 1)
 
     def sample(
         self, start: np.ndarray, rng: np.random.Generator, count: int, tune: float | None = None

@@ -11,7 +11,7 @@ from marketron_bayes.sampling.checkpoint import Arrays
 from marketron_bayes.sampling.density import Density, evaluate
 from marketron_bayes.sampling.diagnostics import MAX_DIVERGENT_SHARE
 from marketron_bayes.sampling.emulator import Evaluations
-from marketron_bayes.sampling.kernel import Kernel
+from marketron_bayes.sampling.kernel import Kernel, is_dear
 from marketron_bayes.sampling.modes import Gaussian
 from marketron_bayes.sampling.stages import Stages
 from marketron_bayes.sampling.transport import Transport
@@ -26,6 +26,8 @@ TRAINING_ROUNDS = 8
 # Shares of an emulator's draws that are accepted: training stops at the first, and below the second plain NUTS
 # takes over.
 GOOD_ACCEPTANCE, LEAST_ACCEPTANCE = 0.8, 0.5
+# In place of PILOT_DRAWS and GOOD_ACCEPTANCE where outputs are dear. The emulator goes on learning from kept draws.
+THRIFTY = 112, 0.7
 STRETCH = (
     0.5  # copies of draws this much further from the centre teach the tails, where an error holds a chain
 )
@@ -115,7 +117,8 @@ def _train(warm: Warm, stages: Stages) -> Warm:
     outputs do not.
     """
     target, costly, rng = warm.kernel.exact, warm.kernel.exact.costly, stages.rng("design")
-    count, informed = max(PILOT_DRAWS // stages.options.chains, 20), warm.scores.shape[1] > 1
+    pilot_draws, good = THRIFTY if is_dear(target) else (PILOT_DRAWS, GOOD_ACCEPTANCE)
+    count, informed = max(pilot_draws // stages.options.chains, 20), warm.scores.shape[1] > 1
 
     def evaluated(name: str, scores: np.ndarray) -> Evaluations:
         found = stages.run(
@@ -141,7 +144,7 @@ def _train(warm: Warm, stages: Stages) -> Warm:
         stages.progress.say(f"Emulator, round {round_ + 1}: {acceptance:.0%} of its proposals are accepted.")
         data = data.join(Evaluations.of(drawn))
         data = data.join(evaluated(f"tails{round_}", some(drawn["scores"], 6 * costly, STRETCH)))
-        if acceptance >= GOOD_ACCEPTANCE and (informed or round_ > 0):
+        if acceptance >= good and (informed or round_ > 0):
             break
     moving = _moving(warm, emulator.train(target, data, rng))
     warm, drawn = _pilot(moving, count, stages, "settle", reshape=False)
