@@ -8,6 +8,7 @@ from .analysis.least_squares import Basin as Basin
 from .analysis.least_squares import fit as fit
 from .analysis.payoffs import price as price
 from .analysis.predict import predict as predict
+from .analysis.vix_effect import vix_effect as vix_effect
 from .analysis.wedge import wedge as wedge
 from .dynamics.full import FullParams as FullParams
 from .dynamics.full import simulate_full_paths as simulate_full_paths

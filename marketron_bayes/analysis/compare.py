@@ -23,12 +23,12 @@ def compare(runs: Mapping[str, Calibration]) -> dict[str, Any]:
     """
     if len(runs) < 2:
         raise InputError("compare needs at least two different runs.")
-    (first, reference), columns = next(iter(runs.items())), ["T", "strike", "iv"]
+    first, reference = next(iter(runs.items()))
     for name, run in runs.items():
-        own, theirs = (each.surface.quotes[columns].to_numpy() for each in (run, reference))
+        own, theirs = _fitted(run), _fitted(reference)
         if own.shape != theirs.shape or not np.allclose(own, theirs, rtol=1e-9):
             raise InputError(
-                f"{name} and {first} fit different quotes. Calibrate both with one file and selection."
+                f"{name} and {first} fit different quotes. Calibrate both with the same files and selection."
             )
     loos = {name: leave_one_out(run) for name, run in runs.items()}
     best = max(loos.values(), key=lambda loo: loo["elpd"])
@@ -68,6 +68,10 @@ def compare(runs: Mapping[str, Calibration]) -> dict[str, Any]:
     words = [conclusion, *map(_step_in_words, steps)]
     result = {"conclusion": words, "warnings": warnings, "ranked_by": key, "runs": rows, "freedoms": steps}
     return Result(plain(result))
+
+
+def _fitted(run: Calibration) -> np.ndarray:
+    return np.vstack([market.quotes[["T", "strike", "iv"]] for market in (run.surface, run.vix) if market])
 
 
 def _steps(rows: dict[str, dict[str, Any]], free: dict[str, list[str]]) -> list[dict[str, Any]]:

@@ -14,7 +14,6 @@ from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics import langevin
 from marketron_bayes.dynamics.params import Params, Value, among, unchecked
 from marketron_bayes.errors import InputError
-from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.space import build_space
 from marketron_bayes.runs.draws import Draws, band, draws_of, modes_of
 from marketron_bayes.runs.stored import Calibration, is_joint, keep
@@ -135,7 +134,7 @@ def _estimate(
         estimate = bayes_factor.pooled(each, np.array([mode.facts["weight"] for mode in modes]))
         if estimator == "conditional" or unweighed or estimate.relative_error <= PRECISE:
             return estimate, "conditional"
-    tied = sample_posterior(Problem(run.surface, tied_spec), Stages(Options(draws=250, seed=seed)))
+    tied = sample_posterior(modes[0].problem.under(tied_spec), Stages(Options(draws=250, seed=seed)))
     each = [
         bayes_factor.bridge(
             mode.problem.space.values(mode.draws["scores"])["mu"] + np.zeros_like(mode.draws["lp"]),

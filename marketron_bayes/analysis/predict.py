@@ -9,12 +9,15 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from marketron_bayes.analysis import contracts
+from marketron_bayes.analysis.vix_fit import beside_market
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.dynamics.params import Params, among, unchecked
 from marketron_bayes.errors import InputError
+from marketron_bayes.market.load import Source, load_vix_surface
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_surface import draw_errors
+from marketron_bayes.model.spec import Vix
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import accurate, black, valuation
 from marketron_bayes.pricing.accurate import STRIKE_BLOCK
@@ -183,6 +186,7 @@ def predict(
     strikes: Sequence[float] | None = None,
     expiries: Sequence[contracts.Expiry] | None = None,
     portfolio: str | Path | pd.DataFrame | None = None,
+    vix: Surface | Source | None = None,
     size: float = 1.0,
     draws: int = 100,
     seed: int = 0,
@@ -194,6 +198,7 @@ def predict(
         strikes: Index levels; each is priced at each expiry. By default four within the fitted range.
         expiries: Years, or ISO dates. By default the first, middle and last of the fit.
         portfolio: A table or CSV file of `expiry, strike, type, quantity`, in place of the two above.
+        vix: VIX options of the same day, or their file, to set beside the model's; see docs/vix.md.
         size: The position for the writer's and the buyer's price, in options or portfolios.
         draws: How many posterior draws to price.
         seed: Seeds the model errors.
@@ -208,6 +213,7 @@ def predict(
         if portfolio is None
         else contracts.portfolio(surface, portfolio)
     )
+    vix = None if vix is None else load_vix_surface(vix, beside=surface)
     cache_compiled_code()
     options = options.sort_values("T", kind="stable")
     own, densities = priced(posterior, draws, options)
@@ -219,19 +225,30 @@ def predict(
         outside = extrapolation(surface, option["T"], np.log(option["strike"] / forward))
         columns = ({name: part[name][..., i] for name in part} for part in (own, erring, premiums))
         rows.append(option | {"forward": forward, "extrapolates": outside} | _described(*columns))
-    vix = band(model_vix(points_of(posterior, draws), contracts.market_at(surface, VIX_HORIZON)))
+    today = band(model_vix(points_of(posterior, draws), contracts.market_at(surface, VIX_HORIZON)))
     result: dict[str, Any] = {
         "size": size,
         "options": rows,
         "portfolio": None,
         "densities": densities,
-        "vix": vix | {"replicated": surface.chain_vix},
+        "vix": today | {"replicated": surface.chain_vix},
     }
     if portfolio is not None:
         quantity = options["quantity"].to_numpy()
         totals = {name: own[name] @ quantity for name in ("price", *GREEKS)}
         result["portfolio"] = _described(totals, {"price": erring["price"] @ quantity}, total_premiums)
-    return keep(run, "predict", _in_words(run, result, size * options["quantity"].abs().max()) | result)
+    words = _in_words(run, result, size * options["quantity"].abs().max())
+    if vix is not None:
+        market = beside_market(points_of(posterior, draws), vix, surface, (run.spec.vix or Vix()).ceiling)
+        seen = (
+            "This run fitted VIX quotes, so the test may be in sample."
+            if run.vix
+            else "This run has not seen the VIX's quotes."
+        )
+        words["conclusion"].insert(0, f"{seen} {market.pop('conclusion')[0]}")
+        words["warnings"] += market.pop("warnings")
+        result["vix_market"] = market
+    return keep(run, "predict", words | result)
 
 
 def _in_words(run: Calibration, result: dict[str, Any], position: float) -> dict[str, list[str]]:

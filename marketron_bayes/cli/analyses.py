@@ -11,6 +11,7 @@ import typer
 
 import marketron_bayes as mb
 from marketron_bayes.cli import shared
+from marketron_bayes.cli.chain import Vix, read_vix
 from marketron_bayes.errors import InputError
 
 Estimator = enum.StrEnum("Estimator", "auto conditional bridge")
@@ -134,6 +135,11 @@ def agreement(run: shared.RunFolder, as_json: shared.Json = False) -> None:
     _analyse(run, "agreement", mb.agreement, as_json)
 
 
+def vix_effect(run: shared.RunFolder, seed: shared.Seed = 0, as_json: shared.Json = False) -> None:
+    """Say what the VIX's quotes added to each parameter, and what they cost the index's fit."""
+    _analyse(run, "vix_effect", functools.partial(mb.vix_effect, seed=seed), as_json)
+
+
 def check(run: shared.RunFolder, as_json: shared.Json = False) -> None:
     """Check the prior, the sensitivity to it, left-out quotes and the P-block, beside a Heston fit."""
     _analyse(run, "checks", mb.check, as_json)
@@ -150,6 +156,7 @@ def predict(
     portfolio: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Columns: expiry, strike, type, quantity.")
     ] = None,
+    vix: Vix = None,
     size: Annotated[float, typer.Option(help="The position for the writer's and the buyer's price.")] = 1.0,
     draws: Annotated[int, typer.Option(help="Posterior draws to price.")] = 100,
     seed: shared.Seed = 0,
@@ -159,7 +166,7 @@ def predict(
     options: dict[str, Any] = {"portfolio": portfolio, "size": size, "draws": draws, "seed": seed}
     options["strikes"] = shared.numbers(strikes, "--strikes") if strikes else None
     options["expiries"] = expiries.split(",") if expiries else None
-    _analyse(run, "predict", lambda loaded: mb.predict(loaded, **options), as_json)
+    _analyse(run, "predict", lambda own: mb.predict(own, vix=read_vix(vix, own.surface), **options), as_json)
 
 
 def compare(

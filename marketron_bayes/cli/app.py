@@ -17,6 +17,7 @@ for _panel, _commands in {
         analyses.identify,
         analyses.wedge,
         analyses.agreement,
+        analyses.vix_effect,
         analyses.equilibrium,
         analyses.check,
         analyses.predict,

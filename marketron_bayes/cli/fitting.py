@@ -11,7 +11,7 @@ import typer
 
 import marketron_bayes as mb
 from marketron_bayes.cli import shared
-from marketron_bayes.cli.chain import Files, as_typed, read_surface, with_chain_options
+from marketron_bayes.cli.chain import Files, Vix, as_typed, read_surface, read_vix, with_chain_options
 from marketron_bayes.errors import InputError
 from marketron_bayes.storage import write_text
 
@@ -68,6 +68,7 @@ def calibrate(
     out: shared.Out,
     chain: dict[str, Any],
     model: shared.Model = None,
+    vix: Vix = None,
     seed: shared.Seed = 0,
     sampler: Annotated[
         Sampler, typer.Option(help="NUTS on an emulator corrected by the PDE, or on the PDE.")
@@ -90,6 +91,7 @@ def calibrate(
 ) -> None:
     """Sample the posterior, and write the draws, a summary and a report."""
     surface = read_surface(files, chain)
+    vix_surface = read_vix(vix, surface)
     from marketron_bayes.jobs.calibrate import WITH_INDEX
     from marketron_bayes.report.run_page import verdict
 
@@ -98,6 +100,7 @@ def calibrate(
         "marketron-bayes",
         "calibrate",
         *as_typed(files, chain),
+        *(word for file in vix or [] for word in ("--vix", str(file))),
         *(["--closes", str(closes)] if closes else []),
         "--model",
         "index",
@@ -110,6 +113,7 @@ def calibrate(
         mb.calibrate,
         surface,
         model,
+        vix=vix_surface,
         seed=seed,
         sampler=sampler.value,  # type: ignore[arg-type]
         chains=chains,

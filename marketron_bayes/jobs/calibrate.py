@@ -13,18 +13,22 @@ from marketron_bayes.analysis.agreement import agreement
 from marketron_bayes.analysis.checks import check
 from marketron_bayes.analysis.equilibrium import equilibrium, untestable
 from marketron_bayes.analysis.identifiability.identify import identify
+from marketron_bayes.analysis.vix_effect import vix_effect
 from marketron_bayes.analysis.wedge import wedge
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.physical_side import PhysicalSide
 from marketron_bayes.jobs.run import PhysicalRun, Run, load_run, save_results
+from marketron_bayes.market.load import Source, load_vix_surface
+from marketron_bayes.market.smiles.plausibility import refuse_volatility_index
 from marketron_bayes.market.surface import COLUMNS, Surface
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.spec import Spec, load_spec
+from marketron_bayes.model.vix_quotes import problem_of
 from marketron_bayes.parallel import Progress
 from marketron_bayes.runs.folder import digest
 from marketron_bayes.runs.record import fits_poorly, record
 from marketron_bayes.runs.resuming import Work
-from marketron_bayes.runs.stored import save_draws
+from marketron_bayes.runs.stored import is_joint, save_draws
 from marketron_bayes.runtime import cache_compiled_code, require_float64
 from marketron_bayes.sampling.checkpoint import Checkpoint
 from marketron_bayes.sampling.stages import Options
@@ -37,6 +41,7 @@ def calibrate(
     surface: Surface,
     spec: Spec | str | Path | dict | None = None,
     *,
+    vix: Surface | Source | None = None,
     seed: int = 0,
     sampler: Literal["emulator", "nuts"] = "emulator",
     chains: int = 4,
@@ -56,6 +61,7 @@ def calibrate(
     Args:
         surface: The quotes, from `load_surface` or `simulate_surface`.
         spec: A spec, its TOML file or a dict; the default one if None.
+        vix: VIX options of the same day, to fit as well: from `load_vix_surface`, or a source for it.
         seed: The same seed gives the same draws.
         sampler: `emulator` proposes with an emulator and corrects with the PDE. `nuts` uses the PDE's own
             gradient. Both have the same posterior.
@@ -68,7 +74,8 @@ def calibrate(
             give the physical side, which the run keeps as `run.physical`. docs/physical.md describes its uses.
         physical_run: In place of `closes`, a finished physical run or its folder. `physical` then defaults to
             `cut`, which replaces the spec's `physical` entries; a warning names those.
-        analyses: Whether to run `identify`, `wedge`, `equilibrium` and `check` too, and with closes `agreement`.
+        analyses: Whether to run `identify`, `wedge`, `equilibrium` and `check` too, with closes `agreement`, and
+            with VIX quotes `vix_effect`.
         out: A folder for checkpoints as the work proceeds, and for the finished run.
         resume: Carry on from the checkpoints in `out`; with more `draws`, extend the finished run there.
         overwrite: Replace what `out` holds.
@@ -81,20 +88,26 @@ def calibrate(
             f"calibrate needs a Surface, not {type(surface).__name__}. Pass it through load_surface."
         )
     options = Options(sampler=sampler, chains=chains, draws=draws, target_accept=target_accept, seed=seed)
-    side = PhysicalSide(surface, load_spec(spec), physical, closes, physical_run)
+    refuse_volatility_index(surface.underlying)
+    vix = None if vix is None else load_vix_surface(vix, beside=surface)
+    side = PhysicalSide(surface, load_spec(spec).with_vix(vix is not None), physical, closes, physical_run)
     Problem(surface, side.spec)  # a bad spec must fail before the folder is touched
 
+    markets = _markets(surface, vix)
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
     run = work.finished(
         load_run,
-        lambda run: {"quotes": fingerprint(run.surface) == fingerprint(surface)} | side.agreement(run),
+        lambda run: (
+            {name: own == markets[name] for name, own in _markets(run.surface, run.vix).items()}
+            | side.agreement(run)
+        ),
     )
     cache_compiled_code()
     side.measure(work, run)
     checkpoint = Checkpoint()
     if run is None or work.extends(run):
-        problem = Problem(surface, side.spec)
-        identity = {"quotes": fingerprint(surface), "spec": side.spec.as_dict()} | side.identity()
+        problem = problem_of(surface, vix, side.spec)
+        identity = markets | {"spec": side.spec.as_dict()} | side.identity()
         posterior, stages = work.sample(side.beside(problem), identity, run, side.pool)
         run, checkpoint = Run(*record(posterior, stages, side.flow)), stages.checkpoint
         side.join(run)
@@ -124,6 +137,7 @@ def calibrate(
 
 def _analyse(run: Run) -> None:
     analyses: dict[str, Callable[[Run], object]] = {"checks": check, "identify": identify}
+    analyses |= {"vix_effect": vix_effect} if run.vix and not is_joint(run) else {}
     analyses |= {"agreement": agreement} if run.physical else {}
     analyses |= {"wedge": wedge} | ({} if untestable(run) else {"equilibrium": equilibrium})
     for name, analysis in analyses.items():
@@ -136,6 +150,10 @@ def _analyse(run: Run) -> None:
             run.summary["warnings"].append(warning)
     conflicts = run.analyses.get("checks", {}).get("physical_conflict", {}).get("warnings", [])
     run.summary["warnings"] = list(dict.fromkeys(run.summary["warnings"] + conflicts))
+
+
+def _markets(surface: Surface, vix: Surface | None) -> dict[str, str | None]:
+    return {"quotes": fingerprint(surface), "VIX quotes": None if vix is None else fingerprint(vix)}
 
 
 def fingerprint(surface: Surface) -> str:

@@ -89,14 +89,14 @@ def load_surface(
     return _surface(_read(source, reading), reading, selection)
 
 
-def load_vix_surface(source: Source, *, beside: Surface | None = None, **options: Any) -> Surface:
+def load_vix_surface(source: Source | Surface, *, beside: Surface | None = None, **options: Any) -> Surface:
     """Read a chain of VIX options, in any layout that `load_surface` reads.
 
     In the result, `forward` is each expiry's own future, and `spot` the VIX if the source states it, else the
     nearest future.
 
     Args:
-        source: As in `load_surface`.
+        source: As in `load_surface`. A `Surface` is only checked.
         beside: The index's quotes of the same day. They give the date, the exchange and the rate, and pick
             the VIX from a source that has the index's options too.
         **options: Those of `load_surface`, but for `spot` and `dividend_yield`. By default it keeps 7 expiries,
@@ -105,6 +105,14 @@ def load_vix_surface(source: Source, *, beside: Surface | None = None, **options
     Raises:
         InputError: If the source is unusable, holds other options, or is of another day than `beside`.
     """
+    if isinstance(source, Surface):
+        if options:
+            raise InputError(
+                f"A Surface is selected already. Leave out {', '.join(options)}, or give its file."
+            )
+        plausibility.check_product(source.quotes, source.underlying, Ledger(), of_vix=True)
+        plausibility.check_shape(source.quotes, Ledger(), of_vix=True)
+        return _of_one_day(beside, source) if beside else source
     if unused := {name for name in ("spot", "dividend_yield") if options.get(name) is not None}:
         flags = " and ".join(f"--{name.replace('_', '-')}" for name in sorted(unused))
         raise InputError(f"VIX futures follow from no spot or yield. Leave out {flags}.")
@@ -125,17 +133,16 @@ def load_vix_surface(source: Source, *, beside: Surface | None = None, **options
         and (rate := beside.expiries["r"].median())
     ):
         reading = dataclasses.replace(reading, rate=float(rate))  # the VIX's ticks are too coarse to show it
-    surface = _surface(read, reading, selection)
-    check_same_day(beside, surface)
-    return surface
+    return _of_one_day(beside, _surface(read, reading, selection))
 
 
-def check_same_day(index: Surface, vix: Surface) -> None:
+def _of_one_day(index: Surface, vix: Surface) -> Surface:
     days = [surface.quoted_at[:10] for surface in (index, vix)]
     if all(days) and days[0] != days[1]:
         raise InputError(
             f"The index's quotes are of {days[0]}, and the VIX's of {days[1]}. Give both markets of one day."
         )
+    return vix
 
 
 class _Quotes(NamedTuple):

@@ -86,21 +86,23 @@ class BothMarkets:
 class Audit(float):
     """The largest of the pricers' errors as a share of its tolerance. `parts` has each in its own unit."""
 
+    PARTS = ("pricing_error_bp", "vix_futures_pricing_error", "vix_pricing_error_vol_points")
     parts: dict[str, float]
 
     @classmethod
     def of(cls, bp: float, futures: float, vols: float) -> Self:
         worst = cls(max(bp / audit.TOLERANCE_BP, share_of_tolerance(futures, vols)))
-        worst.parts = {
-            "pricing_error_bp": bp,
-            "vix_futures_pricing_error": futures,
-            "vix_pricing_error_vol_points": 100 * vols,
-        }
+        worst.parts = dict(zip(cls.PARTS, (bp, futures, 100 * vols), strict=True))
         return worst
 
 
-def misses(market: Surface, model: VixQuotes) -> dict[str, float]:
-    """The root mean square errors of one set of futures and vols."""
+def mean_quotes(draws: VixQuotes) -> VixQuotes:
+    return VixQuotes(*(field.reshape(-1, field.shape[-1]).mean(axis=0) for field in draws))
+
+
+def misses(market: Surface, draws: VixQuotes) -> dict[str, float]:
+    """The root mean square errors of the draws' mean."""
+    model = mean_quotes(draws)
     futures, vols = model.futures - market.expiries["forward"].to_numpy(), model.vols - market.column("iv")
     return {
         "vix_futures_rmse": float(np.sqrt(np.mean(futures**2))),
@@ -140,7 +142,4 @@ class VixProblem(Problem):
 
 
 def problem_of(surface: Surface, vix: Surface | None, spec: Spec, refinement: int = 0) -> Problem:
-    """The problem in these markets. A spec's table for the VIX is dropped if that has no quotes."""
-    if vix is None:
-        return Problem(surface, spec.with_vix(False), refinement)
-    return VixProblem(surface, vix, spec, refinement)
+    return Problem(surface, spec, refinement) if vix is None else VixProblem(surface, vix, spec, refinement)

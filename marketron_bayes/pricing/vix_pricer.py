@@ -115,7 +115,7 @@ def share_of_tolerance(futures_error: float, vols_error: float) -> float:
 
 @compiled
 def vix_today(p: Params, x_0: Scalar = 0.0, r: Scalar = 0.0, q: Scalar = 0.0) -> Scalar:
-    return vix_law.today(p, x_0, r, q, vix_law.CEILING, LEVELS[-1])
+    return vix_law.today(p, x_0, r, q, vix_law.CEILING, LEVELS[2])
 
 
 class VixPrices(NamedTuple):

@@ -17,6 +17,7 @@ from marketron_bayes.report import (
     run_page,
     sections,
     study_figures,
+    vix_page,
 )
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.sections import analysis
@@ -72,6 +73,14 @@ PARTS = {
         Calibration,
         ("How well does it fit?", answers.fit),
     ),
+    "vix": Part(
+        vix_page.fit,
+        {"vix": Plot(vix_page.CAPTION, vix_page.fitted_market)},
+        Calibration,
+        ("And the VIX?", vix_page.answer),
+        lambda run: run.vix is not None,
+    ),
+    "vix_effect": Part(analysis("What the VIX added", vix_page.effect_tables)),
     "identify": Part(
         analysis("Identifiability", sections.identify_tables),
         {
@@ -150,7 +159,8 @@ PARTS = {
                 "Risk-neutral densities, with 90% bands for the parameters' uncertainty.",
                 analysis_figures.densities,
                 "densities",
-            )
+            ),
+            "predicted_vix": Plot(vix_page.CAPTION, vix_page.predicted_market, "vix_market"),
         },
     ),
     "posterior": Part(

@@ -9,6 +9,7 @@ import pandas as pd
 from marketron_bayes.report.closes_page import has_premium, premium_table
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.tables import ENDS, by_name, interval, readable
+from marketron_bayes.report.vix_page import by_expiry
 from marketron_bayes.runs import results
 
 Result = dict[str, Any]
@@ -153,5 +154,8 @@ def predict_tables(result: Result) -> Tables:
         )
         for caption, columns in captions.items()
     }
-    total = result["portfolio"]
+    total, tables = (
+        result["portfolio"],
+        (by_expiry(result["vix_market"]) if "vix_market" in result else {}) | tables,
+    )
     return ({"The portfolio": pd.DataFrame([prices(total) | greeks(total)])} if total else {}) | tables

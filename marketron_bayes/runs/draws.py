@@ -8,6 +8,8 @@ import xarray as xr
 
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.space import Space, build_space
+from marketron_bayes.model.vix_quotes import problem_of
+from marketron_bayes.pricing.vix_pricer import VixQuotes
 from marketron_bayes.runs.groups import PER_MODE, as_dataset, read_group
 from marketron_bayes.runs.stored import Calibration, tree_of
 
@@ -41,7 +43,7 @@ class Draws:
 
     @functools.cached_property
     def problem(self) -> Problem:
-        return Problem(self.run.surface, self.run.spec, self.facts["refinement"])
+        return problem_of(self.run.surface, self.run.vix, self.run.spec, self.facts["refinement"])
 
     @functools.cached_property
     def rough(self) -> Problem:
@@ -52,8 +54,8 @@ class Draws:
         surface, spec = self.run.surface, self.run.spec
         if spec.sets("b2") and self.facts["refinement"]:
             error = Problem(surface, spec).quote_vols(self.best()) - self.problem.quote_vols(self.best())
-            return Problem(surface.with_vols(surface.column("iv") + error), spec)
-        return self.problem if self.facts["refinement"] <= 1 else Problem(surface, spec, 1)
+            return problem_of(surface.with_vols(surface.column("iv") + error), self.run.vix, spec)
+        return self.problem if self.facts["refinement"] <= 1 else self.problem.under(spec, 1)
 
     @functools.cached_property
     def scores(self) -> np.ndarray:
@@ -70,6 +72,12 @@ class Draws:
     def vols(self) -> np.ndarray:
         """The model's vol at each quote."""
         return self.group("model_vols")["iv"]
+
+    @property
+    def vix(self) -> VixQuotes:
+        """The model's VIX futures and vols (draw, ...), with the chains end to end, in a run that fitted them."""
+        group = self.group("model_vix")
+        return VixQuotes(np.concatenate(group["vix_futures"]), np.concatenate(group["vix_iv"]))
 
     @property
     def log_density(self) -> np.ndarray:
@@ -104,7 +112,9 @@ def view(draws: Draws, *, joint: bool) -> xr.DataTree:
         if joint
         else draws.problem.errors.pointwise(draws.vols, values)
     }
-    fixed = ["prior", "prior_predictive", "observed_data", "constant_data"]
+    fixed = ["prior", "prior_predictive", "observed_data", "constant_data"] + ["vix_data"] * bool(
+        draws.run.vix
+    )
     fixed += ["posterior_predictive"] if draws.mode is None or len(draws.run.summary["modes"]) == 1 else []
     datasets = {name: as_dataset(arrays) for name, arrays in groups.items()}
     return xr.DataTree.from_dict(datasets | {name: tree[name].to_dataset() for name in fixed})

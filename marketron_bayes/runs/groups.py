@@ -14,7 +14,15 @@ from marketron_bayes.sampling.sampler import joined
 from marketron_bayes.sampling.stages import Options
 
 STATISTICS = ("lp", "energy", "diverging", "divergent_share", "n_steps", "step_size", "acceptance_rate")
-PER_MODE = ("posterior", "unconstrained_posterior", "sample_stats", "model_vols", "physical_flow")
+PER_MODE = (
+    "posterior",
+    "unconstrained_posterior",
+    "sample_stats",
+    "model_vols",
+    "model_vix",
+    "physical_flow",
+)
+LAST_AXES = {"vix_futures": "vix_expiry", "vix_iv": "vix_quote"}  # that of all else is `quote`
 Groups = dict[str, Arrays]
 
 
@@ -129,6 +137,6 @@ def overall(modes: list[dict[str, Any]], posterior: Posterior, options: Options)
 
 
 def as_dataset(arrays: Arrays) -> xr.Dataset:
-    axes = ("chain", "draw", "quote")
-    dataset = xr.Dataset({name: (axes[: array.ndim], array) for name, array in arrays.items()})
+    axes = {name: ("chain", "draw", LAST_AXES.get(name, "quote")) for name in arrays}
+    dataset = xr.Dataset({name: (axes[name][: array.ndim], array) for name, array in arrays.items()})
     return dataset.assign_coords({axis: np.arange(size) for axis, size in dataset.sizes.items()})

@@ -9,14 +9,16 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from marketron_bayes.dynamics.coefficients import market_price_of_risk
-from marketron_bayes.market.surface import COLUMNS, Surface
+from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.history.returns import MAX_FILTER_ERROR
 from marketron_bayes.model.joint import JointProblem
 from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.vix_quotes import Audit, VixProblem, misses
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.accurate import forward_defect
 from marketron_bayes.pricing.audit import TOLERANCE_BP
-from marketron_bayes.runs import netcdf
+from marketron_bayes.pricing.vix_pricer import VixQuotes
+from marketron_bayes.runs import netcdf, surfaces
 from marketron_bayes.runs.draws import band
 from marketron_bayes.runs.groups import Groups, as_dataset, mixture, mode_facts, mode_groups, overall
 from marketron_bayes.runs.stored import RUN_VERSION
@@ -43,22 +45,20 @@ def record(
     problem = posterior.modes[0].problem
     groups = mixture(each, posterior.weights, stages.rng("mixture")) | _prior(problem, stages)
     datasets = {name: as_dataset(arrays) for name, arrays in groups.items()}
-    surface = problem.surface
-    quotes = {name: surface.column(name) for name in COLUMNS[1:]} | {
-        "expiry": surface.quotes["expiry"].to_numpy(str)
-    }
-    for name, columns in (("constant_data", quotes), ("observed_data", {"iv": quotes["iv"]})):
-        variables = {key: ("quote", column) for key, column in columns.items()}
-        datasets[name] = xr.Dataset(variables, coords={"quote": np.arange(len(surface))})
-    facts = {field.name: getattr(surface, field.name) for field in dataclasses.fields(surface)}
+    datasets["observed_data"] = xr.Dataset(
+        {"iv": ("quote", problem.errors.iv)}, coords={"quote": np.arange(len(problem.surface))}
+    )
     tree = xr.DataTree.from_dict(datasets)
     tree.attrs = {
         "spec": problem.spec.to_toml(),
         "seed": stages.options.seed,
         "versions": json.dumps(netcdf.versions()),
-        "surface": json.dumps(plain({name: value for name, value in facts.items() if name != "quotes"})),
     }
+    surfaces.put(tree, surfaces.INDEX, problem.surface)
     summary = _summary(posterior, each, stages)
+    if isinstance(problem, VixProblem):
+        surfaces.put(tree, surfaces.VIX, problem.vix)
+        summary |= _with_vix(summary, problem, groups)
     if isinstance(whole.modes[0].problem, JointProblem):
         summary |= _with_closes(summary, whole)
     return tree, plain(summary)
@@ -69,6 +69,15 @@ def _of_options(mode: Sampled) -> Sampled:
     if not isinstance(mode.problem, JointProblem):
         return mode
     return dataclasses.replace(mode, problem=mode.problem.options, draws=mode.problem.of_options(mode.draws))
+
+
+def _with_vix(summary: dict[str, Any], problem: VixProblem, groups: Groups) -> dict[str, Any]:
+    vix, missed = problem.vix, misses(problem.vix, VixQuotes(*groups["model_vix"].values()))
+    warnings = [f"VIX quotes: {warning}" for warning in vix.warnings]
+    if fits_poorly(vix, missed["vix_rmse_vol_points"]):
+        warnings.insert(0, _poor_fit(vix, missed["vix_rmse_vol_points"], "the VIX options"))
+    audits = {name: max(mode[name] for mode in summary["modes"]) for name in Audit.PARTS}
+    return missed | audits | {"vix_quotes": len(vix), "warnings": summary["warnings"] + warnings}
 
 
 def _with_closes(summary: dict[str, Any], posterior: Posterior) -> dict[str, Any]:
@@ -93,10 +102,10 @@ def _groups(mode: Sampled, rng: np.random.Generator, physical: Arrays | None) ->
         groups["sample_stats"]["options_lp"] = -problem.target.energy(
             mode.draws["scores"], mode.draws["outputs"]
         )
-    values, vols = (
-        problem.space.values(mode.draws["scores"]),
-        mode.draws["outputs"] @ problem.pricer.to_quotes.T,
-    )
+    values, vols = problem.space.values(mode.draws["scores"]), problem.vols_of(mode.draws["outputs"])
+    if isinstance(problem, VixProblem):
+        own = problem.markets.split(mode.draws["outputs"])[1]
+        groups["model_vix"] = {"vix_futures": own.futures, "vix_iv": own.vols}
     groups |= {
         "model_vols": {"iv": vols},
         "log_likelihood": {"iv": problem.errors.pointwise(vols, values)},
@@ -125,26 +134,35 @@ def _prior(problem: Problem, stages: Stages) -> Groups:
 def _mode_summary(mode: Sampled, groups: Groups, weight: float) -> dict[str, Any]:
     checked = mode_facts(mode, groups, weight)
     middle = mode.problem.params(np.median(mode.draws["scores"], axis=(0, 1)))
-    if mode.error > TOLERANCE_BP:
+    audit = mode.error.parts if isinstance(mode.error, Audit) else {"pricing_error_bp": mode.error}
+    if (error := audit["pricing_error_bp"]) > TOLERANCE_BP:
         defect = float(forward_defect(middle, *mode.problem.surface.expiries[["T", "r", "q"]].iloc[-1]))
         checked["failures"].append(
             f"At these parameters the price is no martingale: its mean at the last expiry falls {defect:.2%} short of "
             "the forward. Lower the prior of power, or keep rho and c_y negative."
             if defect > LEAKING
-            else f"Even on a finer grid the fast pricer is {mode.error:.1f} bp from the accurate one, above "
+            else f"Even on a finer grid the fast pricer is {error:.1f} bp from the accurate one, above "
             f"{TOLERANCE_BP:g}. Narrow the strikes or maturities, or keep rho, tilt, power and c less extreme."
         )
-    return checked | {
-        "rmse_vol_points": mode.problem.rmse(groups["model_vols"]["iv"].mean(axis=(0, 1))),
-        "sharpe_ratio": float(market_price_of_risk(middle, 0.0, 0.0, middle.y_0)),
-        "pricing_error_bp": mode.error,
-        "parameters": {
-            name: band(draws, None)
-            | {"mean": draws.mean(), "sd": draws.std()}
-            | {"r_hat": diagnostics.r_hat(draws), "ess_bulk": diagnostics.ess_bulk(draws)}
-            for name, draws in groups["posterior"].items()
-        },
-    }
+    elif mode.error > mode.problem.tolerance:
+        checked["failures"].append(
+            f"Even on a finer grid the VIX's fast pricer is off by {mode.error:.1f} times its tolerance. Select "
+            "fewer low strikes or long expiries with surface --vix, or keep rho, tilt and power less extreme."
+        )
+    return (
+        checked
+        | audit
+        | {
+            "rmse_vol_points": mode.problem.rmse(groups["model_vols"]["iv"].mean(axis=(0, 1))),
+            "sharpe_ratio": float(market_price_of_risk(middle, 0.0, 0.0, middle.y_0)),
+            "parameters": {
+                name: band(draws, None)
+                | {"mean": draws.mean(), "sd": draws.std()}
+                | {"r_hat": diagnostics.r_hat(draws), "ess_bulk": diagnostics.ess_bulk(draws)}
+                for name, draws in groups["posterior"].items()
+            },
+        }
+    )
 
 
 def _summary(posterior: Posterior, each: list[Groups], stages: Stages) -> dict[str, Any]:
@@ -172,15 +190,17 @@ def fits_poorly(surface: Surface, rmse: float) -> bool:
     return rmse > max(POOR_FIT, _spread(surface))
 
 
+def _poor_fit(surface: Surface, rmse: float, quotes: str) -> str:
+    beside = f", against a mean bid-ask spread of {spread:.2f}" if (spread := _spread(surface)) else ""
+    return (
+        f"The model fits poorly: it misses {quotes} by {rmse:.2f} vol points{beside}. The intervals "
+        "describe the best approximation that this spec allows, not a model that explains the quotes."
+    )
+
+
 def _cautions(posterior: Posterior, rmse: float, stages: Stages) -> list[str]:
-    problem, cautions = posterior.modes[0].problem, []
-    if fits_poorly(problem.surface, rmse):
-        spread = _spread(problem.surface)
-        beside = f", against a mean bid-ask spread of {spread:.2f}" if spread else ""
-        cautions.append(
-            f"The model fits poorly: it misses the quotes by {rmse:.2f} vol points{beside}. The intervals "
-            "describe the best approximation that this spec allows, not a model that explains the quotes."
-        )
+    problem = posterior.modes[0].problem
+    cautions = [_poor_fit(problem.surface, rmse, "the quotes")] if fits_poorly(problem.surface, rmse) else []
     if len(posterior.modes) > 1:
         weights = ", ".join(f"{weight:.1%}" for weight in posterior.weights)
         how = (

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from marketron_bayes.market.surface import COLUMNS, Surface
+from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.history.filter import Grid, History
 from marketron_bayes.model.history.returns import REACHES
 from marketron_bayes.model.history.today import last_memory
@@ -18,7 +18,7 @@ from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.history.window import day_length
 from marketron_bayes.model.space import completed
 from marketron_bayes.model.spec import Spec, load_spec
-from marketron_bayes.runs import netcdf
+from marketron_bayes.runs import netcdf, surfaces
 from marketron_bayes.runs.folder import run_folder
 from marketron_bayes.runs.results import Result
 from marketron_bayes.storage import plain, read_versioned, to_json, write_text, write_versioned
@@ -77,9 +77,12 @@ class Calibration(Stored):
 
     @functools.cached_property
     def surface(self) -> Surface:
-        quotes = self._tree["constant_data"].to_dataset().to_dataframe()[list(COLUMNS)].reset_index(drop=True)
-        facts = json.loads(self._tree.attrs["surface"])
-        return Surface(quotes=quotes, **facts | {"warnings": tuple(facts["warnings"])})
+        return surfaces.get(self._tree, surfaces.INDEX)
+
+    @functools.cached_property
+    def vix(self) -> Surface | None:
+        """The VIX's quotes, if they were fitted too."""
+        return surfaces.get(self._tree, surfaces.VIX) if surfaces.VIX.group in self._tree else None
 
     @functools.cached_property
     def physical(self) -> "PhysicalEstimate | None":

@@ -74,6 +74,8 @@ def test_the_wrong_market_or_day_is_refused(chain, small, index, market):
     for message, source in refusals.items():
         with pytest.raises(InputError, match=message):
             load_vix_surface(source, beside=index)
+    with pytest.raises(InputError, match="both markets of one day"):
+        load_vix_surface(load_vix_surface(chain, date="2024-03-12"), beside=index)
     with pytest.raises(InputError, match="beside it with --vix"):
         load_surface(dated.assign(root="VIX"))
     with pytest.raises(InputError, match="Leave out --spot"):

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 from scipy.ndimage import map_coordinates
@@ -10,7 +11,7 @@ from scipy.stats import qmc
 
 import marketron_bayes as mb
 from marketron_bayes.pricing import black
-from marketron_bayes.pricing.vix_pricer import LEVELS, _prices, vix_prices, vix_today
+from marketron_bayes.pricing.vix_pricer import LEVELS, VixPricer, _prices, vix_prices, vix_today
 
 WINDOW = 30 / 365
 STRIKES = np.array([13.0, 16.0, 20.0, 26.0, 35.0])
@@ -157,6 +158,18 @@ def test_the_vix_is_the_strip_of_the_index_options_and_a_future_converges_to_it(
     strip = 100 * np.sqrt(2 / WINDOW * (np.sum(prices * np.exp(-k)) * 0.005 - 0.005**2 / 12))
     assert vix_today(FULL, 0.0, 0.03, 0.01) == pytest.approx(strip, abs=0.01)
     assert vix_prices(FULL, 1e-4, STRIKES, 0.03, 0.01).futures == pytest.approx(strip, abs=0.02)
+
+
+def test_the_fast_pricer_meets_the_accurate_one_on_ragged_expiries(small_surface):
+    own = [vix_prices(FULL, T, STRIKES, 0.02, 0.01) for T in (0.1, 0.3)]
+    tables = [
+        pd.DataFrame({"T": T, "forward": float(each.futures), "strike": STRIKES, "iv": each.vols})[first:]
+        for T, each, first in zip((0.1, 0.3), own, (2, 1), strict=True)
+    ]
+    market = mb.load_vix_surface(pd.concat(tables))
+    futures, vols = VixPricer.of(market, small_surface, 300.0, 1)(FULL)
+    np.testing.assert_allclose(futures, [each.futures for each in own], atol=0.02)
+    np.testing.assert_allclose(vols, np.append(own[0].vols[2:], own[1].vols[1:]), atol=0.003)
 
 
 def test_vols_give_back_the_prices_and_are_withheld_below_the_least_vix():

@@ -68,6 +68,11 @@ def identify(
     if mbam:
         result["mbam"] = view.mbam(tuple("alpha" if name == "tilt" else name for name in updated))
     conclusion, warnings = local.in_words(result)
+    if run.vix:
+        warnings.append(
+            "The spectra, local widths and profiles are those of the index's options alone. The labels and the "
+            "posterior's widths include the VIX's quotes."
+        )
     if len(modes) > 1:
         warnings.append(
             f"This describes mode {mode} of {len(modes)}, with weight {draws.facts['weight']:.1%}."

@@ -21,17 +21,21 @@ HIGHEST_FUTURE, LOWEST_VIX_VOL = 150, 0.25
 TOLERANCE = 1e-4  # in vol: how far rounding may move a quote
 
 
+def refuse_volatility_index(underlying: str) -> None:
+    if (family := symbols.family(underlying)) in symbols.VOLATILITY_INDICES:
+        raise InputError(
+            f"These are options on {family}, a volatility index. The model describes the price of an equity "
+            f"index. {AS_VIX}"
+        )
+
+
 def check_product(chain: pd.DataFrame, underlying: str, ledger: Ledger, *, of_vix: bool = False) -> None:
     family = symbols.family(underlying)
     if of_vix:
         if family and family not in symbols.VOLATILITY_INDICES:
             raise InputError(f"These are options on {family}, which is no volatility index. {AS_VIX}")
         return
-    if family in symbols.VOLATILITY_INDICES:
-        raise InputError(
-            f"These are options on {family}, a volatility index. The model describes the price of an equity "
-            f"index. {AS_VIX}"
-        )
+    refuse_volatility_index(underlying)
     if (chain["american"] == 1).any():
         ledger.warn(f"These options are American. {AMERICAN}")
     elif (
@@ -61,7 +65,7 @@ def check_quotes(quotes: pd.DataFrame, ledger: Ledger, *, of_vix: bool = False) 
         )
     if quotes["inside"].any() and quotes["priced"].any():
         ledger.warn("Some expiries have only calls or only puts, so in-the-money prices are used there.")
-    _check_shape(smiles, ledger, of_vix)
+    check_shape(quotes, ledger, of_vix=of_vix)
 
     problems = {
         "between strikes": [smile for smile in smiles if _across_strikes(smile)],
@@ -79,9 +83,9 @@ def check_quotes(quotes: pd.DataFrame, ledger: Ledger, *, of_vix: bool = False) 
             )
 
 
-def _check_shape(smiles: list[pd.DataFrame], ledger: Ledger, of_vix: bool) -> None:
+def check_shape(quotes: pd.DataFrame, ledger: Ledger, *, of_vix: bool) -> None:
     """Whether these are the smiles of an equity index or of the VIX, by their level and their slope at the money."""
-    rows = []
+    smiles, rows = [smile for _, smile in quotes.groupby("T")], []
     for smile in smiles:
         k, vol = smile["log_moneyness"], smile["iv"]
         deviation = np.interp(0.0, k, vol) * np.sqrt(smile["T"].iloc[0])

@@ -1,0 +1,99 @@
+"""The model's VIX futures and smiles beside the market's, whether or not those were fitted."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marketron_bayes.dynamics.params import Params
+from marketron_bayes.market.surface import Surface
+from marketron_bayes.model.vix_quotes import mean_quotes, misses
+from marketron_bayes.pricing import black
+from marketron_bayes.pricing.vix_pricer import LEVELS, PRICE_FLOOR, VixPricer, VixQuotes, share_of_tolerance
+from marketron_bayes.runs.draws import band
+
+AUDITED, PROBED = 3, 8  # draws on which the grid, and the ceiling, are checked
+MATERIAL = 1.0  # vol points
+
+
+def tabulated(market: Surface, model: VixQuotes) -> dict[str, Any]:
+    """A row for each future and each option, with the band of the model's draws, and the errors of their mean."""
+    futures = market.expiries[["expiry", "T", "forward"]].rename(columns={"forward": "market"})
+    smiles = market.quotes[["expiry", "T", "strike", "log_moneyness", "iv", "iv_bid", "iv_ask"]]
+    return misses(market, model) | {
+        "futures": futures.assign(**band(model.futures)).to_dict("records"),
+        "smiles": smiles.assign(**band(model.vols)).to_dict("records"),
+    }
+
+
+def in_words(tables: dict[str, Any]) -> str:
+    """How far off the model is, and where."""
+    futures, smiles = (pd.DataFrame(tables[name]) for name in ("futures", "smiles"))
+    spread, missed = (
+        100 * (smiles["iv_ask"] - smiles["iv_bid"]).mean(),
+        100 * (smiles["median"] - smiles["iv"]),
+    )
+    worst = smiles.iloc[missed.abs().argmax()]
+    return (
+        f"The model misses the {len(futures)} VIX futures by {tables['vix_futures_rmse']:.2f} index points, and the "
+        f"{len(smiles)} VIX options by {tables['vix_rmse_vol_points']:.1f} vol points (RMSE)"
+        + (f", against a mean bid-ask spread of {spread:.1f}. " if spread else ". ")
+        + f"Its vols lie from {missed.min():+.1f} to {missed.max():+.1f} points off, and furthest at the strike "
+        f"{worst['strike']:g}, {worst['T']:.2f} years out."
+    )
+
+
+def beside_market(points: list[Params], market: Surface, index: Surface, ceiling: float) -> dict[str, Any]:
+    """`tabulated` at these parameters, on the first grid that passes its audit, with words and warnings."""
+    pricer, error = _audited(points[:: max(1, len(points) // AUDITED)][:AUDITED], market, index, ceiling)
+    model = pricer.each(points)
+    result = tabulated(market, model) | {"ceiling": _ceiling(pricer, points)}
+    result |= {"futures_pricing_error": error[0], "pricing_error_vol_points": 100 * error[1]}
+    return {"conclusion": [in_words(result)], "warnings": _warnings(market, model, result, error)} | result
+
+
+def _audited(
+    points: list[Params], market: Surface, index: Surface, ceiling: float
+) -> tuple[VixPricer, tuple[float, float]]:
+    pricers = [VixPricer.of(market, index, ceiling, level) for level in range(1, len(LEVELS))]
+    accurate = pricers[0].accurate(points, stride=len(points))
+    for pricer in pricers:
+        if share_of_tolerance(*(error := pricer.errors(points, accurate))) <= 1:
+            break
+    return pricer, error
+
+
+def _ceiling(pricer: VixPricer, points: list[Params]) -> dict[str, float]:
+    """What twice the ceiling would change, as root mean squares."""
+    few = points[:: max(1, len(points) // PROBED)][:PROBED]
+    own, raised = (
+        mean_quotes(each.each(few))
+        for each in (pricer, dataclasses.replace(pricer, ceiling=2 * pricer.ceiling))
+    )
+    futures, vols = (np.sqrt(np.mean((high - low) ** 2)) for low, high in zip(own, raised, strict=True))
+    return {"level": float(pricer.ceiling), "futures_change": futures, "change_vol_points": 100 * vols}
+
+
+def _warnings(
+    market: Surface, model: VixQuotes, result: dict[str, Any], error: tuple[float, float]
+) -> list[str]:
+    warnings, ceiling = [], result["ceiling"]
+    if share_of_tolerance(*error) > 1:
+        warnings.append(
+            f"Even the finest grid is off by {error[0]:.2f} index points in a VIX future, and by "
+            f"{100 * error[1]:.1f} vol points in an option. Smaller differences mean nothing."
+        )
+    if ceiling["change_vol_points"] > MATERIAL:
+        warnings.append(
+            f"The model can crash, which leaves its VIX at the ceiling of {ceiling['level']:g}. That is a convention: "
+            f"at the same parameters, twice that ceiling moves the VIX smiles by {ceiling['change_vol_points']:.1f} "
+            f"vol points and the futures by {ceiling['futures_change']:.2f} index points."
+        )
+    total = np.median(model.vols, axis=0) * np.sqrt(market.column("T"))
+    if count := int(np.sum(black.otm_price(market.column("log_moneyness"), total) < 2 * PRICE_FLOOR)):
+        warnings.append(
+            f"{count} of the VIX options are all but worthless in the model. They count as worth {PRICE_FLOOR:g} of "
+            "the future, so their vols understate the miss."
+        )
+    return warnings
