@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import marketron_bayes as mb
-from marketron_bayes.dynamics.coefficients import memory_drift, variance
+from marketron_bayes.dynamics.coefficients import memory_drift, quadratic
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.history.returns import HistoryProblem
 from marketron_bayes.model.history.variant import PAPER
@@ -30,11 +30,10 @@ def moved_origin(p: mb.Params, x: float) -> mb.Params:
     Away from the barrier V is exp(-x) - 1, so the coupling rescales and the memory rests at a new level.
     """
     rest = p.ybar + float(memory_drift(p, x, p.ybar)) / p.mu
-    ratio = float(variance(p, rest)) / p.sigma0**2
-    alpha = p.alpha + 2 * p.beta * (rest - p.ybar)
-    return p.replace(
-        sigma0=p.sigma0 * ratio**0.5, alpha=alpha / ratio, beta=p.beta / ratio, c=p.c * np.exp(-x), ybar=rest
-    )
+    ratio, alpha = float(quadratic(p, rest)), p.alpha + 2 * p.beta * (rest - p.ybar)
+    shape = {"sigma0": p.sigma0 * ratio ** (p.power / 2), "alpha": alpha / ratio, "beta": p.beta / ratio}
+    couplings = {name: p.value(name) * np.exp(-x) for name in ("c", "c_x", "c_y")}
+    return p.replace(**shape, **couplings, ybar=rest)
 
 
 def simulate(rng: np.random.Generator, days: int, substeps: int) -> tuple[mb.Params, History]:

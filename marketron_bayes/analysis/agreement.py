@@ -28,7 +28,7 @@ from marketron_bayes.sampling.modes import find_modes
 SIGNIFICANCE = 0.05  # of the whole test
 TENSION = 0.1  # the p-value of one quantity below which the 90% interval of its difference leaves out zero
 FILTERED_DRAWS = 100
-STARTS = 3  # of the search for the options' own mode, beside the joint posterior's best draw
+STARTS = 2  # of the search for the options' own mode, beside the joint posterior's best draw
 BINS = 40
 _volatility = compiled(volatility)
 
@@ -205,7 +205,7 @@ def _in_words(result: dict[str, Any]) -> list[str]:
     elif result["p_value"] is not None:
         sentences.append(f"No conflict shows between options and closes ({p_in_words(result['p_value'])}).")
     if named["tension"]:
-        sentences.append(f"They differ on {listing(named['tension'])}, but chance alone could do that.")
+        sentences.append(f"They differ on {listing(named['tension'])}, by less than a conflict takes.")
     if named["consistent"]:
         sentences.append(f"They are consistent on {listing(named['consistent'])}.")
     if named["undetermined"]:

@@ -68,7 +68,9 @@ def _measured(draws: Draws, closes: PhysicalEstimate, rows: np.ndarray, rng: np.
         rows = np.abs(taken[:, None] - columns["fbar"]).argmin(axis=1)
     else:
         columns = from_closes(closes)
-        rows = np.resize(rng.permutation(len(columns["mu"])), len(rows))
+        # Evenly over the order of today's memory, on which the ends of every interval depend most.
+        order = np.argsort(columns["y_0"] - columns["ybar"])
+        rows = rng.permutation(order[((np.arange(len(rows)) + 0.5) / len(rows) * len(order)).astype(int)])
     # In the closes' model the ramp of fbar is over.
     return {name: column[rows] for name, column in columns.items()} | {"sigma_z": np.zeros(len(rows))}
 

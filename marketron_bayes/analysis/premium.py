@@ -96,7 +96,7 @@ def in_words(premium: dict[str, Any]) -> str:
     return (
         f"The variance risk premium at 30 days is {with_interval(month['difference'], '.1f')} vol points, and "
         f"positive with probability {chance:.2f}. The options price a volatility of "
-        f"{with_interval(month['option_implied'], '.1f')}, and the closes forecast "
+        f"{with_interval(month['option_implied'], '.1f')}, and the physical measure expects "
         f"{with_interval(month['physical'], '.1f')}.{vix}"
     )
 

@@ -267,7 +267,17 @@ def _on_closes(draws: Draws, closes: PhysicalEstimate, given: bool) -> list[str]
     warnings = ["The physical c or fbar that was given replaces the closes' own."] if given else []
     if not closes.summary["converged"]:
         warnings.append("The closes' posterior failed its diagnostics, and the wedge inherits that.")
-    if not is_joint(draws.run) and (conflicts := apart(draws, closes)["conflicts"]):
+    if is_joint(draws.run):
+        if (found := draws.run.analyses.get("agreement", {}).get("verdict")) != "consistent":
+            warnings.append(
+                "The variance premium assumes that options and closes share the volatility's dynamics. "
+                + (
+                    "They conflict, so its interval is too narrow."
+                    if found
+                    else "Run agreement to test that."
+                )
+            )
+    elif conflicts := apart(draws, closes)["conflicts"]:
         warnings.append(
             f"Options and closes conflict on {listing(conflicts)}. The variance premium is then the gap between two "
             "forecasts, which this model cannot explain as a price of risk alone."

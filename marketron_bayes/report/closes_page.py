@@ -100,7 +100,8 @@ def agreement_answer(run: Calibration) -> str:
         return "Undetermined. On each shared quantity, one side has only its prior."
     chance = p_in_words(result["p_value"])
     if result["verdict"] == "consistent":
-        return f"No conflict shows ({chance})."
+        strained = [name for name, row in result["parameters"].items() if row.get("verdict") == "tension"]
+        return f"No conflict shows ({chance})" + (f", though they differ on {listing(strained)}." if strained else ".")
     if lost := result.get("log_likelihood_lost"):
         return (
             f"No. Sharing parameters costs the options {lost['options']:.0f} and the closes {lost['closes']:.0f} in "
