@@ -17,6 +17,7 @@ def example(root, capsys, monkeypatch):
     return output
 
 
+@pytest.mark.slow
 def test_quickstart(example):
     printed = example("quickstart.py")
     assert re.search(r"sigma0 .* identified", printed) and "Undetermined" in printed

@@ -84,6 +84,9 @@ def calibrate(
             metavar="PRUN", help="A finished physical run in place of --closes; by default as a cut."
         ),
     ] = None,
+    start_from: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="Search for modes from those of another day's run.")
+    ] = None,
     analyses: Annotated[bool, typer.Option(help="Also run identify, wedge, equilibrium and check.")] = True,
     resume: shared.Resume = False,
     overwrite: shared.Overwrite = False,
@@ -122,6 +125,7 @@ def calibrate(
         physical=physical and physical.value,  # type: ignore[arg-type]
         closes=closes,
         physical_run=physical_run,
+        start_from=start_from,
         analyses=analyses,
         out=out,
         resume=resume,

@@ -25,6 +25,7 @@ from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.model.vix_quotes import problem_of
 from marketron_bayes.parallel import Progress
+from marketron_bayes.runs.draws import mode_centres
 from marketron_bayes.runs.folder import digest
 from marketron_bayes.runs.record import fits_poorly, record
 from marketron_bayes.runs.resuming import Work
@@ -50,6 +51,7 @@ def calibrate(
     physical: Literal["fixed", "cut", "joint"] | None = None,
     closes: str | Path | pd.Series | pd.DataFrame | None = None,
     physical_run: PhysicalRun | str | Path | None = None,
+    start_from: Run | str | Path | None = None,
     analyses: bool = True,
     out: str | Path | None = None,
     resume: bool = False,
@@ -74,6 +76,8 @@ def calibrate(
             give the physical side, which the run keeps as `run.physical`. docs/physical.md describes its uses.
         physical_run: In place of `closes`, a finished physical run or its folder. `physical` then defaults to
             `cut`, which replaces the spec's `physical` entries; a warning names those.
+        start_from: A run of another day, or its folder. The search for modes starts from that run's, and from
+            two points of its own in place of eight. The priors stay as they are.
         analyses: Whether to run `identify`, `wedge`, `equilibrium` and `check` too, with closes `agreement`, and
             with VIX quotes `vix_effect`.
         out: A folder for checkpoints as the work proceeds, and for the finished run.
@@ -92,6 +96,9 @@ def calibrate(
     vix = None if vix is None else load_vix_surface(vix, beside=surface)
     side = PhysicalSide(surface, load_spec(spec).with_vix(vix is not None), physical, closes, physical_run)
     Problem(surface, side.spec)  # a bad spec must fail before the folder is touched
+    earlier = load_run(start_from) if isinstance(start_from, str | Path) else start_from
+    if not isinstance(earlier, Run | None):
+        raise InputError(f"start_from must be a Run or its folder, not {type(earlier).__name__}.")
 
     markets = _markets(surface, vix)
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
@@ -108,6 +115,9 @@ def calibrate(
     if run is None or work.extends(run):
         problem = problem_of(surface, vix, side.spec)
         identity = markets | {"spec": side.spec.as_dict()} | side.identity()
+        if earlier:
+            problem.earlier = mode_centres(earlier, problem.space)
+            identity["--start-from"] = digest(problem.earlier)
         posterior, stages = work.sample(side.beside(problem), identity, run, side.pool)
         run, checkpoint = Run(*record(posterior, stages, side.flow)), stages.checkpoint
         side.join(run)

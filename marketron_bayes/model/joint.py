@@ -176,6 +176,10 @@ class JointProblem:
             return None
         return JointProblem(finer, self.returns.history, self.returns.grid, self.variant, self.near)
 
+    def rough(self) -> JointTarget | None:
+        options = self.options.rough()
+        return options and JointTarget(self.space, options, self.returns)
+
     def reference(self, scores: np.ndarray) -> np.ndarray:
         return self.options.reference(self.space.split(scores)[1])
 
@@ -195,7 +199,7 @@ class JointProblem:
             if name in (*COMMON, "tilt", "swing", "displacement", "mu"):
                 own = space.marginal(name, self.near).score(self.near[name])
                 scores[: STARTS // 2, index] = np.clip(own, -2.5, 2.5)
-        return np.hstack([np.tile(flow.scores(self.near), (STARTS, 1)), scores])
+        return np.hstack([np.tile(flow.scores(self.near), (len(scores), 1)), scores])
 
     def of_options(self, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A sampler's draws, with the scores and outputs that the options' problem knows."""

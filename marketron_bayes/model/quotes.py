@@ -48,6 +48,7 @@ class Problem:
     def __init__(self, surface: Surface, spec: Spec, refinement: int = 0) -> None:
         self.surface, self.spec, self.refinement = surface, spec, refinement
         self.space = build_space(spec)
+        self.earlier: np.ndarray | None = None  # the modes of another day, as scores
         self.pricer = build_pricer(surface, spec.size, refinement, spec.sets("b2"))
         self.errors = ErrorModel(surface, spec.errors)
         forward = Pde(jax.device_put(self.pricer.lattice))
@@ -73,6 +74,9 @@ class Problem:
     def finer(self) -> "Problem | None":
         return self.under(self.spec, self.refinement + 1) if self.refinement + 1 < len(LEVELS) else None
 
+    def rough(self) -> QuoteTarget | None:
+        return self.under(self.spec).target if self.refinement else None
+
     def reference(self, scores: np.ndarray) -> np.ndarray:
         stride = AUDIT_STRIDE * (2 if self.spec.size else 1) if len(scores) > 1 else 2
         return audit.accurate_vols(self.surface, list(map(self.params, scores)), self.spec.size, stride)
@@ -84,7 +88,8 @@ class Problem:
         """Spread over the prior, but at the market's vol and a modest coupling.
 
         Successive starts take each sign of alpha and rho in turn, since mirror modes differ in those. Where the
-        signal is kept, k and mu can nearly trade places, so starts also take each side of k = mu.
+        signal is kept, k and mu can nearly trade places, so starts also take each side of k = mu. Given
+        `earlier` modes, only two of these starts join them.
         """
         space = self.space
         ends = space.values(np.outer([-3.0, 3.0], np.ones(len(space.names))))
@@ -105,4 +110,4 @@ class Problem:
             elif name in ("tilt", "alpha", "rho"):
                 turns = np.arange(count) + 1 + (np.arange(count) // 4 if name == "rho" else 1)
                 scores[:, index] = (0.5 + np.abs(scores[:, index]) / 2) * (-1.0) ** turns
-        return scores
+        return scores if self.earlier is None else np.vstack([scores[[0, -1]], self.earlier])

@@ -29,9 +29,10 @@ LEVELS = ((26, 8, 20, 12, 14, 0), (38, 10, 34, 34, 16, 0), (50, 13, 46, 54, 20, 
 # From refinement 1, in place of the first four, where vols are high: they fall fast, over a wide range.
 FALLING = {1: (38, 20, 48, 51), 2: (42, 12, 64, 100), 3: (68, 36, 81, 140)}
 # In place of LEVELS, for a spec that keeps the signal. A third factor makes nodes dear, and its second rate bends
-# the term structure, which takes more maturities. `C0` then takes a third of the time steps.
+# the term structure, which takes more maturities. `C0` then takes a third of the time steps. With fewer nodes in
+# y, a fast memory is not resolved, and the error then oscillates with the parameters, which no emulator can learn.
 WITH_SIGNAL = (
-    (26, 8, 20, 18, 14, 0),
+    (24, 8, 27, 18, 14, 0),
     (34, 8, 34, 30, 16, 2),
     (42, 10, 44, 39, 18, 3),
     (56, 14, 56, 63, 22, 4),

@@ -101,7 +101,9 @@ def agreement_answer(run: Calibration) -> str:
     chance = p_in_words(result["p_value"])
     if result["verdict"] == "consistent":
         strained = [name for name, row in result["parameters"].items() if row.get("verdict") == "tension"]
-        return f"No conflict shows ({chance})" + (f", though they differ on {listing(strained)}." if strained else ".")
+        return f"No conflict shows ({chance})" + (
+            f", though they differ on {listing(strained)}." if strained else "."
+        )
     if lost := result.get("log_likelihood_lost"):
         return (
             f"No. Sharing parameters costs the options {lost['options']:.0f} and the closes {lost['closes']:.0f} in "

@@ -120,6 +120,14 @@ def view(draws: Draws, *, joint: bool) -> xr.DataTree:
     return xr.DataTree.from_dict(datasets | {name: tree[name].to_dataset() for name in fixed})
 
 
+def mode_centres(run: Calibration, space: Space) -> np.ndarray:
+    """Each mode's median, as scores of another `space`. A parameter that `run` lacks takes its prior's median."""
+    middle = space.values(np.zeros(len(space.names)))
+    medians = [mode.space.values(np.median(mode.flat_scores(), axis=0)) for mode in modes_of(run)]
+    with np.errstate(all="ignore"):  # a value outside this prior's support has no score
+        return np.nan_to_num([space.scores(middle | values) for values in medians]).clip(-3.0, 3.0)
+
+
 def draws_of(run: Calibration) -> Draws:
     return Draws(run, None)
 

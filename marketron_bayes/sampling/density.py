@@ -66,6 +66,9 @@ class Ladder(Protocol):
 
     def finer(self) -> "Ladder | None": ...
 
+    def rough(self) -> Density | None:
+        """The density on a grid that is several times cheaper, if there is one."""
+
     def reference(self, scores: np.ndarray) -> np.ndarray: ...
 
     def error(self, scores: np.ndarray, reference: np.ndarray) -> float: ...

@@ -100,25 +100,29 @@ def _tuned(x: np.ndarray, y: np.ndarray, distrust: np.ndarray) -> tuple[np.ndarr
     return np.exp(best[:-1]), float(np.exp(2 * best[-1]))
 
 
-@threadpool_limits.wrap(limits=1, user_api="blas")  # on a busy machine BLAS's threads spin, ten times slower
-def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emulator | Several:
-    """Fit to `data`, or to as many of them as an emulator holds: those that the others predict least."""
-    room = POINTS_PER_SCORE * max(target.costly, 2)
+def sound(target: Density, data: Evaluations, most: int) -> tuple[Evaluations, np.ndarray]:
+    """The latest distinct evaluations that did not fail, and the factor on the noise of each."""
     with np.errstate(all="ignore"):
         energy = np.where(np.all(data.outputs > 0, axis=1), target.energy(data.scores, data.outputs), np.inf)
     distinct = np.sort(np.unique(data.scores[:, : target.costly], axis=0, return_index=True)[1])
-    kept = distinct[np.isfinite(energy[distinct])][-CANDIDATES * room :]
-    features, logs = target.features(data.scores[kept]), np.log(data.outputs[kept])
+    kept = distinct[np.isfinite(energy[distinct])][-most:]
     # Points far above the posterior's bulk only have to be known as bad, not fitted well.
     excess = np.maximum(energy[kept] - np.quantile(energy[kept], 0.1), 0.0) / (5 + target.costly)
-    distrust = np.minimum(1 + excess**2, MOST_DISTRUST)
+    return Evaluations(data.scores[kept], data.outputs[kept]), np.minimum(1 + excess**2, MOST_DISTRUST)
+
+
+@threadpool_limits.wrap(limits=1, user_api="blas")  # on a busy machine BLAS's threads spin, ten times slower
+def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emulator | Several:
+    """Fit to `data`, or to as many of them as an emulator holds: those that the others predict least."""
+    data, distrust = sound(target, data, CANDIDATES * POINTS_PER_SCORE * max(target.costly, 2))
+    features, logs = target.features(data.scores), np.log(data.outputs)
     if isinstance(target, Composite):
         parts = zip(features, target.parts(), strict=True)
-        return Several([_fitted(own, logs[:, part], distrust, rng) for own, part in parts])
-    return _fitted(features, logs, distrust, rng)
+        return Several([fitted(own, logs[:, part], distrust, rng) for own, part in parts])
+    return fitted(features, logs, distrust, rng)
 
 
-def _fitted(
+def fitted(
     features: np.ndarray, logs: np.ndarray, distrust: np.ndarray, rng: np.random.Generator
 ) -> Emulator:
     room = POINTS_PER_SCORE * max(features.shape[1], 2)

@@ -18,11 +18,13 @@ import numpy as np
 
 from marketron_bayes.sampling.checkpoint import Arrays
 from marketron_bayes.sampling.density import Density, evaluate
+from marketron_bayes.sampling.lifting import Lifted
 from marketron_bayes.sampling.nuts import UNKNOWN, Point, Report, transitions
 from marketron_bayes.sampling.transport import Transport
 
 PROPOSAL_TRANSITIONS = 2
-CHEAP_SCORES = 10  # models with more costly scores also have far dearer outputs
+FAR_TRANSITIONS = 8  # where outputs are dear
+CHEAP_SCORES = 10  # models with more costly scores have dear outputs on any grid
 FREE_MOVES = 3  # uncorrected, with which an inner chain leaves the last draw
 STRAYED, SCALINGS = 4.0, 3  # they are repeated while they end where the emulator is this wrong in log density
 STALLED, DESCENTS, CAUTION = (
@@ -30,10 +32,6 @@ STALLED, DESCENTS, CAUTION = (
     8,
     8.0,
 )  # below that acceptance rate, so many moves with a step that much shorter
-
-
-def is_dear(target: Density) -> bool:
-    return target.costly > CHEAP_SCORES and not target.cut
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +49,7 @@ class Kernel:
     """NUTS explores `exact`, or that density with `emulator` for its outputs.
 
     `cut_pool` holds joint draws of the cut scores. Without it they are standard normal. `inner` is the
-    number of corrected moves in an inner chain.
+    number of corrected moves in an inner chain. `rough` is `exact` on a far cheaper grid, if there is one.
     """
 
     exact: Density
@@ -60,12 +58,19 @@ class Kernel:
     step_size: float
     cut_pool: np.ndarray | None = None
     inner: int = 2
+    rough: Density | None = None
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether an emulator's proposal costs far less than its correction."""
+        dear = self.rough is not None or self.exact.costly > CHEAP_SCORES
+        return dear and self.emulator is not None and not self.exact.cut
 
     @property
     def transitions(self) -> int:
         """How many make a proposal. Where outputs are dear, each proposal goes further."""
-        far = self.emulator is not None and is_dear(self.exact)
-        return PROPOSAL_TRANSITIONS * (min(self.exact.costly - CHEAP_SCORES + 1, 4) if far else 1)
+        far = FAR_TRANSITIONS // 2 if isinstance(self.exact, Lifted) else FAR_TRANSITIONS
+        return far if self.is_dear else PROPOSAL_TRANSITIONS
 
     def sample(
         self, start: np.ndarray, rng: np.random.Generator, count: int, tune: float | None = None

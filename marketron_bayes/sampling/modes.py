@@ -61,26 +61,34 @@ def best_scales(target: Density, scores: np.ndarray) -> tuple[np.ndarray, float]
     return np.append(costly, scales), float(target.energy(np.append(costly, scales), outputs))
 
 
-def climb(target: LeastSquares, start: np.ndarray, moving: slice) -> np.ndarray:
+def climb(target: LeastSquares, start: np.ndarray, moving: slice, rough: Any = None) -> np.ndarray:
     """The mode nearest `start` over the scores `moving`, and the error scales.
 
     Each Gauss-Newton step is followed by corrections with the same Jacobian, which bend it along a curved ridge.
+    `rough` is `target` on a cheaper grid, which then gives the Jacobians.
     """
     (scores, energy), radius = best_scales(target, start), 1.0
     for _ in range(SCORING_STEPS):
-        scores[moving], radius = _bent_step(_whitener(target, scores, moving), scores[moving], radius)
+        jacobian = _differences(_whitener(rough or target, scores, moving), scores[moving])
+        scores[moving], radius = _bent_step(
+            _whitener(target, scores, moving), jacobian, scores[moving], radius
+        )
         (scores, energy), before = best_scales(target, scores), energy
         if not before - energy > SETTLED:
             break
     return scores
 
 
+def _differences(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
+    here = function(at)
+    return np.column_stack([function(at + h) - here for h in 1e-6 * np.eye(len(at))]) / 1e-6
+
+
 def _bent_step(
-    residuals: Callable[[np.ndarray], np.ndarray], at: np.ndarray, radius: float
+    residuals: Callable[[np.ndarray], np.ndarray], jacobian: np.ndarray, at: np.ndarray, radius: float
 ) -> tuple[np.ndarray, float]:
     """A point with a lower sum of squares, about `radius` away at most, or else `at`; and the next radius."""
     here = residuals(at)
-    jacobian = np.column_stack([residuals(at + h) - here for h in 1e-6 * np.eye(len(at))]) / 1e-6
     if not np.isfinite(jacobian).all():
         return at, radius
     left, stiffness, right = np.linalg.svd(jacobian, full_matrices=False)
@@ -120,14 +128,13 @@ def _whitener(
     return residuals
 
 
-def laplace(target: Density, scores: np.ndarray) -> Mode:
+def laplace(target: Density, scores: np.ndarray, rough: Density | None = None) -> Mode:
     """The normal approximation at a mode. Cut scores keep their prior; the rest are conditional."""
-    if isinstance(target, Composite):
-        precision = _scoring(target, scores)[1]
+    bent = rough or target
+    if isinstance(bent, Composite):
+        precision = _scoring(bent, scores)[1]
     else:
-        precision = (
-            _fisher(target, scores) if isinstance(target, LeastSquares) else _curvature(target, scores)
-        )
+        precision = _fisher(bent, scores) if isinstance(bent, LeastSquares) else _curvature(bent, scores)
     free, root = slice(target.cut, None), np.eye(len(scores))
     root[free, free] = np.linalg.cholesky(np.linalg.inv(precision[free, free]))
     root[free, : target.cut] = -np.linalg.solve(precision[free, free], precision[free, : target.cut])
@@ -136,8 +143,8 @@ def laplace(target: Density, scores: np.ndarray) -> Mode:
 
 def _jacobians(target: LeastSquares, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the whitened residuals, and of the log variances."""
-    jacobian = scipy.optimize.approx_fprime(scores, _whitener(target, scores), 1e-6)
-    return jacobian, scipy.optimize.approx_fprime(scores, lambda point: np.log(target.variances(point)), 1e-6)
+    by_scale = _differences(lambda point: np.log(target.variances(point)), scores)
+    return _differences(_whitener(target, scores), scores), by_scale
 
 
 def _fisher(target: LeastSquares, scores: np.ndarray) -> np.ndarray:
@@ -191,11 +198,11 @@ def _curvature(target: Density, scores: np.ndarray) -> np.ndarray:
     return (axes * np.maximum(curvature, 1.0)) @ axes.T
 
 
-def _nearest_mode(target: Density, start: np.ndarray) -> Mode:
+def _nearest_mode(target: Density, start: np.ndarray, rough: Density | None) -> Mode:
     if isinstance(target, Composite):
         return laplace(target, _score_climb(target, start))
     if isinstance(target, LeastSquares):
-        return laplace(target, climb(target, start, slice(target.cut, target.costly)))
+        return laplace(target, climb(target, start, slice(target.cut, target.costly), rough), rough)
     bounds = [(0.0, 0.0) if index < target.cut else (None, None) for index in range(len(start))]
     best = scipy.optimize.minimize(
         lambda at: jax.device_get(_slope(at, target)), start, jac=True, bounds=bounds, options={"maxfun": 100}
@@ -203,10 +210,10 @@ def _nearest_mode(target: Density, start: np.ndarray) -> Mode:
     return laplace(target, best.x)
 
 
-def find_modes(target: Density, first: np.ndarray) -> list[Mode]:
+def find_modes(target: Density, first: np.ndarray, rough: Density | None = None) -> list[Mode]:
     """The distinct modes reached from the starts `first`, heaviest first. Cut scores stay at their medians."""
     first = np.where(np.arange(first.shape[1]) < target.cut, 0.0, first)
-    found = in_threads(lambda start: _nearest_mode(target, start), first)
+    found = in_threads(lambda start: _nearest_mode(target, start, rough), first)
     distinct: list[Mode] = []
     for mode in sorted(found, key=lambda mode: -mode.log_evidence):
         if not any(_joined(target, kept.shape, mode.shape) for kept in distinct):

@@ -106,7 +106,9 @@ def _extend_mode(
             Kernel(problem.target, None, Transport.straight(Gaussian.of(scores)), 0.3, cut_pool), scores
         )
         cold = warmup.reshaped(cold, stages.rng("shape"))
-        warm = dataclasses.replace(warmup.rewarm(cold, problem.target, stages), scores=scores)
+        warm = dataclasses.replace(
+            warmup.rewarm(cold, problem.target, stages, problem.rough()), scores=scores
+        )
         new = sampler.exact_draws(warm, stages, "Extending")
         draws = sampler.joined([drawn.draws, {name: array[:, :more] for name, array in new.draws.items()}])
         drawn = sampler.Drawn(
@@ -138,7 +140,9 @@ def _search(problem: Ladder, stages: Stages) -> tuple[Ladder, list[Mode]]:
 
     def follow(_: np.random.Generator) -> list[Mode]:
         rivals = [mode for mode in found[:MOST_MODES] if mode.log_evidence > found[0].log_evidence - HOPELESS]
-        return modes.find_modes(problem.target, np.array([mode.shape.centre for mode in rivals]))
+        return modes.find_modes(
+            problem.target, np.array([mode.shape.centre for mode in rivals]), problem.rough()
+        )
 
     found, before = _staged_modes(stages, "modes", search), np.inf
     while True:
@@ -203,7 +207,7 @@ def _sample_mode(
     """
     limit = problem.tolerance
     level = stages.within(f"level{problem.refinement}")
-    warm = warmup.warm_up(problem.target, mode.shape, level, cut_pool)
+    warm = warmup.warm_up(problem.target, mode.shape, level, cut_pool, problem.rough())
     if _shared(warm.scores, others) > DRAINED:
         return None
     discarded: list[str] = []
@@ -213,7 +217,7 @@ def _sample_mode(
     while True:
         if finer is not problem:
             problem, level = finer, stages.within(f"level{finer.refinement}")
-            warm = warmup.rewarm(warm, problem.target, level)
+            warm = warmup.rewarm(warm, problem.target, level, problem.rough())
         drawn = sampler.exact_draws(warm, level, text)
         if _shared(drawn.draws["scores"], others) > DRAINED:
             return None

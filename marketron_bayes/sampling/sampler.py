@@ -16,11 +16,11 @@ from marketron_bayes.sampling.diagnostics import (
     r_hat,
     unsettled,
 )
-from marketron_bayes.sampling.emulator import Evaluations, train
+from marketron_bayes.sampling.emulator import Evaluations
 from marketron_bayes.sampling.kernel import FREE_MOVES, PROPOSAL_TRANSITIONS
 from marketron_bayes.sampling.nuts import MAX_DEPTH
 from marketron_bayes.sampling.stages import Stages
-from marketron_bayes.sampling.warmup import LEAST_ACCEPTANCE, Warm, tune_nuts
+from marketron_bayes.sampling.warmup import LEAST_ACCEPTANCE, Warm, least_acceptance, tune_nuts
 
 BLOCK = 50  # draws per chain between checkpoints
 HELD, STUCK = 8, 25  # refusals in a row that show a gap in the emulator, and that spoil a block
@@ -64,22 +64,18 @@ def _attempt(
     name = f"{warm.sampler}-inner{kernel.inner}-" if kernel.exact.cut else warm.sampler
     blocks: list[Arrays] = []
     # Proposals that go further give nearly independent draws, of which fewer may do.
-    first, more = (
-        (DEFAULT_DRAWS, DEFAULT_DRAWS // 2)
-        if kernel.transitions == PROPOSAL_TRANSITIONS
-        else (DEFAULT_DRAWS // 2, BLOCK)
-    )
+    first, more = (DEFAULT_DRAWS // 2, BLOCK) if kernel.is_dear else (DEFAULT_DRAWS, DEFAULT_DRAWS // 2)
     done, goal, starts, again = 0, asked or first, warm.scores[:, -1], ""
     with stages.progress.bar(text, goal) as bar:
         while done < goal:
             block = stages.each_chain(f"{name}{done}{again}", starts, kernel.sample, min(BLOCK, goal - done))
             starts, held = block["scores"][:, -1], _longest_stay(block["scores"])
             if known is not None and lessons < LESSONS:
-                known = known.join(Evaluations.of(block))
+                known = known.with_exact(Evaluations.of(block))
                 unmoved = np.all(block.get("halfway", np.nan) == block["scores"], axis=-1).mean()
                 if held >= HELD or block["exact_acceptance"].mean() < ACCEPTANCE or unmoved > MAX_UNMOVED / 2:
                     lessons += 1
-                    taught = train(kernel.exact, known, stages.rng(f"lesson{lessons}"))
+                    taught = known.emulator(stages.rng(f"lesson{lessons}"))
                     kernel = dataclasses.replace(kernel, emulator=taught)
                 if held >= STUCK:
                     discarded.append(f"A chain was stuck after draw {done}, so that block was drawn again.")
@@ -135,7 +131,7 @@ def exact_draws(warm: Warm, stages: Stages, text: str = "Sampling") -> Drawn:
         return changed(warm, inner=2 * math.ceil(math.log(UNMOVED) / math.log(refused)))
 
     draws, warm = _attempt(settling(warm), stages, text, discarded, patient=False)
-    if (acceptance := draws["exact_acceptance"].mean()) < LEAST_ACCEPTANCE:
+    if (acceptance := draws["exact_acceptance"].mean()) < least_acceptance(warm.kernel):
         discard(f"Only {acceptance:.0%} of the emulator's draws were accepted, so plain NUTS took over.")
         warm = settling(tune_nuts(changed(warm, inner=2), stages))
         draws, warm = _attempt(warm, stages, text, discarded, patient=False)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from marketron_bayes.parallel import in_threads
-from marketron_bayes.sampling import emulator
 from marketron_bayes.sampling.checkpoint import Arrays
 from marketron_bayes.sampling.density import Density, evaluate
 from marketron_bayes.sampling.diagnostics import MAX_DIVERGENT_SHARE
 from marketron_bayes.sampling.emulator import Evaluations
-from marketron_bayes.sampling.kernel import Kernel, is_dear
+from marketron_bayes.sampling.kernel import Kernel
+from marketron_bayes.sampling.lifting import Known
 from marketron_bayes.sampling.modes import Gaussian
 from marketron_bayes.sampling.stages import Stages
 from marketron_bayes.sampling.transport import Transport
@@ -26,8 +26,8 @@ TRAINING_ROUNDS = 8
 # Shares of an emulator's draws that are accepted: training stops at the first, and below the second plain NUTS
 # takes over.
 GOOD_ACCEPTANCE, LEAST_ACCEPTANCE = 0.8, 0.5
-# In place of PILOT_DRAWS and GOOD_ACCEPTANCE where outputs are dear. The emulator goes on learning from kept draws.
-THRIFTY = 112, 0.7
+ROUGH_DRAWS, ROUGH_ACCEPTANCE = 112, 0.85  # in their place, where the pilots run on a rough grid
+ANCHORS = 2  # for each score in a round, the exact evaluations that tie a rough grid to the true one
 STRETCH = (
     0.5  # copies of draws this much further from the centre teach the tails, where an error holds a chain
 )
@@ -40,34 +40,49 @@ class Warm:
     kernel: Kernel
     scores: np.ndarray
     acceptance: float = 1.0  # of the emulator's proposals in the last warm-up window
-    known: Evaluations | None = None  # from which the emulator has learned
+    known: Known | None = None  # from which the emulator has learned
 
     @property
     def sampler(self) -> str:
         return "nuts" if self.kernel.emulator is None else "emulator"
 
 
-def warm_up(target: Density, shape: Gaussian, stages: Stages, cut_pool: np.ndarray | None = None) -> Warm:
-    """Tune a kernel for the mode that `shape` approximates; plain NUTS if no emulator is good enough."""
+def warm_up(
+    target: Density,
+    shape: Gaussian,
+    stages: Stages,
+    cut_pool: np.ndarray | None = None,
+    rough: Density | None = None,
+) -> Warm:
+    """Tune a kernel for the mode that `shape` approximates; plain NUTS if no emulator is good enough.
+
+    `rough` is `target` on a far cheaper grid, on which the emulator then does most of its learning.
+    """
     rng = stages.rng("starts")
     cloud = shape.draw(8 * stages.options.chains, rng, 0.7)
     energies = stages.run(
-        "starts", lambda _: {"energy": np.array([evaluate(target, point)[1] for point in cloud])}
+        "starts", lambda _: {"energy": np.array([evaluate(rough or target, point)[1] for point in cloud])}
     )
     starts = cloud[np.argsort(energies["energy"])[: stages.options.chains]]
     cold = Warm(Kernel(target, None, Transport.straight(shape), 0.3, cut_pool), starts[:, None])
-    return rewarm(cold, target, stages)
+    return rewarm(cold, target, stages, rough)
 
 
-def rewarm(warm: Warm, target: Density, stages: Stages) -> Warm:
+def rewarm(warm: Warm, target: Density, stages: Stages, rough: Density | None = None) -> Warm:
     """A kernel for `target`, where the draws of `warm` lie."""
-    warm = Warm(dataclasses.replace(warm.kernel, exact=target, inner=2), warm.scores)
+    rough = None if target.cut else rough
+    warm = Warm(dataclasses.replace(warm.kernel, exact=target, inner=2, rough=rough), warm.scores)
     if stages.options.sampler == "emulator":
-        trained = _train(warm, stages)
-        if (acceptance := trained.acceptance) >= LEAST_ACCEPTANCE:
+        trained = (_train_roughly if rough else _train)(warm, stages)
+        if (acceptance := trained.acceptance) >= least_acceptance(trained.kernel):
             return trained
         stages.progress.say(f"Only {acceptance:.0%} of the emulator's draws are accepted: using plain NUTS.")
     return tune_nuts(warm, stages)
+
+
+def least_acceptance(kernel: Kernel) -> float:
+    """Of an emulator's proposals, below which plain NUTS is the better sampler."""
+    return LEAST_ACCEPTANCE / (4 if kernel.is_dear else 1)
 
 
 def tune_nuts(warm: Warm, stages: Stages) -> Warm:
@@ -110,50 +125,92 @@ def reshaped(warm: Warm, rng: np.random.Generator) -> Warm:
     )
 
 
+def _evaluated(density: Density, stages: Stages, name: str, scores: np.ndarray) -> Evaluations:
+    found = stages.run(
+        name, lambda _: {"scores": scores, "outputs": np.array(in_threads(density.outputs, scores))}
+    )
+    rows = np.arange(len(found["scores"]))
+    own = found.get("parent", rows) == rows  # format 1 also held finite differences
+    return Evaluations(found["scores"][own], found["outputs"][own])
+
+
+def _some(
+    warm: Warm, scores: np.ndarray, count: int, rng: np.random.Generator, stretch: float = 0.0
+) -> np.ndarray:
+    chosen = rng.permutation(np.unique(scores.reshape(-1, scores.shape[-1]), axis=0))[:count]
+    return chosen + stretch * (chosen - warm.kernel.shape.centre)
+
+
+def _design(warm: Warm, rng: np.random.Generator) -> np.ndarray:
+    """Where an emulator first learns: around the mode, or where earlier chains went."""
+    shape, costly = warm.kernel.shape, warm.kernel.exact.costly
+    if warm.scores.shape[1] == 1:
+        return shape.draw(20 * costly + 40, rng)
+    drawn = _some(warm, warm.scores, 30 * costly, rng), _some(warm, warm.scores, 10 * costly, rng, STRETCH)
+    return np.concatenate([shape.draw(10 * costly, rng), *drawn])
+
+
+def _announce(stages: Stages, round_: int, acceptance: float) -> None:
+    stages.progress.say(f"Emulator, round {round_ + 1}: {acceptance:.0%} of its proposals are accepted.")
+
+
 def _train(warm: Warm, stages: Stages) -> Warm:
     """Alternate between short corrected chains, and fitting the emulator where they went.
 
     Uncorrected chains would be cheaper, but get trapped where the emulator happens to fit the data and the exact
     outputs do not.
     """
-    target, costly, rng = warm.kernel.exact, warm.kernel.exact.costly, stages.rng("design")
-    pilot_draws, good = THRIFTY if is_dear(target) else (PILOT_DRAWS, GOOD_ACCEPTANCE)
-    count, informed = max(pilot_draws // stages.options.chains, 20), warm.scores.shape[1] > 1
-
-    def evaluated(name: str, scores: np.ndarray) -> Evaluations:
-        found = stages.run(
-            name, lambda _: {"scores": scores, "outputs": np.array(in_threads(target.outputs, scores))}
-        )
-        own = found.get("parent", np.arange(len(found["scores"]))) == np.arange(len(found["scores"]))
-        return Evaluations(
-            found["scores"][own], found["outputs"][own]
-        )  # format 1 also held finite differences
-
-    def some(scores: np.ndarray, number: int, stretch: float = 0.0) -> np.ndarray:
-        chosen = rng.permutation(np.unique(scores.reshape(-1, scores.shape[-1]), axis=0))[:number]
-        return chosen + stretch * (chosen - warm.kernel.shape.centre)
-
-    design = [warm.kernel.shape.draw(10 * costly if informed else 20 * costly + 40, rng)]
-    if informed:
-        design += [some(warm.scores, 30 * costly), some(warm.scores, 10 * costly, STRETCH)]
-    data = evaluated("design", np.concatenate(design))
+    target, rng = warm.kernel.exact, stages.rng("design")
+    count, informed = max(PILOT_DRAWS // stages.options.chains, 20), warm.scores.shape[1] > 1
+    known = Known(target, _evaluated(target, stages, "design", _design(warm, rng)))
     for round_ in range(TRAINING_ROUNDS):
-        moves = emulator.train(target, data, rng)
-        warm, drawn = _pilot(_moving(warm, moves), count, stages, f"pilot{round_}")
-        acceptance = float(drawn["exact_acceptance"].mean())
-        stages.progress.say(f"Emulator, round {round_ + 1}: {acceptance:.0%} of its proposals are accepted.")
-        data = data.join(Evaluations.of(drawn))
-        data = data.join(evaluated(f"tails{round_}", some(drawn["scores"], 6 * costly, STRETCH)))
-        if acceptance >= good and (informed or round_ > 0):
-            break
-    moving = _moving(warm, emulator.train(target, data, rng))
-    warm, drawn = _pilot(moving, count, stages, "settle", reshape=False)
-    if np.mean(drawn.get("divergent_share", 0.0)) >= MAX_DIVERGENT_SHARE:  # cheaper now than after sampling
-        warm = dataclasses.replace(
-            warm, kernel=dataclasses.replace(warm.kernel, step_size=warm.kernel.step_size / 2)
+        warm, drawn = _pilot(_moving(warm, known.emulator(rng)), count, stages, f"pilot{round_}")
+        _announce(stages, round_, warm.acceptance)
+        tails = _some(warm, drawn["scores"], 6 * target.costly, rng, STRETCH)
+        known = known.with_exact(
+            Evaluations.of(drawn).join(_evaluated(target, stages, f"tails{round_}", tails))
         )
-    return dataclasses.replace(warm, known=data)
+        if warm.acceptance >= GOOD_ACCEPTANCE and (informed or round_ > 0):
+            break
+    return dataclasses.replace(_settled(_moving(warm, known.emulator(rng)), count, stages), known=known)
 
 
-def _moving(warm: Warm, stand_in: Any) -> Warm:
-    return Warm(dataclasses.replace(warm.kernel, emulator=stand_in), warm.scores)
+def _train_roughly(warm: Warm, stages: Stages) -> Warm:
+    """As `_train`, but the chains are corrected by the rough grid, lifted to agree with a few exact evaluations."""
+    target, rough, stages = warm.kernel.exact, warm.kernel.rough, stages.within("rough")
+    assert rough
+    rng, costly, count = stages.rng("design"), target.costly, max(ROUGH_DRAWS // stages.options.chains, 20)
+    design, informed = _design(warm, rng), warm.scores.shape[1] > 1
+    anchors = _evaluated(target, stages, "anchors", rng.permutation(design)[: 2 * ANCHORS * costly + 10])
+    known = Known(target, anchors, rough, _evaluated(rough, stages, "design", design))
+
+    def taught(warm: Warm) -> Warm:
+        lifted = known.lifted(rng)
+        return _moving(warm, known.emulator(rng, lifted), exact=lifted)
+
+    for round_ in range(TRAINING_ROUNDS):
+        warm, drawn = _pilot(taught(warm), count, stages, f"pilot{round_}")
+        _announce(stages, round_, warm.acceptance)
+        tails = [_some(warm, drawn["scores"], 6 * costly, rng, STRETCH * share) for share in (0.5, 1.0)]
+        spread = np.concatenate([*tails, warm.kernel.shape.draw(4 * costly, rng)])
+        known = known.with_cheap(
+            Evaluations.of(drawn).join(_evaluated(rough, stages, f"tails{round_}", spread))
+        )
+        anchors = _evaluated(target, stages, f"anchors{round_}", tails[0][: ANCHORS * costly])
+        known = known.with_exact(anchors)
+        if warm.acceptance >= ROUGH_ACCEPTANCE and (informed or round_ > 0):
+            break
+    warm = _settled(taught(warm), count, stages)
+    return dataclasses.replace(warm, kernel=dataclasses.replace(warm.kernel, exact=target), known=known)
+
+
+def _settled(warm: Warm, count: int, stages: Stages) -> Warm:
+    """With its final step size. Halving that after divergences is cheaper now than after sampling."""
+    warm, drawn = _pilot(warm, count, stages, "settle", reshape=False)
+    share = 0.5 if np.mean(drawn.get("divergent_share", 0.0)) >= MAX_DIVERGENT_SHARE else 1.0
+    kernel = dataclasses.replace(warm.kernel, step_size=share * warm.kernel.step_size)
+    return dataclasses.replace(warm, kernel=kernel)
+
+
+def _moving(warm: Warm, stand_in: Any, **changes: Any) -> Warm:
+    return Warm(dataclasses.replace(warm.kernel, emulator=stand_in, **changes), warm.scores)

@@ -72,6 +72,7 @@ def test_an_exact_symmetry_of_the_model_is_a_null_vector(truth, small_surface):
     # With c_x = 0 only y - ybar matters, so y_0 and ybar can move together.
     pricer, names = mb.surface_pricer(small_surface), ("sigma0", "mu", "ybar", "y_0")
     values = vars(truth.replace(c_x=0.0, c_y=0.5, y_0=1.55))
+    values = {name: value for name, value in values.items() if value is not None}
     chart = Chart.at(values, names, {"c_x", "c_y", "y_0", "k"})
     function = residuals(chart, pricer.lattice, pricer.to_quotes, 0.0)
     own, other = (spectrum.jacobian(function, chart.origin, step) for step in (1e-4, 2e-4))

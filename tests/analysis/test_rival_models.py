@@ -38,6 +38,7 @@ def by_quadrature(surface, spec):
     return logsumexp(-problem.target.energy(grid)) + size * np.log(0.25 / np.sqrt(2 * np.pi))
 
 
+@pytest.mark.slow
 def test_the_factors_are_those_of_quadrature_under_each_degree(monkeypatch):
     monkeypatch.setattr(Pde, "__call__", on_lattice)
     monkeypatch.setattr(Problem, "reference", lambda *_: np.zeros(1))

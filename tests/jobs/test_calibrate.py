@@ -15,7 +15,9 @@ from arviz_stats.base import array_stats
 import marketron_bayes as mb
 from marketron_bayes.market.export import surface_csv
 from marketron_bayes.model import quotes
-from marketron_bayes.sampling import checkpoint
+from marketron_bayes.model.space import build_space
+from marketron_bayes.runs.draws import mode_centres
+from marketron_bayes.sampling import checkpoint, modes
 
 BRIEF = "--draws", 20, "--chains", 2, "--no-analyses"
 QUICK = {"chains": 2, "draws": 100, "analyses": False}
@@ -143,6 +145,7 @@ def test_a_full_disk_loses_nothing_and_resuming_gives_the_same_draws(
         np.testing.assert_array_equal(getattr(resumed.params(), name), draws)
 
 
+@pytest.mark.slow
 def test_another_seed_gives_other_draws_and_compare_prefers_the_true_spec(quick_run, small_surface):
     assert not np.any(mb.calibrate(small_surface, seed=1, **QUICK).params().mu == quick_run.params().mu)
     wrong = mb.calibrate(small_surface, {"parameters": {"rho": -0.1, "c": 0.03}}, **QUICK)
@@ -152,6 +155,29 @@ def test_another_seed_gives_other_draws_and_compare_prefers_the_true_spec(quick_
     (step,) = result["freedoms"]
     assert (step["run"], step["over"], step["frees"]) == ("true", "wrong", ["c"]) and step["rmse_gain"] > 0.1
     assert any("Holding rho" in warning for warning in mb.check(wrong)["warnings"])
+
+
+def test_a_run_starts_from_another_days_modes_and_keeps_its_own_posterior(
+    quick_run, run_folder, small_surface, monkeypatch
+):
+    find, searched = modes.find_modes, []
+    monkeypatch.setattr(
+        modes, "find_modes", lambda target, first: searched.append(first) or find(target, first)
+    )
+    warm = mb.calibrate(small_surface, start_from=run_folder, **QUICK)
+    stored = mb.load_run(run_folder).idata["unconstrained_posterior"]
+    assert len(searched[0]) == 3 and searched[0][-1, 0] == pytest.approx(float(stored["sigma0"].median()))
+    cold = quick_run.params().mu
+    assert np.median(warm.params().mu) == pytest.approx(np.median(cold), abs=0.6 * cold.std())
+    with pytest.raises(mb.InputError, match="start_from must be a Run"):
+        mb.calibrate(small_surface, start_from=small_surface)
+
+
+def test_the_modes_of_another_spec_give_starts_within_this_ones_prior(run):
+    space = build_space(mb.load_spec("signal"))
+    (start,) = mode_centres(run, space)
+    assert np.all(np.abs(start) <= 3) and start[space.names.index("drive")] == pytest.approx(0, abs=1e-6)
+    assert space.values(start)["mu"] == pytest.approx(np.median(run.params().mu), rel=1e-3)
 
 
 def test_mirror_modes_are_both_found_and_weighed_by_their_priors(small_surface):
@@ -176,6 +202,7 @@ def test_mirror_modes_are_both_found_and_weighed_by_their_priors(small_surface):
 
 
 @pytest.mark.parametrize(("k", "verdict"), [(2.0, "equilibrium"), (10.0, "driven")])
+@pytest.mark.slow
 def test_where_k_matters_the_test_tells_equal_rates_from_unequal(k, verdict):
     known = {"sigma0": 0.15, "alpha": 2.0, "beta": 3.0, "c": 0.0, "fbar": 0.15, "sigma_z": 3.0}
     surface = mb.simulate_surface(mb.Params(mu=2.0, k=k, **known), maturities=(0.06, 0.2, 0.45), noise=0.0005)

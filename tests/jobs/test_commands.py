@@ -23,6 +23,7 @@ def test_a_result_is_printed_and_joins_the_run_and_its_report(command, run_folde
     assert f"<h2>{heading}</h2>" in (run_folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_simulated_chain_reads_back_and_the_flat_one_fits_flat(command, tmp_path):
     assert (
         command(

@@ -32,6 +32,7 @@ def test_the_pool_gives_back_the_joint_draws_of_all_that_the_options_do_not_set(
         np.testing.assert_allclose(column, measured.draws[name].ravel(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_draw_of_a_calibration_keeps_its_physical_flow_and_replaced_entries_are_named(
     measured, small_surface, truth, monkeypatch
 ):

@@ -160,7 +160,12 @@ def test_batch_calibrates_again_exactly_when_the_quotes_have_changed(days, in_pr
         days(dataclasses.replace(surface, underlying="RUT", quoted_at="2024-01-03 16:00"), underlying="RUT")
 
 
-def test_sbc_keeps_its_replicates_when_it_is_extended(in_process, tmp_path):
+@pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_sbc_keeps_its_replicates_when_it_is_extended(in_process, tmp_path, monkeypatch, sampled):
+    if not sampled:
+        monkeypatch.setattr(
+            sbc, "_replicate", lambda *_: {"ranks": {"mu": 10 * len(in_process)}, "max_r_hat": 1}
+        )
     first, second = (mb.sbc(tmp_path, replicates=count) for count in (2, 3))
     assert in_process == ["0", "1", "2"] and (tmp_path / "report.html").exists()
     assert second["parameters"]["mu"]["ranks"][:2] == first["parameters"]["mu"]["ranks"]

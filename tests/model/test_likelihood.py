@@ -88,6 +88,7 @@ def test_numpyro_priors_replace_the_specs(small_surface):
     assert trace["model_iv"]["value"].shape == (30,)
 
 
+@pytest.mark.slow
 def test_likelihood_and_gradient_are_finite_across_the_default_prior(small_surface):
     target = Problem(small_surface, mb.Spec()).target
     slope = compiled(jax.value_and_grad(target.energy))

@@ -31,7 +31,7 @@ BP = 1e-4
 def test_reference_vols(case):
     rows = REFERENCE[case]
     first = rows.iloc[0]
-    p = mb.Params(**among(first))
+    p = mb.Params(**among(first.to_dict()))
     vols = mb.implied_vols(p, rows["T"], rows["log_moneyness"], first["r"], first["q"], first["size"])
     excess = np.abs(np.asarray(vols) - rows["iv"]) - 2 * BP - rows["error"]
     # One row is known to miss. The table's puts at that expiry both lie 7e-5 in price below ours, and its calls
@@ -48,7 +48,7 @@ def test_the_grid_keeps_the_forward_under_strong_feedback():
         pde = accurate.equation(p, 0.4, first["r"], first["q"], valuation.MEDIUM)
         return (pde.masses(pde.readout()) * jnp.exp(pde.grid.x)).sum()
 
-    assert forward(mb.Params(**among(first))) == pytest.approx(1.0, abs=1e-6)
+    assert forward(mb.Params(**among(first.to_dict()))) == pytest.approx(1.0, abs=1e-6)
 
 
 @pytest.mark.parametrize("size", [0.0, 5.0])
@@ -125,6 +125,7 @@ def test_monte_carlo_with_a_large_premium(flow):
     np.testing.assert_allclose(vols, monte_carlo(p, 0.5, k), atol=15 * BP)
 
 
+@pytest.mark.slow
 def test_time_steps_converge_at_second_order(truth):
     coarse, middle, fine = (
         np.asarray(
@@ -136,6 +137,7 @@ def test_time_steps_converge_at_second_order(truth):
     assert 1.7 < order < 2.4
 
 
+@pytest.mark.slow
 def test_both_modes_of_differentiation_match_differences(truth):
     def total(p, T):
         return mb.implied_vols(p, T, K, 0.02, 0.01).sum()

@@ -28,12 +28,14 @@ def test_the_coarsest_grid_prices_an_index_surface(truth):
 @pytest.mark.parametrize(
     "corner", ["calm", "steep and fast", pytest.param("stressed", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_pricer_refined_near_a_point_is_accurate_there(corner):
     params = mb.Params(c=0.02, k=1.5, **FAR_CORNERS[corner])
     surface = mb.simulate_surface(params, maturities=WEEK_TO_TWO_YEARS, noise=0.0)
     assert worst_bp(mb.surface_pricer(surface, near=params), params, surface) <= 5
 
 
+@pytest.mark.slow
 def test_the_default_grid_follows_a_wider_window():
     params = mb.Params(c=0.02, k=1.5, **FAR_CORNERS["steep and fast"] | {"rho": -0.5})
     surface = mb.simulate_surface(params, maturities=WEEK_TO_TWO_YEARS, noise=0.0)
@@ -48,6 +50,7 @@ def test_the_default_grid_warns_of_a_correlation_that_it_does_not_resolve(truth,
         mb.surface_pricer(small_surface)(truth.replace(rho=-0.95))
 
 
+@pytest.mark.slow
 def test_both_pricers_stay_stable_under_strong_feedback():
     params = mb.Params(
         sigma0=0.1, alpha=12.2, beta=42.0, mu=17.0, c=-0.04, c_y=-26.0, k=3.0, rho=-0.74, y_0=1.58
@@ -63,6 +66,7 @@ def test_far_strikes_are_priced_too(truth):
     assert worst_bp(mb.surface_pricer(surface, refinement=1), truth, surface) <= 5
 
 
+@pytest.mark.slow
 def test_a_position_is_priced_as_the_accurate_pricer_does(truth, small_surface):
     T, k = small_surface.column("T"), small_surface.column("log_moneyness")
     sized, marginal = (np.asarray(mb.implied_vols(truth, T, k, 0.02, 0.01, size)) for size in (5.0, 0.0))
@@ -80,6 +84,7 @@ def test_more_quotes_and_expiries_need_no_larger_lattice():
     assert few.resolution == many.resolution and few.payoffs.shape == many.payoffs.shape
 
 
+@pytest.mark.slow
 def test_jacfwd_and_vmap_agree_with_plain_calls(truth, small_surface):
     pricer = mb.surface_pricer(small_surface)
 

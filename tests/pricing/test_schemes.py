@@ -37,6 +37,7 @@ def order_and_error(scheme, case, T, counts, factor):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_a_large_position_converges_at_second_order(scheme):
     order, error = order_and_error(scheme, "large_position", 0.25, SMALL, 0.5)
     assert 1.7 < order < 2.4 and error < 50 * BP

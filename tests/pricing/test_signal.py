@@ -102,6 +102,7 @@ def test_the_fast_pricer_and_its_gradient():
         assert getattr(slope, name) == pytest.approx(float(up - down) / 2e-5, rel=1e-4), name
 
 
+@pytest.mark.slow
 def test_simulated_paths_price_as_the_equation_does():
     p = P.replace(c=0.0, fbar=0.0)
     paths = mb.simulate_paths(p, horizon=T, steps=100, paths=60_000)

@@ -35,6 +35,7 @@ def log_prices_in_shares(p, T, paths, longest_step):
     return np.concatenate(ends)
 
 
+@pytest.mark.slow
 def test_the_forwards_defect_is_the_chance_of_an_explosion_in_shares():
     exploded = log_prices_in_shares(LEAKING, 1.0, 8000, 0.002) == 30
     assert accurate.forward_defect(LEAKING, 1.0, 0.0, 0.0) == pytest.approx(exploded.mean(), abs=0.02)
@@ -51,6 +52,7 @@ def test_a_martingale_has_no_defect():
         assert accurate.forward_defect(p, 0.5, 0.0, 0.0) < audit.NO_DEFECT
 
 
+@pytest.mark.slow
 def test_the_audit_fails_on_calls_that_a_lost_forward_leaves_in_doubt():
     surface = mb.simulate_surface(LEAKING, maturities=(0.06, 0.2, 0.45), noise=0.0)
     expected, calls = audit.accurate_vols(surface, [LEAKING], 0.0), surface.column("log_moneyness") >= 0

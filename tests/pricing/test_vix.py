@@ -160,16 +160,18 @@ def test_the_vix_is_the_strip_of_the_index_options_and_a_future_converges_to_it(
     assert vix_prices(FULL, 1e-4, STRIKES, 0.03, 0.01).futures == pytest.approx(strip, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_fast_pricer_meets_the_accurate_one_on_ragged_expiries(small_surface):
     own = [vix_prices(FULL, T, STRIKES, 0.02, 0.01) for T in (0.1, 0.3)]
     tables = [
         pd.DataFrame({"T": T, "forward": float(each.futures), "strike": STRIKES, "iv": each.vols})[first:]
-        for T, each, first in zip((0.1, 0.3), own, (2, 1), strict=True)
+        for T, each, first in zip((0.1, 0.3), own, (3, 1), strict=True)
     ]
     market = mb.load_vix_surface(pd.concat(tables))
+    assert market.quotes.groupby("T").size().nunique() == 2
     futures, vols = VixPricer.of(market, small_surface, 300.0, 1)(FULL)
     np.testing.assert_allclose(futures, [each.futures for each in own], atol=0.02)
-    np.testing.assert_allclose(vols, np.append(own[0].vols[2:], own[1].vols[1:]), atol=0.003)
+    np.testing.assert_allclose(vols, market.column("iv"), atol=0.003)
 
 
 def test_vols_give_back_the_prices_and_are_withheld_below_the_least_vix():

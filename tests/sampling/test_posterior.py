@@ -37,6 +37,9 @@ class Rungs:
             else None
         )
 
+    def rough(self):
+        return self.targets[0] if self.refinement else None
+
     def reference(self, scores):
         return (self.target if self.blind and self.blind.pop() else self.targets[-1]).outputs(scores)
 

@@ -83,6 +83,23 @@ def test_a_biased_emulator_is_corrected(target):
     assert used == "emulator" and follows(draws["scores"], MEAN, COVARIANCE)
 
 
+def test_a_rough_grid_teaches_the_emulator_and_leaves_the_posterior_exact(plain, target, monkeypatch):
+    rough = plain(0.7 * SLOPES[:, 1:], SLOPES @ SHIFT, bends=0.002)
+    assert not follows(sampler.sample(*warmed(rough))["scores"], MEAN, COVARIANCE)
+    outputs, priced = type(target).outputs, []
+    monkeypatch.setattr(
+        type(target), "outputs", lambda own, at: priced.append(own is target) or outputs(own, at)
+    )
+    stages, (mode,) = Stages(Options()), modes.find_modes(target, np.zeros((1, 2)))
+    priced.clear()
+    warm = warmup.warm_up(target, mode.shape, stages, rough=rough)
+    assert sum(priced) < len(priced) / 10
+    draws, used, *_ = sampler.exact_draws(warm, stages)
+    assert used == "emulator" and draws["exact_acceptance"].mean() > 0.9
+    assert follows(draws["scores"], MEAN, COVARIANCE)
+    np.testing.assert_allclose(draws["lp"], -target.energy(draws["scores"]))
+
+
 def test_an_emulator_that_holds_a_chain_is_retrained(target):
     warm, stages = warmed(target)
     tail = np.broadcast_to(MEAN + 3 * np.sqrt(np.diag(COVARIANCE)), warm.scores.shape)
@@ -121,7 +138,7 @@ def test_statistics_describe_the_draw_and_not_a_refused_proposal(target, monkeyp
 
     def diverging(*arguments):
         point, report = nuts.transitions(*arguments)
-        return point, report._replace(diverging=True)
+        return point, report._replace(divergences=1)
 
     monkeypatch.setattr(kernel, "transitions", diverging)
     draws = with_emulator(warm, scaled(target, 0.7)).kernel.sample(MEAN, np.random.default_rng(0), 100)
@@ -160,6 +177,7 @@ def errors_in_moments(draws, moments):
     )
 
 
+@pytest.mark.slow
 def test_a_curved_cut_posterior_is_right_with_a_poor_emulator_and_a_short_inner_chain_is_caught(curved):
     target, moments = curved
     warm, stages = warmed(target, "nuts", draws=700)
@@ -189,6 +207,7 @@ def test_an_inner_chain_that_starts_high_on_a_wall_descends(plain):
     assert np.abs(draws["scores"][:, 1]).max() < 3
 
 
+@pytest.mark.slow
 def test_inner_chains_that_never_settle_are_lengthened_and_then_reported(curved, monkeypatch):
     warm, stages = warmed(curved[0], "nuts", draws=80)
     monkeypatch.setattr(sampler, "LENGTHENINGS", 1)

@@ -91,6 +91,9 @@ class HistoryProblem:
         widest = self.grid.reach == REACHES[-1]
         return None if widest else HistoryProblem(self.history, self.refinement + 1, self.variant)
 
+    def rough(self) -> None:
+        """A narrower grid costs little less, and loses the crises."""
+
     def reference(self, scores: np.ndarray) -> np.ndarray:
         accurate = dataclasses.replace(self.target, forward=Filter(self.history, REFERENCE))
         return np.array([accurate.outputs(point) for point in scores])
