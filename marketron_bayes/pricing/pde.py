@@ -32,9 +32,14 @@ from marketron_bayes.pricing.stepper import SIGNAL_PECLET, Drift, Kind, Stepper,
 
 GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
 SHARP = 0.3  # implicit weight for prices: near the least stable one, where the splitting error is smallest
+SHARP_IN_THREE = 0.41  # with a third factor, mixed derivatives make the scheme unstable below 0.402
 DAMPED = 0.8  # and for C0, whose source can be stiff
 
 DRIFTING = 3.5  # the Sharpe ratio times sqrt(T) at which the weight for prices is halfway between the two
+# Far down in x, a coupling makes lambda^2 T run to thousands, and the signal's polynomial cannot follow `C0` there.
+# Paths shun that region already at a few units. So with the signal it levels off, at this many plus that many
+# times its typical value.
+SHUNNED = 40.0, 30.0
 # Reverse mode repeats a step instead of storing its intermediate fields, which is faster as well as smaller.
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
@@ -98,7 +103,8 @@ class Equation:
         self.signal = None if p.b2 is None else SignalAxis(p, self.T, resolution.signal_nodes, pull)
         # The small weight is stable only while diffusion rules. A large Sharpe ratio makes y drift instead.
         drifting = (market_price_of_risk(p, 0.0, 0.0, p.value("y_0")) ** 2 * self.T / DRIFTING**2) ** 2
-        weight = SHARP + (DAMPED - SHARP) * drifting / (1 + drifting)
+        sharp = SHARP if self.signal is None else SHARP_IN_THREE
+        weight = sharp + (DAMPED - sharp) * drifting / (1 + drifting)
         y, dt = self.memory.nodes, (end - start) / resolution.steps
         kind: Kind = "shares" if shares else "claim" if during is None else "volatility"
         self.grid = Stepper(p, y, self.signal, resolution.prices, at.scale, weight, dt, kind)
@@ -106,7 +112,7 @@ class Equation:
         coarse = Stepper(
             p, y, self.signal, resolution.premium, at.scale, DAMPED, lengths.mean(axis=0), "premium"
         )
-        pushes = self._premium_push(coarse, end - back, lengths)
+        pushes = self._premium_push(coarse, end - back, lengths, span.sharpe[:, None])
         if resolution.premium_steps:
             between = make_interp_spline(long[0], np.eye(len(back)), k=1)(own[0])
             pushes = tuple(jnp.tensordot(between, push, axes=1) for push in pushes)
@@ -129,9 +135,12 @@ class Equation:
         added = capped(p.rho_x_theta * hedged - signal.pull, spread, SIGNAL_PECLET)
         return Drift(of_y, signal.reversion(spread) + added, spread), sharpe
 
-    def _premium_push(self, grid: Stepper, times: Array, lengths: Array) -> tuple[Array, ...]:
+    def _premium_push(self, grid: Stepper, times: Array, lengths: Array, typical: Column) -> tuple[Array, ...]:
         """`M u_h` at every step."""
         drifts, sharpe = self._hedged_drift(grid, times)
+        squared = sharpe**2
+        if self.signal is not None:
+            squared = capped(squared, 1 / (SHUNNED[0] / self.T + SHUNNED[1] * typical**2), 1.0)
 
         @_recomputed
         def retreat(u: Field, step: tuple[Column, Drift, Field]) -> tuple[Field, tuple[Field, ...]]:
@@ -139,7 +148,7 @@ class Equation:
             earlier = grid.nonlinear_step(u, dt, drift, 1.0, lambda u: -source - self.r * u)
             return earlier, grid.push((u + earlier) / 2, 1.0, drift.spread)
 
-        return lax.scan(retreat, jnp.zeros(sharpe.shape[1:]), (lengths, drifts, sharpe**2 / 2))[1]
+        return lax.scan(retreat, jnp.zeros(sharpe.shape[1:]), (lengths, drifts, squared / 2))[1]
 
     def readout(self, x_order: int = 0) -> Field:
         """Weights that read a field at today's state, or its derivative of order up to 2 in x."""

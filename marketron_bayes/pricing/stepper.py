@@ -25,7 +25,7 @@ SWIFT_WEIGHT = 0.9  # the implicit weight of a drift that outruns the time step
 # and then a cap keep the solution finite there; both vanish as the grid is refined.
 VISCOUS_PECLET = 1.0
 CAPPED_PECLET = 20.0
-SIGNAL_PECLET = 4.0  # the same cap for the signal, in its deviations: its nodes reach no further
+SIGNAL_PECLET = 1.0  # the same cap for the signal, in its deviations: beyond, its highest modes grow
 # A drift that outruns diffusion between nodes leaves a sawtooth that can grow. Beyond this Peclet number it
 # is differenced with an upwind bias, of fifth order.
 UPWIND_PECLET = 2.0

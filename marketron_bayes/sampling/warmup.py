@@ -22,7 +22,7 @@ WARM_UP_WINDOWS = (
     40,
 )  # of plain NUTS; all but the last end with a new transport, pooled over the chains
 PILOT_DRAWS = 160  # of all chains, in each training round
-TRAINING_ROUNDS = 8
+TRAINING_ROUNDS, FURTHER_ROUNDS = 8, 2  # the second after a grid is refined
 # Shares of an emulator's draws that are accepted: training stops at the first, and below the second plain NUTS
 # takes over.
 GOOD_ACCEPTANCE, LEAST_ACCEPTANCE = 0.8, 0.5
@@ -71,9 +71,10 @@ def warm_up(
 def rewarm(warm: Warm, target: Density, stages: Stages, rough: Density | None = None) -> Warm:
     """A kernel for `target`, where the draws of `warm` lie."""
     rough = None if target.cut else rough
+    inherited = warm.known and (warm.known.cheap or warm.known.exact)  # either way, of the coarsest grid
     warm = Warm(dataclasses.replace(warm.kernel, exact=target, inner=2, rough=rough), warm.scores)
     if stages.options.sampler == "emulator":
-        trained = (_train_roughly if rough else _train)(warm, stages)
+        trained = _train_roughly(warm, stages, inherited) if rough else _train(warm, stages)
         if (acceptance := trained.acceptance) >= least_acceptance(trained.kernel):
             return trained
         stages.progress.say(f"Only {acceptance:.0%} of the emulator's draws are accepted: using plain NUTS.")
@@ -175,20 +176,20 @@ def _train(warm: Warm, stages: Stages) -> Warm:
     return dataclasses.replace(_settled(_moving(warm, known.emulator(rng)), count, stages), known=known)
 
 
-def _train_roughly(warm: Warm, stages: Stages) -> Warm:
+def _train_roughly(warm: Warm, stages: Stages, inherited: Evaluations | None) -> Warm:
     """As `_train`, but the chains are corrected by the rough grid, lifted to agree with a few exact evaluations."""
     target, rough, stages = warm.kernel.exact, warm.kernel.rough, stages.within("rough")
     assert rough
     rng, costly, count = stages.rng("design"), target.costly, max(ROUGH_DRAWS // stages.options.chains, 20)
     design, informed = _design(warm, rng), warm.scores.shape[1] > 1
     anchors = _evaluated(target, stages, "anchors", rng.permutation(design)[: 2 * ANCHORS * costly + 10])
-    known = Known(target, anchors, rough, _evaluated(rough, stages, "design", design))
+    known = Known(target, anchors, rough, inherited or _evaluated(rough, stages, "design", design))
 
     def taught(warm: Warm) -> Warm:
         lifted = known.lifted(rng)
         return _moving(warm, known.emulator(rng, lifted), exact=lifted)
 
-    for round_ in range(TRAINING_ROUNDS):
+    for round_ in range(FURTHER_ROUNDS if inherited else TRAINING_ROUNDS):
         warm, drawn = _pilot(taught(warm), count, stages, f"pilot{round_}")
         _announce(stages, round_, warm.acceptance)
         tails = [_some(warm, drawn["scores"], 6 * costly, rng, STRETCH * share) for share in (0.5, 1.0)]

@@ -86,6 +86,24 @@ def test_constant_volatility_hides_the_signal_too():
     np.testing.assert_allclose(vols(P.replace(alpha=0.0, beta=0.0)), P.sigma0, atol=0.2 * BP)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "hard",
+    [
+        {"sigma0": 0.101, "alpha": 8.2, "beta": 22.7, "mu": 46.0, "k": 2.35, "rho": -0.2, "power": 1.6}
+        | {"c_x": -0.05, "c_y": -3.1, "b2": 39.0, "rho_x_theta": -0.79},
+        {"sigma0": 0.1, "alpha": 4.5, "beta": 7.4, "mu": 3.8, "k": 47.0, "rho": -0.5, "power": 1.36}
+        | {"c_x": -0.02, "c_y": -3.1, "b2": 35.0, "rho_x_theta": -0.79},
+    ],
+    ids=["a Sharpe ratio that runs away in a fall", "a nearly complete market"],
+)
+def test_long_options_are_stable_and_match_the_fast_pricer(hard):
+    p = mb.Params(c=0.0, fbar=0.06, **hard)
+    surface = mb.simulate_surface(p, maturities=(1.0, 2.0), noise=0.0)
+    assert len(surface) == 20
+    np.testing.assert_allclose(mb.surface_pricer(surface, near=p)(p), surface.column("iv"), atol=5e-4)
+
+
 def test_correlations_beyond_the_unit_circle_are_refused():
     with pytest.raises(mb.InputError, match="must not exceed 1"):
         P.replace(rho=-0.9)
