@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Two rows of the benchmark need market files that cannot be fetched.
+CRASH ?= $(wildcard ../shared/data/cboe_quotedata_v2/spx_2020-03-22.dat)
+PANEL ?= $(wildcard ../shared/data/panel/*.csv)
 
 .PHONY: demo tutorial test test-slow test-lowest lint benchmark
 
@@ -29,8 +32,8 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-benchmark: demo/spxw_2019-06-26.csv .venv/installed
-	$(BIN)/python benchmarks/speed.py $<
+benchmark: demo/spxw_2019-06-26.csv demo/closes.csv .venv/installed
+	$(BIN)/python benchmarks/speed.py $< --closes demo/closes.csv $(addprefix --crash ,$(CRASH)) $(addprefix --panel ,$(PANEL))
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'

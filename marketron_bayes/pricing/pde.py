@@ -135,7 +135,9 @@ class Equation:
         added = capped(p.rho_x_theta * hedged - signal.pull, spread, SIGNAL_PECLET)
         return Drift(of_y, signal.reversion(spread) + added, spread), sharpe
 
-    def _premium_push(self, grid: Stepper, times: Array, lengths: Array, typical: Column) -> tuple[Array, ...]:
+    def _premium_push(
+        self, grid: Stepper, times: Array, lengths: Array, typical: Column
+    ) -> tuple[Array, ...]:
         """`M u_h` at every step."""
         drifts, sharpe = self._hedged_drift(grid, times)
         squared = sharpe**2
