@@ -22,6 +22,7 @@ from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling import emulator, modes, sampler
 from marketron_bayes.sampling.kernel import Kernel
+from marketron_bayes.sampling.lifting import Known
 from marketron_bayes.sampling.stages import Options, Stages
 from marketron_bayes.sampling.transport import Transport
 from marketron_bayes.sampling.warmup import Warm
@@ -50,7 +51,8 @@ def posterior_mean(run: mb.Run) -> Fit:
     def fitted(kept: np.ndarray) -> np.ndarray:
         if kept.all():
             return draws.vols.mean(axis=(0, 1))
-        warm = Warm(Kernel(without(problem, kept), stand_in, shape, step), draws.scores, known=known)
+        target = without(problem, kept)
+        warm = Warm(Kernel(target, stand_in, shape, step), draws.scores, known=Known(target, known))
         outputs = sampler.sample(warm, Stages(Options(draws=DRAWS)))["outputs"]
         return problem.pricer.to_quotes @ outputs[:, BURN_IN:].mean(axis=(0, 1))
 
