@@ -68,7 +68,8 @@ def calibrate(
         sampler: `emulator` proposes with an emulator and corrects with the PDE. `nuts` uses the PDE's own
             gradient. Both have the same posterior.
         chains: How many for each mode.
-        draws: For each chain. By default 500, and up to 2,000 while the chains have not converged.
+        draws: For each chain. By default 500, or 250 where prices are dear, and up to 2,000 while the chains
+            have not converged.
         target_accept: NUTS's acceptance rate. Higher is slower and diverges less.
         physical: Overrides the spec's `physical.mode`. With closes, `fixed` keeps the two posteriors apart, `cut`
             takes the P-block from the closes, and `joint` gives one posterior from both likelihoods.

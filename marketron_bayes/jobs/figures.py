@@ -27,7 +27,7 @@ UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 def plot(run: Subject | str | Path, name: str, *, mode: int = 1) -> Figure:
-    """A figure of a report, newly drawn in the current Matplotlib style. docs/figures.md lists the names.
+    """A figure of a report, newly drawn in the current Matplotlib style. docs/api.md lists the names.
 
     Args:
         run: A calibration or a physical run; the result of an analysis, of `batch` or of `sbc`; or a folder.

@@ -83,7 +83,7 @@ def test_a_part_may_belong_to_some_runs_alone(stored, monkeypatch, undrawn):
 
 
 def test_the_manual_names_every_figure(root):
-    named = set(re.findall(r"`(\w+)`", (root / "docs/figures.md").read_text(encoding="utf-8")))
+    named = set(re.findall(r"`(\w+)`", (root / "docs/api.md").read_text(encoding="utf-8")))
     assert {name for part in registry.PARTS.values() for name in part.figures} <= named
 
 
