@@ -27,6 +27,7 @@ DECISIVE = 3.0  # the Bayes factor, either way, that a verdict needs
 FRESH_STARTS = 2  # beside those from the run's own modes
 RIVAL = 10.0  # in log evidence on the coarse grid, below the best mode
 KNOWN_DRAWS = 400
+FINEST = 1  # refinement; the next differs by a few bp, in the tails, and costs three times as much
 
 
 class Rivals(NamedTuple):
@@ -71,14 +72,18 @@ def by_degree(problem: Problem) -> list[QuoteTarget]:
     ]
 
 
+def leading_modes(coarse: Problem, starts: np.ndarray) -> list[Gaussian]:
+    found = find_modes(coarse.target, starts)
+    return [mode.shape for mode in found if mode.log_evidence > found[0].log_evidence - RIVAL]
+
+
 def rival_modes(coarse: Problem, near: list[dict[str, Value]], rng: np.random.Generator) -> list[Gaussian]:
     """Searched for from the points `near`, with the common rate at their mu, at their k and between, and afresh."""
     starts = list(coarse.starts(rng, FRESH_STARTS))
     for values in near:
         rates = np.geomspace(values["mu"], values["k"], 3) + 1e-9
         starts += [coarse.space.scores(values | {"mu": rate}).clip(-3, 3) for rate in rates]
-    found = find_modes(coarse.target, np.array(starts))
-    return [mode.shape for mode in found if mode.log_evidence > found[0].log_evidence - RIVAL]
+    return leading_modes(coarse, np.array(starts))
 
 
 def _known(mode: Draws) -> Evaluations:
@@ -89,14 +94,21 @@ def _known(mode: Draws) -> Evaluations:
 def rivals(run: Calibration, seed: int) -> dict[int, Rivals]:
     """By degree."""
     rng, modes = np.random.default_rng(seed), modes_of(run)
-    problem = max((mode.problem for mode in modes), key=lambda each: each.refinement)
+    problem = modes[0].problem.under(run.spec, min(max(mode.facts["refinement"] for mode in modes), FINEST))
     known = Evaluations(*map(np.concatenate, zip(*map(_known, modes), strict=True)))
-    found = [survey(by_degree(problem), [Gaussian.of(mode.scores) for mode in modes], rng, known)]
-    near = [mode.space.values(mode.best()) for mode in modes]
-    for spec in (tied_spec(run.spec), unsignalled_spec(run.spec)):
+    free = survey(by_degree(problem), [Gaussian.of(mode.scores) for mode in modes], rng, known)
+    return beside(free, problem, [mode.space.values(mode.best()) for mode in modes], rng)
+
+
+def beside(
+    free: list[Surveyed], problem: Problem, near: list[dict[str, Value]], rng: np.random.Generator
+) -> dict[int, Rivals]:
+    """The evidences `free` of a problem whose modes are `near`, with those of its two rivals."""
+    found = [free]
+    for spec in (tied_spec(problem.spec), unsignalled_spec(problem.spec)):
         shapes = rival_modes(problem.under(spec), near, rng)
         found.append(survey(by_degree(problem.under(spec, problem.refinement)), shapes, rng))
-    return dict(zip(degrees_of(run.spec), map(Rivals, *found), strict=True))
+    return dict(zip(degrees_of(problem.spec), map(Rivals, *found), strict=True))
 
 
 def factors(degree: int, rivals: Rivals) -> dict[str, Any]:

@@ -240,7 +240,10 @@ def _with_evidence(
         return Sampled(problem, *drawn, error, laplace, np.nan)
     scores, density = drawn.draws["scores"], drawn.draws["lp"]
     found = stages.run(
-        "evidence", lambda rng: {"log": np.array(log_evidence(problem.target, scores, density, rng))}
+        "evidence",
+        lambda rng: {
+            "log": np.array(log_evidence(problem.target, scores, density, rng, rough=problem.rough()))
+        },
     )
     own = np.log1p(-min(_shared(scores, others), DRAINED))  # what another mode holds is counted there
     return Sampled(problem, *drawn, error, float(found["log"][0] + own), float(found["log"][1]))
