@@ -117,15 +117,15 @@ class Equation:
             between = make_interp_spline(long[0], np.eye(len(back)), k=1)(own[0])
             pushes = tuple(jnp.tensordot(between, push, axes=1) for push in pushes)
         finer = resolution.premium.weights(resolution.prices.nodes).T
-        self.drifts = self._hedged_drift(self.grid, self.times)[0].plus(
+        self.drifts = self._hedged_drift(self.grid, self.times, self.lengths)[0].plus(
             tuple(push @ finer for push in pushes)
         )
 
-    def _hedged_drift(self, grid: Stepper, times: Array) -> tuple[Drift, Array]:
+    def _hedged_drift(self, grid: Stepper, times: Array, lengths: Array) -> tuple[Drift, Array]:
         """`mu_h - R lambda`, and lambda, at every step. Below the potential's anchor both stay constant."""
         p, signal, t = self.p, self.signal, times[:, None, None]
         x = jnp.maximum(self.x_0 + grid.x + (self.r - self.q) * t, ANCHOR)
-        theta = None if signal is None else signal.theta(t)
+        theta = None if signal is None else signal.theta(t, lengths[:, None, None])
         sharpe = market_price_of_risk(p, t, x, grid.y, theta)
         hedged = volatility(p, grid.y) - sharpe if grid.kind == "shares" else -sharpe
         of_y = memory_drift(p, x, grid.y, theta) + p.rho * hedged
@@ -139,7 +139,7 @@ class Equation:
         self, grid: Stepper, times: Array, lengths: Array, typical: Column
     ) -> tuple[Array, ...]:
         """`M u_h` at every step."""
-        drifts, sharpe = self._hedged_drift(grid, times)
+        drifts, sharpe = self._hedged_drift(grid, times, lengths)
         squared = sharpe**2
         if self.signal is not None:
             squared = capped(squared, 1 / (SHUNNED[0] / self.T + SHUNNED[1] * typical**2), 1.0)

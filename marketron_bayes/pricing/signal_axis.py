@@ -64,8 +64,11 @@ class SignalAxis:
         """The distance in w that one unit of the nodes stands for."""
         return NARROWER * relaxation(self.p.k, t + HEAD_START * self.T)[1]
 
-    def theta(self, t: Numbers) -> Array:
-        return signal_mean(self.p, t, self.pull) + self.p.sigma_z * self.spread(t) * self.nodes
+    def theta(self, t: Numbers, dt: Numbers) -> Array:
+        """During the step `dt` around `t`. A fast signal relaxes within a step, so its mean is averaged over it."""
+        k = self.p.k
+        typical = t - dt / 2 - jnp.log(relaxation(k, dt)[0] / dt) / k
+        return signal_mean(self.p, typical, self.pull) + self.p.sigma_z * self.spread(t) * self.nodes
 
     def reversion(self, spread: Numbers) -> Array:
         """The drift of w past its nodes, when the pricing measure adds just `pull`."""
