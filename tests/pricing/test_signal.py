@@ -7,6 +7,7 @@ import pytest
 import marketron_bayes as mb
 from marketron_bayes.model.synthetic import build_surface
 from marketron_bayes.pricing import black
+from marketron_bayes.pricing.fast import build_pricer
 from marketron_bayes.runtime import compiled
 
 K, T, BP = np.array([-0.15, -0.05, 0.0, 0.08]), 0.4, 1e-4
@@ -102,6 +103,15 @@ def test_long_options_are_stable_and_match_the_fast_pricer(hard):
     surface = mb.simulate_surface(p, maturities=(1.0, 2.0), noise=0.0)
     assert len(surface) == 20
     np.testing.assert_allclose(mb.surface_pricer(surface, near=p)(p), surface.column("iv"), atol=5e-4)
+
+
+@pytest.mark.slow
+def test_a_signal_that_relaxes_within_a_step_still_gives_its_whole_push():
+    fast = {"mu": 12.0, "k": 65.0, "b2": 85.0, "theta_0": -0.12, "rho_x_theta": -0.5, "rho": -0.6}
+    p = mb.Params(sigma0=0.12, alpha=4.0, beta=8.0, c=0.0, fbar=0.06, **fast)
+    surface = mb.simulate_surface(p, maturities=(0.5, 1.0), noise=0.0)
+    missed = build_pricer(surface, 0.0, 1, signal=True)(p) - surface.column("iv")
+    assert abs(missed.mean()) < 2e-4
 
 
 def test_correlations_beyond_the_unit_circle_are_refused():
