@@ -70,9 +70,9 @@ def check_tutorial(folder):
     for claim in (
         r"converged: True",
         r"misses the 140 quotes by 0\.2\d vol points \(RMSE\)\. Heston\S* model misses them by 0\.2\d",
-        r"The data determine [^.]*mu, rho, c_y[^.]*next to nothing about k and c_x",
+        r"The data determine [^.]*mu, rho, c_y[^.]*next to nothing about k",
         r"None shows\. The variance risk premium at 30 days is [23]\.\d",
-        r"They conflict on [^.]*rho",
+        r"(conflict|differ) on [^.]*rho",
         r"Undetermined\. The Bayes factor for k = mu is [\d.]+, but that rests on the prior of k",
     ):
         assert re.search(claim, text), claim

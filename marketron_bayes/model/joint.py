@@ -176,9 +176,9 @@ class JointProblem:
             return None
         return JointProblem(finer, self.returns.history, self.returns.grid, self.variant, self.near)
 
-    def rough(self) -> JointTarget | None:
+    def rough(self) -> Any:
         options = self.options.rough()
-        return options and JointTarget(self.space, options, self.returns)
+        return JointTarget(self.space, options, self.returns) if options else None
 
     def reference(self, scores: np.ndarray) -> np.ndarray:
         return self.options.reference(self.space.split(scores)[1])

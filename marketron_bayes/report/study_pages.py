@@ -24,8 +24,8 @@ def batch_html(table: pd.DataFrame, dates: list[dict[str, Any]], pooled: dict[st
         )
     ]
     if pooled:
-        words = {name: pooled[name] for name in ("conclusion", "warnings")}
-        parts.append(Section(title="k = mu over all dates", tables=degree_tables(pooled), **words))
+        said = {name: pooled[name] for name in ("conclusion", "warnings")}
+        parts.append(Section(title="k = mu over all dates", tables=degree_tables(pooled), **said))
     batch = {"dates": dates, "table": table}
     for topic in ("parameters", *TOPICS):
         if len(rows := rows_on(topic, batch)):

@@ -71,7 +71,9 @@ def warm_up(
 def rewarm(warm: Warm, target: Density, stages: Stages, rough: Density | None = None) -> Warm:
     """A kernel for `target`, where the draws of `warm` lie."""
     rough = None if target.cut else rough
-    inherited = warm.known and (warm.known.cheap or warm.known.exact)  # either way, of the coarsest grid
+    inherited = (
+        (warm.known.cheap or warm.known.exact) if warm.known else None
+    )  # either is of the coarsest grid
     warm = Warm(dataclasses.replace(warm.kernel, exact=target, inner=2, rough=rough), warm.scores)
     if stages.options.sampler == "emulator":
         trained = _train_roughly(warm, stages, inherited) if rough else _train(warm, stages)
