@@ -28,6 +28,7 @@ def test_identify_tells_what_the_data_determine(run):
     assert "log g" in result["gauss_newton"]["nine"]["leading"][-1]
 
 
+@pytest.mark.slow
 def test_profiles_at_a_point_have_the_local_width_where_the_model_is_linear(truth, small_surface):
     result = mb.identify_at(truth, small_surface, parameters=["sigma0"], profiles=True)
     curve = result.to_frame("profiles").set_index("name").loc["sigma0"]

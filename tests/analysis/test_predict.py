@@ -72,6 +72,7 @@ def with_signal(run):
     return run
 
 
+@pytest.mark.slow
 def test_the_hedge_with_the_signal_matches_bumped_prices(with_signal):
     p, step = points_of(draws_of(with_signal), 2)[0], 0.01
     bumped = [

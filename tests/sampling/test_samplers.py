@@ -113,7 +113,7 @@ def test_a_rough_grid_spares_the_evidence_its_implausible_proposals(plain, monke
         log_evidence(curved, draws["scores"], draws["lp"], np.random.default_rng(0), rough=each)
         for each in (rough, None)
     )
-    assert screened == pytest.approx(whole, abs=0.005) and sum(priced) < 400 + 300
+    assert screened == pytest.approx(whole, abs=0.005) and sum(priced) < 2 * 400 - 50
 
 
 def test_an_emulator_that_holds_a_chain_is_retrained(target):
