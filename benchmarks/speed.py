@@ -89,7 +89,7 @@ def commands(given: argparse.Namespace, unit: float, folder: Path, caches: Path)
     if "next" in given.rows and given.panel:
         first, second = (
             ["calibrate", given.panel, *index, "--date", day]
-            for day in DatedChains(given.panel, {}).dates[:2]
+            for day in sorted(DatedChains(given.panel, {}).dates)[:2]
         )
         command(*first, "--out", folder / "last", "--overwrite", "--no-analyses", cache=caches / "index")
         what = "The next day's `index`, with the last day's run and cache"

@@ -56,7 +56,7 @@ def main() -> None:
     given, spec, rng = parser.parse_args(), mb.load_spec("signal"), np.random.default_rng(0)
     cache_compiled_code()
     chains = DatedChains(given.chains, spec.selection)
-    days = {date: tested(chains.surface(date), spec, rng) for date in chains.dates[: given.days]}
+    days = {date: tested(chains.surface(date), spec, rng) for date in sorted(chains.dates)[: given.days]}
     pooled = pooling.pooled(days)
     print_table(row(*each) for each in (days | {"pooled": pooled}).items())
     print(*pooled["conclusion"], *pooled["warnings"], sep="\n")
