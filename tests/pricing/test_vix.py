@@ -162,10 +162,11 @@ def test_the_vix_is_the_strip_of_the_index_options_and_a_future_converges_to_it(
 
 @pytest.mark.slow
 def test_the_fast_pricer_meets_the_accurate_one_on_ragged_expiries(small_surface):
-    own = [vix_prices(FULL, T, STRIKES, 0.02, 0.01) for T in (0.1, 0.3)]
+    strikes = np.array([22.0, 25.0, 28.0, 32.0])
+    own = [vix_prices(FULL, T, strikes, 0.02, 0.01) for T in (0.1, 0.3)]
     tables = [
-        pd.DataFrame({"T": T, "forward": float(each.futures), "strike": STRIKES, "iv": each.vols})[first:]
-        for T, each, first in zip((0.1, 0.3), own, (3, 1), strict=True)
+        pd.DataFrame({"T": T, "forward": float(each.futures), "strike": strikes, "iv": each.vols})[first:]
+        for T, each, first in zip((0.1, 0.3), own, (0, 1), strict=True)
     ]
     market = mb.load_vix_surface(pd.concat(tables))
     assert market.quotes.groupby("T").size().nunique() == 2
