@@ -115,6 +115,7 @@ def posterior(surface: mb.Surface) -> tuple[float, float]:
         numpyro.factor("quotes", likelihood(vols(parameters), scales))
 
     start = dict(zip(PRIORS, best, strict=True)) | {"error_scale": 0.003, "error_roughness": 0.001}
+    start = jax.tree.map(jnp.asarray, start)
     kernel, began = (
         NUTS(model, dense_mass=True, init_strategy=init_to_value(values=start)),
         time.perf_counter(),
