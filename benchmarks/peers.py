@@ -16,6 +16,7 @@ from timing import fastest
 import marketron_bayes as mb
 from marketron_bayes.analysis import heston
 from marketron_bayes.model.error_model import ErrorModel
+from marketron_bayes.parallel import cores
 from marketron_bayes.pricing import black
 from marketron_bayes.pricing.audit import TOLERANCE_BP
 from marketron_bayes.pricing.inversion import guarded_total_vol
@@ -101,7 +102,11 @@ def surfaces(surface: mb.Surface) -> Iterator[tuple[str, float]]:
 
 
 def posterior(surface: mb.Surface) -> tuple[float, float]:
-    """The seconds, compiling included, and the least ESS of four chains, under our own error model."""
+    """The seconds, compiling included, and the least ESS of a chain on each core, under our own error model.
+
+    JAX must not have started.
+    """
+    numpyro.set_host_device_count(cores())
     best, exact = best_fit(surface)
     vols = lewis(surface, _fewest_terms(lambda terms: compiled(lewis(surface, terms)), best, exact)[0])
     likelihood = ErrorModel(surface, mb.Spec().errors).of_quotes
@@ -120,9 +125,7 @@ def posterior(surface: mb.Surface) -> tuple[float, float]:
         NUTS(model, dense_mass=True, init_strategy=init_to_value(values=start)),
         time.perf_counter(),
     )
-    chains = MCMC(
-        kernel, num_warmup=400, num_samples=500, num_chains=4, chain_method="vectorized", progress_bar=False
-    )
+    chains = MCMC(kernel, num_warmup=400, num_samples=2000 // cores(), num_chains=cores(), progress_bar=False)
     chains.run(jax.random.key(0))
     draws = jax.device_get(chains.get_samples(group_by_chain=True))
     return time.perf_counter() - began, min(map(ess_bulk, draws.values()))

@@ -6,18 +6,16 @@ the report. A row whose file is not given is left out.
 
 import argparse
 import json
-import multiprocessing
 import os
 import platform
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
 import peers
 from baseline import explicit_pricer
-from timing import command, fastest, line
+from timing import afresh, command, fastest, line
 
 import marketron_bayes as mb
 from marketron_bayes.market.load import DatedChains
@@ -94,7 +92,7 @@ def commands(given: argparse.Namespace, unit: float, folder: Path, caches: Path)
         command(*first, "--out", folder / "last", "--overwrite", "--no-analyses", cache=caches / "index")
         what = "The next day's `index`, with the last day's run and cache"
         timed("next", what, [*second, "--start-from", folder / "last"], unit, folder, caches / "index")
-    seconds, effective = peers.posterior(surface)
+    seconds, effective = afresh(peers.posterior, surface)
     line(
         "NumPyro's NUTS on Heston's model",
         f"{seconds:.0f} s, {effective / seconds:.0f} effective draws a second",
@@ -123,7 +121,6 @@ if __name__ == "__main__":
         f"{platform.machine()}, {cores()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n"
     )
     print("| what | measured | ratio | target |\n|---|---|---|---|", flush=True)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pinned:
-        seconds = pinned.submit(on_one_core, options.chain).result()
+    seconds = afresh(on_one_core, options.chain)
     with tempfile.TemporaryDirectory() as temporary:
         commands(options, seconds, options.keep or Path(temporary), Path(temporary) / "caches")

@@ -1,10 +1,12 @@
 """Clocks for functions and for whole commands, and the rows of the table that they fill."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,12 @@ def fastest(work: Callable[[], Any], repeats: int) -> float:
         jax.block_until_ready(work())
         times.append(time.perf_counter() - start)
     return min(times[1:])
+
+
+def afresh(work: Callable[..., Any], *arguments: object) -> Any:
+    """`work` in a new process, in which JAX has not started."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def command(*arguments: object, cache: Path) -> tuple[float, float, float]:

@@ -17,7 +17,6 @@ from marketron_bayes.analysis import pooling, rival_models
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.runtime import cache_compiled_code
-from marketron_bayes.sampling.survey import survey
 
 
 def tested(surface: mb.Surface, spec: mb.Spec, rng: np.random.Generator) -> dict[str, Any]:
@@ -27,7 +26,7 @@ def tested(surface: mb.Surface, spec: mb.Spec, rng: np.random.Generator) -> dict
     moved = Problem(
         surface.with_vols(surface.column("iv") + coarse.quote_vols(found[0].centre) - fitted), spec
     )
-    free = survey(rival_models.by_degree(moved), found, rng)
+    free = rival_models.surveyed(moved, found, rng)
     near = [coarse.space.values(mode.centre) for mode in found]
     rivals = rival_models.beside(free, moved, near, rng)
     values = coarse.space.values(free[0].scores)

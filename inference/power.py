@@ -5,8 +5,9 @@
 Each truth is a run's posterior median, with the rates moved to mu = 15 k or mu = k at their geometric mean. Its
 quotes have that run's strikes, spreads and error scales. A week is five days with one truth and correlated errors.
 
-To be quick, the coarsest grid is both truth and model, and evidences are Laplace's, on an emulator. The first table
-sets that approximation beside each run's own `equilibrium`.
+To be quick, the coarsest grid is both truth and model, and one emulator and one set of chains serve all weeks. They
+give the evidence of each week's mean quotes, and their draws are reweighted to its days. The first table sets that
+approximation beside each run's own `equilibrium`.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 from tables import print_table
 
 import marketron_bayes as mb
@@ -23,11 +24,12 @@ from marketron_bayes.analysis import pooling, rival_models
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runtime import cache_compiled_code
-from marketron_bayes.sampling.emulator import Evaluations, train
-from marketron_bayes.sampling.modes import find_modes
+from marketron_bayes.sampling import survey
 from marketron_bayes.sampling.survey import Surveyed
 
-DAYS, DESIGN = 5, 350
+DAYS = 5
+SCHOOLING = 2  # rounds in which the emulator and the chains settle, before any result counts
+CHECKS = 10  # prices that correct each evidence
 
 
 class QuickEvidence:
@@ -36,27 +38,41 @@ class QuickEvidence:
     def __init__(
         self, surface: mb.Surface, spec: mb.Spec, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self.surface, self.rng = surface, rng
-        self.densities = rival_models.by_degree(Problem(surface, spec))
+        self.rng, problem = rng, Problem(surface, spec)
+        self.densities, self.modes = (
+            rival_models.by_degree(problem),
+            rival_models.leading_modes(problem, starts)[:2],
+        )
         self.bases = [Problem(surface, each).errors.basis for each in rival_models.specs_by_degree(spec)]
-        found = find_modes(self.densities[0], starts)
-        modes = [mode.shape for mode in found[:2] if mode.log_evidence > found[0].log_evidence - 4]
-        self.starts = np.array([mode.centre for mode in modes])
-        scores = np.concatenate([mode.draw(DESIGN // len(modes), rng) for mode in modes])
-        self.known = Evaluations(scores, np.array([self.densities[0].outputs(point) for point in scores]))
+        self.known = survey.designed(self.densities[0], None, self.modes, rng)
+        self.chains = [survey.set_out(density, self.modes, rng) for density in self.densities]
+        for _ in range(SCHOOLING):
+            self(surface.column("iv")[None], survey.CHECKS)
 
-    def __call__(self, iv: np.ndarray) -> list[Surveyed]:
-        emulator, evidences = train(self.densities[0], self.known, self.rng), []
-        for density, basis in zip(self.densities, self.bases, strict=True):
-            exact = replace(density, likelihood=replace(density.likelihood, observed=iv @ basis))
-            emulated, logs = exact.emulated(emulator), []
-            for (centre, _), log_evidence in find_modes(emulated, self.starts):
-                outputs = exact.outputs(centre)
-                logs.append(log_evidence + emulated.energy(centre) - exact.energy(centre, outputs))
-                point = np.append(centre[: exact.costly], self.starts[0, exact.costly :])
-                self.known = self.known.join(Evaluations(point[None], outputs[None]))
-            evidences.append(Surveyed(float(logsumexp(logs)), 0.1, self.starts))
-        return evidences
+    def __call__(self, ivs: np.ndarray, checks: int = CHECKS) -> list[list[Surveyed]]:
+        """By day and degree. In place of its draws, each has the posterior mean of the vols."""
+        emulator, found = self.known.emulator(self.rng), []
+        for density, basis, chains in zip(self.densities, self.bases, self.chains, strict=True):
+            mean, *days = (
+                replace(density, likelihood=replace(density.likelihood, observed=iv @ basis))
+                for iv in (ivs.mean(axis=0), *ivs)
+            )
+            phases = survey.WARM if chains[0].shape[1] > 1 else survey.COLD
+            log, error, drawn = survey.explored(mean.emulated(emulator), self.modes, chains, phases, self.rng)
+            exact = survey.evaluated(mean, drawn[:checks])
+            self.known = self.known.with_exact(survey.rescaled(exact, mean, self.modes[0]))
+            correction, doubt = survey.corrected(mean.emulated(emulator), mean, exact)
+            vols = emulator(mean.features(drawn))
+            gains = np.array([mean.energy(drawn, vols) - day.energy(drawn, vols) for day in days])
+            logs = log + correction + logsumexp(gains, axis=1) - np.log(len(drawn))
+            error = min(math.hypot(error, doubt), survey.PRECISION)  # which a full survey works down to
+            found.append(
+                [
+                    Surveyed(own, error, weights @ vols)
+                    for own, weights in zip(logs, softmax(gains, axis=1), strict=True)
+                ]
+            )
+        return list(map(list, zip(*found, strict=True)))
 
 
 class QuickTest:
@@ -73,18 +89,21 @@ class QuickTest:
             ]
             self.models.append(QuickEvidence(surface, each, np.clip(starts, -3, 3), rng))
 
-    def __call__(self, iv: np.ndarray) -> dict[str, Any]:
-        rivals = map(rival_models.Rivals, *(model(iv) for model in self.models))
-        rows = map(rival_models.factors, rival_models.degrees_of(self.spec), rivals)
-        fitted = self.models[0].known.outputs[-len(self.models[0].densities)]
-        misfit = pooling.smooth_misfit(self.surface.with_vols(iv), fitted)
-        return rival_models.judged(list(rows)) | {"misfit": misfit}
+    def __call__(self, ivs: np.ndarray) -> list[dict[str, Any]]:
+        days = []
+        for iv, *models in zip(ivs, *(model(ivs) for model in self.models), strict=True):
+            rows = map(
+                rival_models.factors, rival_models.degrees_of(self.spec), map(rival_models.Rivals, *models)
+            )
+            misfit = pooling.smooth_misfit(self.surface.with_vols(iv), models[0][0].scores)
+            days.append(rival_models.judged(list(rows)) | {"misfit": misfit})
+        return days
 
 
 def checked(run: mb.Run, rng: np.random.Generator) -> dict[str, Any]:
     draws = modes_of(run)[0]
     surface = draws.rough.surface
-    quick = QuickTest(surface, run.spec, draws.space.values(draws.best()), rng)(surface.column("iv"))
+    (quick,) = QuickTest(surface, run.spec, draws.space.values(draws.best()), rng)(surface.column("iv")[None])
     row = {"date": run.surface.quoted_at[:10]}
     for name, result in (("full", run.analyses["equilibrium"]), ("quick", quick)):
         for key in ("signal", "equal"):
@@ -112,11 +131,18 @@ def simulated(
     test = QuickTest(run.surface.with_vols(vols + errors(1)[0]), run.spec, values, rng)
     days, pooled, multiplied = [], [], []
     for _ in range(weeks):
-        week = [test(iv) for iv in vols + shared**0.5 * errors(1) + (1 - shared) ** 0.5 * errors(DAYS)]
+        week = test(vols + shared**0.5 * errors(1) + (1 - shared) ** 0.5 * errors(DAYS))
         days += week
         pooled.append(pooling.pooled(dict(zip("MTWRF", week, strict=True))))
         apart = [day | {"misfit": np.eye(DAYS).repeat(16, axis=1)[index]} for index, day in enumerate(week)]
         multiplied.append(pooling.pooled(dict(zip("MTWRF", apart, strict=True))))
+
+    # Five dates with unrelated errors, in as many ways as use each day once.
+    distant = [
+        days[start + day : start + DAYS**2 : DAYS]
+        for start in range(0, len(days) - DAYS**2 + 1, DAYS**2)
+        for day in range(DAYS)
+    ]
 
     def said(results: list[dict[str, Any]]) -> str:
         verdicts = [result["verdict"] for result in results]
@@ -129,6 +155,9 @@ def simulated(
         "days: driven, equilibrium": said(days),
         "pooled weeks": said(pooled),
         "weeks as if independent": said(multiplied),
+        "a day from each week": said(
+            [pooling.pooled(dict(zip("MTWRF", own, strict=True))) for own in distant]
+        ),
         "effective dates": np.mean([week["effective_dates"] for week in pooled]),
     }
 
@@ -138,7 +167,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("runs", nargs="+", type=mb.load_run)
-    parser.add_argument("--weeks", type=int, default=6, help="for each truth")
+    parser.add_argument("--weeks", type=int, default=5, help="for each truth")
     parser.add_argument("--shared", type=float, default=0.8, help="the correlation of two days' errors")
     options, rng = parser.parse_args(), np.random.default_rng(0)
     cache_compiled_code()

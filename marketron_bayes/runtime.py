@@ -11,7 +11,11 @@ from typing import Any
 
 from marketron_bayes.errors import InputError
 
-QUICK_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+QUICK_COMPILE: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def use_float64() -> None:

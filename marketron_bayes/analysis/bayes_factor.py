@@ -74,21 +74,30 @@ class Rates:
         return np.sum([u**2 * (1 - width**-2) / 2 - np.log(width) for u in scores], axis=0)
 
 
-def conditional(target: Target, scores: np.ndarray, log_density: np.ndarray) -> Estimate:
-    """From the draws `scores` (chain, draw, name) of one mode, and minus their energies."""
+def conditional(target: Target, scores: np.ndarray, log_density: np.ndarray | None = None) -> Estimate:
+    """From the draws `scores` (chain, draw, name) of one mode, and minus their energies if those are known.
+
+    Only the change of energy counts, so without them `target` may be on a coarser grid than the draws.
+    """
     rates, flat = Rates(target.space), scores.reshape(-1, scores.shape[-1])
     column = target.space.names.index(rates.moved)
     others = np.column_stack([np.ones(len(flat)), np.delete(flat, column, axis=1)])
     surprise = flat[:, column] - others @ np.linalg.lstsq(others, flat[:, column], rcond=None)[0]
     # Any conditional density of the moved score will do; a slightly narrow one keeps the variance finite.
-    guess = scipy.stats.norm.logpdf(surprise, scale=0.85 * surprise.std()).reshape(log_density.shape)
+    guess = scipy.stats.norm.logpdf(surprise, scale=0.85 * surprise.std()).reshape(scores.shape[:2])
     thinned = slice(None), slice(None, None, max(1, len(flat) // CONDITIONAL_DRAWS))
     tied = dataclasses.replace(target, space=rates.tied())
     points = np.delete(scores[thinned], column, axis=-1)
     rate = tied.space.values(points)["mu"] + np.zeros(points.shape[:2])
-    energies = np.array(in_threads(lambda point: evaluate(tied, point)[1], np.concatenate(points)))
+
+    def energies(density: Target, at: np.ndarray) -> np.ndarray:
+        return np.reshape(
+            in_threads(lambda point: evaluate(density, point)[1], np.concatenate(at)), rate.shape
+        )
+
+    before = energies(target, scores[thinned]) if log_density is None else -log_density[thinned]
     # Energies omit the normal's constant, of which the tied model has one fewer.
-    terms = guess[thinned] - log_density[thinned] - energies.reshape(rate.shape) + np.log(2 * np.pi) / 2
+    terms = guess[thinned] + before - energies(tied, points) + np.log(2 * np.pi) / 2
     if not np.isfinite(terms).any():
         return Estimate(terms.ravel(), rate.ravel(), np.inf)
     scaled = np.exp(terms - terms.max())

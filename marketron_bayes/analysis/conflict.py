@@ -27,7 +27,7 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
 
     def least_squares(other: Spec) -> tuple[float, dict[str, Any]]:
         problem, start = under(other)
-        optimum = descend(problem, start)
+        optimum = descend(problem, start, guide=problem.under(other) if problem.refinement else None)
         return problem.rmse(problem.quote_vols(optimum)), problem.space.values(optimum)
 
     joint, start = under(spec.with_physical(mode="joint"))
@@ -38,7 +38,7 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
     )
     if spec.physical.mode == "fixed":
         centred = spec
-    mode = climb(joint.target, start, slice(0, joint.space.priced))
+    mode = climb(joint.target, start, slice(0, joint.space.priced), joint.rough())
     pulled = joint.space.values(mode)
     shifts = dict(zip(joint.space.names, mode, strict=True))
     pull = {

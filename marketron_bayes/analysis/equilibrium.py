@@ -130,7 +130,12 @@ def _estimate(
             "A cut posterior, or one given closes too, has no evidence to bridge to. Use --estimator conditional."
         )
     if estimator != "bridge":
-        each = [bayes_factor.conditional(m.problem.target, m.scores, m.log_density) for m in modes]
+        each = [
+            bayes_factor.conditional(
+                m.coarsest.target, m.scores, None if m.facts["refinement"] else m.log_density
+            )
+            for m in modes
+        ]
         estimate = bayes_factor.pooled(each, np.array([mode.facts["weight"] for mode in modes]))
         if estimator == "conditional" or unweighed or estimate.relative_error <= PRECISE:
             return estimate, "conditional"

@@ -44,19 +44,26 @@ class Basin:
     pricing_error_bp: float
 
 
-def descend(problem: Problem, start: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+def descend(
+    problem: Problem, start: np.ndarray, rows: Any = slice(None), guide: Problem | None = None
+) -> np.ndarray:
     """The scores of the least-squares optimum nearest `start`, fitted to the quotes `rows`.
 
-    The search runs over the priors' quantiles, in which any bounds are a box.
+    The search runs over the priors' quantiles, in which any bounds are a box. `guide` is `problem` on a cheaper
+    grid, which then gives the Jacobians.
     """
     priced = problem.space.priced
 
     def scores(quantiles: np.ndarray) -> np.ndarray:
         return np.concatenate([ndtri(quantiles), start[priced:]])
 
+    def missed(quantiles: np.ndarray, on: Problem = problem) -> np.ndarray:
+        return 100 * (on.quote_vols(scores(quantiles)) - problem.errors.iv)[rows]
+
     best = scipy.optimize.least_squares(
-        lambda quantiles: 100 * (problem.quote_vols(scores(quantiles)) - problem.errors.iv)[rows],
+        missed,
         np.clip(ndtr(start[:priced]), 2 * EDGE, 1 - 2 * EDGE),
+        jac=(lambda at: scipy.optimize.approx_fprime(at, missed, 1e-8, guide)) if guide else "2-point",
         bounds=(EDGE, 1 - EDGE),
         ftol=1e-5,
         max_nfev=80,

@@ -27,7 +27,6 @@ DECISIVE = 3.0  # the Bayes factor, either way, that a verdict needs
 FRESH_STARTS = 2  # beside those from the run's own modes
 RIVAL = 10.0  # in log evidence on the coarse grid, below the best mode
 KNOWN_DRAWS = 400
-FINEST = 1  # refinement; the next differs by a few bp, in the tails, and costs three times as much
 
 
 class Rivals(NamedTuple):
@@ -72,6 +71,14 @@ def by_degree(problem: Problem) -> list[QuoteTarget]:
     ]
 
 
+def surveyed(
+    problem: Problem, modes: list[Gaussian], rng: np.random.Generator, known: Evaluations | None = None
+) -> list[Surveyed]:
+    """Its evidence under each degree."""
+    rough = by_degree(problem.under(problem.spec))[0] if problem.refinement else None
+    return survey(by_degree(problem), modes, rng, known, rough)
+
+
 def leading_modes(coarse: Problem, starts: np.ndarray) -> list[Gaussian]:
     found = find_modes(coarse.target, starts)
     return [mode.shape for mode in found if mode.log_evidence > found[0].log_evidence - RIVAL]
@@ -94,9 +101,9 @@ def _known(mode: Draws) -> Evaluations:
 def rivals(run: Calibration, seed: int) -> dict[int, Rivals]:
     """By degree."""
     rng, modes = np.random.default_rng(seed), modes_of(run)
-    problem = modes[0].problem.under(run.spec, min(max(mode.facts["refinement"] for mode in modes), FINEST))
+    problem = modes[0].problem.under(run.spec, max(mode.facts["refinement"] for mode in modes))
     known = Evaluations(*map(np.concatenate, zip(*map(_known, modes), strict=True)))
-    free = survey(by_degree(problem), [Gaussian.of(mode.scores) for mode in modes], rng, known)
+    free = surveyed(problem, [Gaussian.of(mode.scores) for mode in modes], rng, known)
     return beside(free, problem, [mode.space.values(mode.best()) for mode in modes], rng)
 
 
@@ -107,7 +114,7 @@ def beside(
     found = [free]
     for spec in (tied_spec(problem.spec), unsignalled_spec(problem.spec)):
         shapes = rival_modes(problem.under(spec), near, rng)
-        found.append(survey(by_degree(problem.under(spec, problem.refinement)), shapes, rng))
+        found.append(surveyed(problem.under(spec, problem.refinement), shapes, rng))
     return dict(zip(degrees_of(problem.spec), map(Rivals, *found), strict=True))
 
 

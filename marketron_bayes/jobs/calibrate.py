@@ -24,7 +24,7 @@ from marketron_bayes.market.surface import COLUMNS, Surface
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.model.vix_quotes import problem_of
-from marketron_bayes.parallel import Progress
+from marketron_bayes.parallel import Progress, in_threads
 from marketron_bayes.runs.draws import mode_centres
 from marketron_bayes.runs.folder import digest
 from marketron_bayes.runs.record import fits_poorly, record
@@ -147,18 +147,24 @@ def calibrate(
 
 
 def _analyse(run: Run) -> None:
+    """Those that the run lacks, side by side, since each is mostly one thread's work."""
     analyses: dict[str, Callable[[Run], object]] = {"checks": check, "identify": identify}
     analyses |= {"vix_effect": vix_effect} if run.vix and not is_joint(run) else {}
     analyses |= {"agreement": agreement} if run.physical else {}
     analyses |= {"wedge": wedge} | ({} if untestable(run) else {"equilibrium": equilibrium})
-    for name, analysis in analyses.items():
-        if name in run.analyses:  # of the very same draws
-            continue
+
+    def attempt(name: str) -> list[str]:
         try:
-            analysis(run)
+            if name not in run.analyses:
+                analyses[name](run)
         except (ValueError, ArithmeticError) as error:  # failed draws can be degenerate
-            warning = f"The analysis {analysis.__name__} could not be completed: {error}"
-            run.summary["warnings"].append(warning)
+            return [f"The analysis {analyses[name].__name__} could not be completed: {error}"]
+        return []
+
+    first = attempt("agreement") if run.physical else []  # the wedge reads its verdict
+    for failures in [first, *in_threads(attempt, [name for name in analyses if name != "agreement"])]:
+        run.summary["warnings"] += failures
+    run.analyses = {name: run.analyses[name] for name in (*analyses, *run.analyses) if name in run.analyses}
     conflicts = run.analyses.get("checks", {}).get("physical_conflict", {}).get("warnings", [])
     run.summary["warnings"] = list(dict.fromkeys(run.summary["warnings"] + conflicts))
 

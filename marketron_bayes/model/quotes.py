@@ -13,7 +13,7 @@ from marketron_bayes.model.space import as_params, build_space
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.model.target import Target
 from marketron_bayes.pricing import audit
-from marketron_bayes.pricing.fast import LEVELS, Lattice, build_pricer
+from marketron_bayes.pricing.fast import LEVELS, Lattice, Tiers, build_pricer
 
 STARTS = 8
 AUDIT_STRIDE = 3
@@ -22,7 +22,7 @@ AUDIT_STRIDE = 3
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Pde:
-    lattice: Lattice
+    lattice: Lattice | Tiers
 
     def __call__(self, values: dict[str, Value]) -> Value:
         return self.lattice.vols(as_params(values))

@@ -32,7 +32,7 @@ def accurate_vols(surface: Quotes, points: Sequence[Params], size: Scalar, strid
     vols = np.full((len(points), len(T)), np.nan)
 
     # The defect grows with T, so the last expiry tells whether there is any.
-    leaking = [p.power > 1 and forward_defect(p, *terms[-1]) > NO_DEFECT for p in points]
+    leaking = in_threads(lambda p: bool(p.power > 1 and forward_defect(p, *terms[-1]) > NO_DEFECT), points)
 
     def price(job: tuple[int, np.ndarray]) -> None:
         point, (maturity, r, q) = job

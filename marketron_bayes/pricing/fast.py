@@ -8,12 +8,13 @@ log T and in standard deviations from the forward.
 import dataclasses
 import math
 import warnings
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import lax
 from jaxtyping import Array, Float
 
 from marketron_bayes.arrays import Either, Payoffs, Scalar
@@ -24,20 +25,47 @@ from marketron_bayes.pricing.price_axis import NARROW, PriceAxis
 from marketron_bayes.pricing.stencils import chebyshev, lagrange
 from marketron_bayes.runtime import compiled, require_float64
 
-# By refinement: nodes in x, nodes in x for C0, nodes in y, time steps, lattice strikes, extra maturities.
-LEVELS = ((26, 8, 20, 12, 14, 0), (38, 10, 34, 34, 16, 0), (50, 13, 46, 54, 20, 1), (68, 18, 58, 80, 24, 3))
-# From refinement 1, in place of the first four, where vols are high: they fall fast, over a wide range.
-FALLING = {1: (38, 20, 48, 51), 2: (42, 12, 64, 100), 3: (68, 36, 81, 140)}
-# In place of LEVELS, for a spec that keeps the signal. A third factor makes nodes dear, and its second rate bends
-# the term structure, which takes more maturities. `C0` then takes a third of the time steps. With fewer nodes in
-# y, a fast memory is not resolved, and the error then oscillates with the parameters, which no emulator can learn.
-WITH_SIGNAL = (
-    (24, 8, 27, 18, 14, 0),
-    (34, 8, 34, 30, 16, 2),
-    (36, 8, 42, 48, 16, 2),
-    (48, 12, 54, 72, 20, 3),
+
+class Grid(NamedTuple):
+    """Counts of nodes, and how far they reach from the forward and the memory's mean, in deviations."""
+
+    x: int
+    premium: int  # in x, for C0
+    y: int
+    steps: int
+    y_reach: float
+    x_reach: tuple[float, float] | None = (
+        None  # where a crash is followed: for narrow and for wide distributions
+    )
+    signal: int = 7
+
+
+# By refinement: the lattice's strikes and extra maturities, and its grid.
+LEVELS = (
+    (14, 0, Grid(26, 8, 20, 12, 4.6, signal=3)),
+    (16, 0, Grid(38, 10, 34, 34, 4.4, (50, 17.5), 5)),
+    (20, 1, Grid(48, 13, 46, 54, 4.8, (60, 21))),
+    (24, 3, Grid(68, 18, 58, 80, 5.2, (70, 24.5))),
 )
-SIGNAL_NODES = (3, 5, 7, 7)
+# In place of those grids where vols are high: they fall fast, over a wide range.
+FALLING = {
+    1: Grid(38, 20, 48, 51, 4.4, (50, 17.5), 5),
+    2: Grid(48, 12, 70, 92, 4.3, (50, 17.5)),
+    3: Grid(68, 36, 81, 140, 5.2, (70, 24.5)),
+}
+# In place of LEVELS, for a spec that keeps the signal. Its second rate bends the term structure, which takes more
+# maturities. With fewer nodes in y, a fast memory is not resolved, and the error then oscillates with the
+# parameters, which no emulator can learn.
+WITH_SIGNAL = (
+    (14, 0, Grid(24, 8, 27, 18, 4.6, signal=3)),
+    (16, 2, Grid(32, 8, 34, 30, 4.4, (50, 28), 5)),
+    (16, 2, Grid(40, 8, 44, 48, 4.6, (50, 28))),
+    (20, 3, Grid(48, 12, 56, 72, 4.8, (60, 33))),
+)
+# A third factor makes nodes dear, and errors grow with the maturity. So from refinement 1, maturities below the
+# first of these take the grid before theirs, though never the coarsest, and those beyond the second the one after.
+SHORT_AND_LONG = 0.06, 0.75
+BEYOND = Grid(56, 12, 68, 102, 5.2, (70, 38))  # the one after the last
 PRICE_FLOOR = 1e-7  # in units of the market's total volatility
 # Passing any of these takes one more refinement to stay under 10 bp: benchmarks/accuracy.py measures it.
 LONG_MATURITY, HIGH_VOL, STRONG_RHO = 0.75, 0.4, 0.7
@@ -60,14 +88,37 @@ class Lattice:
     payoffs: Payoffs
     size: Scalar | None
     resolution: Resolution = dataclasses.field(metadata={"static": True})
+    one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})  # to stay in the cache
 
     @compiled
     def vols(self, p: Params) -> Float[Array, "point"]:
         """Implied vols, maturity by maturity, as one vector. They are finite for any admissible `p`."""
         at = self.maturities
-        prices = Equation(p, at, self.resolution).prices(self.payoffs, self.size)
+
+        def solve(own: tuple[Maturities, Payoffs]) -> Array:
+            return Equation(p, own[0], self.resolution).prices(own[1], self.size)
+
+        if self.one_by_one:
+            each = (
+                Maturities(*(column[:, None] for column in at)),
+                jnp.moveaxis(self.payoffs, 1, 0)[:, :, None],
+            )
+            prices = lax.map(solve, each)[:, 0]
+        else:
+            prices = solve((at, self.payoffs))
         s = guarded_total_vol(self.log_moneyness, prices, PRICE_FLOOR * at.scale[:, None])
         return (s / jnp.sqrt(at.T[:, None])).ravel()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tiers:
+    """A lattice whose maturities are on different grids."""
+
+    tiers: list[Lattice]
+
+    def vols(self, p: Params) -> Float[Array, "point"]:
+        return jnp.concatenate([tier.vols(p) for tier in self.tiers])
 
 
 @jax.tree_util.register_dataclass
@@ -75,7 +126,7 @@ class Lattice:
 class SurfacePricer:
     """`pricer(params)` gives one implied vol a quote. It works under `jit`, `grad`, `jacfwd` and `vmap`."""
 
-    lattice: Lattice
+    lattice: Lattice | Tiers
     to_quotes: Float[Either, "quote point"]
     assumes_mild_rho: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -98,7 +149,7 @@ def suited_refinement(surface: Quotes, rho: Scalar = 0.0) -> int:
 
 
 def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = False) -> SurfacePricer:
-    x_nodes, premium_nodes, y_nodes, steps, strikes, extra = (WITH_SIGNAL if signal else LEVELS)[refinement]
+    strikes, extra, grid = (WITH_SIGNAL if signal else LEVELS)[refinement]
     expiries = surface.expiries
     listed = np.log(expiries["T"].to_numpy())
     count = math.ceil(2.2 + 0.95 * np.ptp(listed)) + extra
@@ -114,33 +165,39 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = 
     across = lagrange(log_T, quoted) if count < len(listed) else quoted[:, None] == listed
     to_quotes = (across[:, :, None] * lagrange(ladder, deviations)[:, None, :]).reshape(len(quoted), -1)
 
-    low, high = (
-        min(-9 - refinement, math.floor(ladder[0]) - 6),
-        max(5 + refinement, math.ceil(ladder[-1]) + 3),
-    )
-    # The potential bends over a fixed distance in x, so a wider distribution needs more nodes for C0.
-    premium_nodes = min(x_nodes, premium_nodes * (1 + int(scale(listed).max() / 0.25)))
-    prices, deviations_of_y = PriceAxis(x_nodes, low, high, 0.6, 1.0), (4.6, 4.4, 4.8, 5.2)[refinement]
-    if refinement:
+    r, q = (np.interp(log_T, listed, expiries[name]) for name in "rq")
+    at, widest = Maturities(np.exp(log_T), r, q, scale(log_T)), scale(listed).max()
+    k = at.scale[:, None] * ladder
+
+    def lattice(grid: Grid, rows: np.ndarray | slice) -> Lattice:
+        own = Maturities(*(column[rows] for column in at))
+        resolution = _resolution(grid, refinement, ladder, widest, signal)
+        payoffs = resolution.prices.payoffs(own.scale[:, None], k[rows])
+        return Lattice(
+            own, k[rows], payoffs, float(size) if size else None, resolution, signal and bool(refinement)
+        )
+
+    if signal and refinement:
+        grids = (*(level[-1] for level in WITH_SIGNAL), BEYOND)
+        tiers = np.maximum(refinement - 1 + np.searchsorted(SHORT_AND_LONG, at.T), 1)
+        lattices = [lattice(grids[tier], tiers == tier) for tier in np.unique(tiers)]
+        return SurfacePricer(Tiers(lattices), to_quotes)
+    falling = expiries["atm_iv"].max() > HIGH_VOL
+    return SurfacePricer(lattice(FALLING.get(refinement, grid) if falling else grid, slice(None)), to_quotes)
+
+
+def _resolution(grid: Grid, refinement: int, ladder: np.ndarray, widest: float, signal: bool) -> Resolution:
+    """For strikes at the deviations `ladder`, and total volatilities up to `widest`."""
+    low = min(-9 - refinement, math.floor(ladder[0]) - 6)
+    high = max(5 + refinement, math.ceil(ladder[-1]) + 3)
+    prices = PriceAxis(grid.x, low, high, 0.6, 1.0)
+    if grid.x_reach:
         # Feedback can turn a fall into a crash, and a crash into a rebound that calls feel. Both span a distance
         # in x, however narrow the distribution is. It is rounded, so that surfaces share compiled code.
-        far = (20 + 5 * refinement) * (2.0 if scale(listed).max() < NARROW else 0.7)
-        if expiries["atm_iv"].max() > HIGH_VOL:
-            x_nodes, premium_nodes, y_nodes, steps = FALLING[refinement]
-            if refinement == 2:  # time steps limit it, so it spends nothing on reaching further than 1 does
-                far, deviations_of_y = far * 25 / 30, 4.3
-        prices = PriceAxis(x_nodes, min(low, -far), max(high, far / 2), 0.6, 0.9, 1.5)
-    resolution = Resolution(
-        prices,
-        PriceAxis(premium_nodes, low, high, 0.0, 4.0),
-        y_nodes,
-        deviations_of_y,
-        steps,
-        SIGNAL_NODES[refinement],
-        steps // 3 if signal else None,
-    )
-    r, q = (np.interp(log_T, listed, expiries[name]) for name in "rq")
-    at = Maturities(np.exp(log_T), r, q, scale(log_T))
-    k = at.scale[:, None] * ladder
-    payoffs = resolution.prices.payoffs(at.scale[:, None], k)
-    return SurfacePricer(Lattice(at, k, payoffs, float(size) if size else None, resolution), to_quotes)
+        far = float(grid.x_reach[0] if widest < NARROW else grid.x_reach[1])
+        prices = PriceAxis(grid.x, min(low, -far), max(high, far / 2), 0.6, 0.9, 1.5)
+    # The potential bends over a fixed distance in x, so a wider distribution needs more nodes for C0.
+    premium_nodes = grid.premium * (1 if grid in FALLING.values() else 1 + int(widest / 0.25))
+    premium = PriceAxis(min(grid.x, premium_nodes), low, high, 0.0, 4.0)
+    premium_steps = grid.steps // 3 if signal else None
+    return Resolution(prices, premium, grid.y, grid.y_reach, grid.steps, grid.signal, premium_steps)

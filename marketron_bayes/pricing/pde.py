@@ -31,6 +31,7 @@ from marketron_bayes.pricing.signal_axis import SignalAxis
 from marketron_bayes.pricing.stepper import SIGNAL_PECLET, Drift, Kind, Stepper, capped
 
 GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
+SIGNAL_GRADING = 1.3  # with the signal they shorten again towards today, when its law changes fastest
 SHARP = 0.3  # implicit weight for prices: near the least stable one, where the splitting error is smallest
 SHARP_IN_THREE = 0.41  # with a third factor, mixed derivatives make the scheme unstable below 0.402
 DAMPED = 0.8  # and for C0, whose source can be stiff
@@ -57,9 +58,9 @@ class Resolution:
     premium_steps: int | None = None  # if `C0` takes fewer
 
 
-def _graded(steps: int) -> np.ndarray:
+def _graded(steps: int, late: float = 1.0) -> np.ndarray:
     """The middles and the lengths of that many steps, in shares of the time back from expiry."""
-    edges = np.linspace(0, 1, steps + 1) ** GRADING
+    edges = 1 - (1 - np.linspace(0, 1, steps + 1) ** GRADING) ** late
     return np.array([(edges[1:] + edges[:-1]) / 2, np.diff(edges)])
 
 
@@ -92,7 +93,8 @@ class Equation:
         self.p, self.x_0 = p, x_0
         self.T, self.r, self.q = at.T[:, None], at.r[:, None], at.q[:, None]
         start, end = (0.0, self.T) if during is None else (time[:, None] for time in during)
-        own, long = _graded(resolution.steps), _graded(resolution.premium_steps or resolution.steps)
+        own = _graded(resolution.steps, 1.0 if p.b2 is None else SIGNAL_GRADING)
+        long = _graded(resolution.premium_steps) if resolution.premium_steps else own
         back, self.lengths = (end - start) * own[..., None, None]
         self.times = end - back  # each step's middle, latest first
         span = reach(p, at.T)

@@ -16,7 +16,7 @@ from marketron_bayes.arrays import ByMaturity, Column, Field, Numbers
 from marketron_bayes.dynamics.coefficients import variance
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.pricing.price_axis import PriceAxis
-from marketron_bayes.pricing.signal_axis import SignalAxis, along_theta
+from marketron_bayes.pricing.signal_axis import NARROWER, SignalAxis, along_theta
 from marketron_bayes.pricing.stencils import differences, roughness, tridiagonal_solver
 
 STIFFER = 1.45  # the tridiagonal stand-in must keep up with the high-order operator on the shortest waves
@@ -36,8 +36,8 @@ Kind = Literal["claim", "shares", "volatility", "premium"]
 
 
 def _along_y(matrix: Float[np.ndarray, "y y"], field: Field) -> Field:
-    """As a product of two matrices, whose transpose the compiler can form without moving the field in memory."""
-    return jnp.matmul(matrix, field.reshape(len(field), -1)).reshape(field.shape)
+    """Written so that its transpose, which carries a density, is the plain product that XLA does fastest."""
+    return jnp.tensordot(matrix.T.copy(), field.reshape(len(field), -1), axes=(0, 0)).reshape(field.shape)
 
 
 class Drift(NamedTuple):
@@ -161,14 +161,29 @@ class Stepper:
         basis, rates = self.signal.basis, rates + self.signal.eigenvalues(spread)
         return along_theta(basis.modes, along_theta(basis.inverse, modal) / (1 - weight * rates)) @ vectors.T
 
+    def _felt_by_y(self, weight: Field, drift: Drift) -> tuple[Field, Field]:
+        """The velocity and the diffusion of the stand-in for y.
+
+        A fast signal turns round within a step, so its pull on y then acts less as a drift and more as a noise.
+        """
+        if self.signal is None:
+            return self._velocity(drift.y), self.y_diffusion
+        lasting, middle = 1 / (1 + weight * self.p.k), drift.y[:, drift.y.shape[1] // 2, None]
+        pull = self.p.b2 * self.p.sigma_z * drift.spread / NARROWER / self.spacing
+        return (
+            self._velocity(middle + lasting * (drift.y - middle)),
+            self.y_diffusion + weight * lasting * (1 - lasting) * pull**2,
+        )
+
     def _solver(self, dt: Column, drift: Drift) -> Solver:
         """Inverts the stand-ins."""
-        weight, velocity = self.implicit * dt, self._velocity(drift.y)
+        weight = self.implicit * dt
+        velocity, diffusion = self._felt_by_y(weight, drift)
         # Where y crosses several nodes in a step, as it does far out in x when a coupling is large, only a more
         # implicit drift and more damping are stable.
         swift = 1 - 1 / (1 + (weight * velocity) ** 4)
         velocity = velocity * (1 + (SWIFT_WEIGHT / self.implicit - 1) * swift)
-        spread = jnp.sqrt((STIFFER * self.y_diffusion) ** 2 + velocity**2 / 4) * (1 + swift)
+        spread = jnp.sqrt((STIFFER * diffusion) ** 2 + velocity**2 / 4) * (1 + swift)
         down = weight * jnp.where(self.end == 0, spread - velocity / 2, (self.end > 0) * -velocity)
         up = weight * jnp.where(self.end == 0, spread + velocity / 2, (self.end < 0) * velocity)
         along_y = tridiagonal_solver(-down, 1 + down + up, -up)

@@ -46,16 +46,20 @@ class Draws:
         return problem_of(self.run.surface, self.run.vix, self.run.spec, self.facts["refinement"])
 
     @functools.cached_property
-    def rough(self) -> Problem:
-        """The problem on a grid that is ample for slopes and RMSEs, whose errors are smooth.
-
-        With the signal that is the coarsest, and its quotes are moved by that grid's error at the best draw.
-        """
+    def coarsest(self) -> Problem:
+        """The problem on the coarsest grid, with its quotes moved by that grid's error at the best draw."""
         surface, spec = self.run.surface, self.run.spec
-        if spec.sets("b2") and self.facts["refinement"]:
-            error = Problem(surface, spec).quote_vols(self.best()) - self.problem.quote_vols(self.best())
-            return problem_of(surface.with_vols(surface.column("iv") + error), self.run.vix, spec)
-        return self.problem if self.facts["refinement"] <= 1 else self.problem.under(spec, 1)
+        if not self.facts["refinement"]:
+            return self.problem
+        error = Problem(surface, spec).quote_vols(self.best()) - self.problem.quote_vols(self.best())
+        return problem_of(surface.with_vols(surface.column("iv") + error), self.run.vix, spec)
+
+    @functools.cached_property
+    def rough(self) -> Problem:
+        """The problem on a grid that is ample for slopes and RMSEs, whose errors are smooth."""
+        if self.run.spec.sets("b2"):
+            return self.coarsest
+        return self.problem if self.facts["refinement"] <= 1 else self.problem.under(self.run.spec, 1)
 
     @functools.cached_property
     def scores(self) -> np.ndarray:

@@ -120,10 +120,7 @@ def _groups(mode: Sampled, rng: np.random.Generator, physical: Arrays | None) ->
 
 
 def _prior(problem: Problem, stages: Stages) -> Groups:
-    rng, problem = (
-        stages.rng("prior draws"),
-        Problem(problem.surface, problem.spec, min(problem.refinement, 0 if problem.spec.sets("b2") else 1)),
-    )
+    rng, problem = stages.rng("prior draws"), Problem(problem.surface, problem.spec)
     scores = rng.standard_normal((1, PRIOR_DRAWS, len(problem.space.names)))
     priced = stages.run("prior", lambda _: {"outputs": np.array([in_threads(problem.quote_vols, scores[0])])})
     values, vols = problem.space.values(scores), priced["outputs"]

@@ -10,38 +10,16 @@ from marketron_bayes.sampling.density import Density, evaluate
 from marketron_bayes.sampling.diagnostics import ess_bulk
 from marketron_bayes.sampling.modes import Gaussian
 
-IMPLAUSIBLE = 12.0  # in log weight below a typical draw's; such a proposal adds nothing to the estimate
-OFFSET_DRAWS = 9
-
 
 def log_evidence(
-    target: Density,
-    scores: np.ndarray,
-    log_density: np.ndarray,
-    rng: np.random.Generator,
-    count: int = 400,
-    rough: Density | None = None,
+    target: Density, scores: np.ndarray, log_density: np.ndarray, rng: np.random.Generator, count: int = 400
 ) -> tuple[float, float]:
-    """`bridged`, for a density that is evaluated one point at a time.
+    """`bridged`, for a density that is evaluated one point at a time."""
 
-    Most proposals fall far off a curved ridge. `rough`, which is `target` on a cheaper grid, stands in for those.
-    """
+    def energies(points: np.ndarray) -> np.ndarray:
+        return np.array(in_threads(lambda point: evaluate(target, point)[1], points))
 
-    def energies(density: Density, points: np.ndarray) -> np.ndarray:
-        return np.array(in_threads(lambda point: evaluate(density, point)[1], points))
-
-    def screened(points: np.ndarray) -> np.ndarray:
-        if rough is None:
-            return energies(target, points)
-        rows = np.linspace(0, log_density.size - 1, OFFSET_DRAWS).astype(int)
-        gaps = energies(rough, np.concatenate(scores)[rows]) + log_density.ravel()[rows]
-        normal, found = Gaussian.of(scores), energies(rough, points) - np.median(gaps)
-        least = np.median(log_density + normal.energy(scores)) - IMPLAUSIBLE - 2 * np.ptp(gaps)
-        near = ~(normal.energy(points) - found < least) | ~np.isfinite(found)
-        found[near] = energies(target, points[near])
-        return found
-
-    return bridged(screened, scores, log_density, rng, count)
+    return bridged(energies, scores, log_density, rng, count)
 
 
 def bridged(

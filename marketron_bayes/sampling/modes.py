@@ -80,8 +80,7 @@ def climb(target: LeastSquares, start: np.ndarray, moving: slice, rough: Any = N
 
 
 def _differences(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
-    here = function(at)
-    return np.column_stack([function(at + h) - here for h in 1e-6 * np.eye(len(at))]) / 1e-6
+    return np.atleast_2d(scipy.optimize.approx_fprime(at, function, 1e-6))
 
 
 def _bent_step(

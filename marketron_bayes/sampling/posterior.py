@@ -12,8 +12,10 @@ from marketron_bayes.parallel import in_threads
 from marketron_bayes.sampling import modes, sampler, warmup
 from marketron_bayes.sampling.checkpoint import Arrays
 from marketron_bayes.sampling.density import Ladder
+from marketron_bayes.sampling.emulator import Evaluations
 from marketron_bayes.sampling.evidence import log_evidence
 from marketron_bayes.sampling.kernel import Kernel
+from marketron_bayes.sampling.lifting import Known
 from marketron_bayes.sampling.modes import Gaussian, Mode
 from marketron_bayes.sampling.stages import LEAST_DRAWS, Stages
 from marketron_bayes.sampling.transport import Transport
@@ -22,7 +24,7 @@ NEGLIGIBLE = 7.0  # a mode whose Laplace log evidence is this far below the best
 HOPELESS = 30.0  # nor, this far below, followed to a finer grid
 MOST_MODES = 4
 AUDITED_DRAWS = 12
-PREVIEWED_DRAWS = 6  # of the warm-up, whose audit only saves sampling on a grid that would fail
+EVIDENCE_PAIRS = 200  # draws that lift a rough grid, which then prices the bridge's proposals
 DRAINED = 0.75  # a mode is an earlier one if this share of its chains' draws lie there
 MARGIN = 0.75  # at the mode itself, the outputs must be within this share of the audit's tolerance
 
@@ -165,12 +167,10 @@ def _staged_modes(stages: Stages, name: str, find: Callable[[np.random.Generator
     return [Mode(Gaussian(centre, root), float(evidence)) for centre, root, evidence in rows]
 
 
-def _auditor(
-    problem: Ladder, scores: np.ndarray, stages: Stages, name: str, count: int = AUDITED_DRAWS
-) -> Callable[[Ladder], float]:
+def _auditor(problem: Ladder, scores: np.ndarray, stages: Stages, name: str) -> Callable[[Ladder], float]:
     """The error of any refinement of `problem`, at some of `scores` (..., name)."""
     flat = scores.reshape(-1, scores.shape[-1])
-    points = flat[:: max(1, len(flat) // count)][:count]
+    points = flat[:: max(1, len(flat) // AUDITED_DRAWS)][:AUDITED_DRAWS]
     reference = stages.run(name, lambda _: {"outputs": problem.reference(points), "scores": points})
     points = reference.get("scores", points)  # they differ if the run was resumed with more draws
     return lambda candidate: candidate.error(points, reference["outputs"])
@@ -198,39 +198,52 @@ def _refined(problem: Ladder, error: Callable[[Ladder], float], limit: float, st
     return problem
 
 
+class _TooCoarseError(Exception):
+    """Ends sampling on a grid that fails its audit."""
+
+
+class _FirstDraws:
+    """The audit of one grid, at the first draws that are made on it."""
+
+    def __init__(self, problem: Ladder, stages: Stages) -> None:
+        self.problem, self.finer, self.stages = problem, problem, stages
+        self.error: float | None = None
+
+    def __call__(self, scores: np.ndarray) -> None:
+        if self.error is None:
+            error = _auditor(self.problem, scores, self.stages, "audit")
+            self.error = error(self.problem)
+            if self.error > self.problem.tolerance:
+                self.finer = _refined(self.problem, error, self.problem.tolerance, self.stages)
+        if self.finer is not self.problem:
+            raise _TooCoarseError
+
+
 def _sample_mode(
     problem: Ladder, mode: Mode, others: list[Sampled], stages: Stages, cut_pool: np.ndarray | None, text: str
 ) -> Sampled | None:
-    """Sample on ever finer grids until the audit passes; None if the chains drain into one of the `others`.
-
-    The audit also runs before sampling, where it is cheaper.
-    """
-    limit = problem.tolerance
+    """Sample on ever finer grids until the audit passes; None if the chains drain into one of the `others`."""
     level = stages.within(f"level{problem.refinement}")
     warm = warmup.warm_up(problem.target, mode.shape, level, cut_pool, problem.rough())
     if _shared(warm.scores, others) > DRAINED:
         return None
     discarded: list[str] = []
-    finer = _refined(
-        problem, _auditor(problem, warm.scores, level, "warm-audit", PREVIEWED_DRAWS), limit, stages
-    )
     while True:
-        if finer is not problem:
-            problem, level = finer, stages.within(f"level{finer.refinement}")
+        audit = _FirstDraws(problem, level)
+        try:
+            drawn = sampler.exact_draws(warm, level, text, audit)
+        except _TooCoarseError:
+            discarded.append(
+                f"{problem.discrepancy.format(audit.error)} at the draws, so its grid was refined."
+            )
+            problem, level = audit.finer, stages.within(f"level{audit.finer.refinement}")
             warm = warmup.rewarm(warm, problem.target, level, problem.rough())
-        drawn = sampler.exact_draws(warm, level, text)
+            continue
         if _shared(drawn.draws["scores"], others) > DRAINED:
             return None
-        error, discarded = (
-            _auditor(problem, drawn.draws["scores"], level, "audit"),
-            discarded + drawn.discarded,
-        )
-        if (finer := _refined(problem, error, limit, stages)) is problem:
-            drawn = drawn._replace(discarded=discarded)
-            return _with_evidence(problem, drawn, error(problem), mode.log_evidence, others, level)
-        discarded.append(
-            f"{problem.discrepancy.format(error(problem))} at the draws, so its grid was refined."
-        )
+        assert audit.error is not None
+        drawn = drawn._replace(discarded=discarded + drawn.discarded)
+        return _with_evidence(problem, drawn, audit.error, mode.log_evidence, others, level)
 
 
 def _with_evidence(
@@ -238,12 +251,16 @@ def _with_evidence(
 ) -> Sampled:
     if problem.target.cut or not stages.evidence:  # a cut posterior is no product of prior and likelihood
         return Sampled(problem, *drawn, error, laplace, np.nan)
-    scores, density = drawn.draws["scores"], drawn.draws["lp"]
-    found = stages.run(
-        "evidence",
-        lambda rng: {
-            "log": np.array(log_evidence(problem.target, scores, density, rng, rough=problem.rough()))
-        },
-    )
+    scores, outputs, rough = drawn.draws["scores"], drawn.draws["outputs"], problem.rough()
+
+    def bridged(rng: np.random.Generator) -> Arrays:
+        density = problem.target
+        if rough:
+            rows = rng.permutation(scores[..., 0].size)[:EVIDENCE_PAIRS]
+            pairs = Evaluations(np.concatenate(scores)[rows], np.concatenate(outputs)[rows])
+            density = Known(density, pairs, rough).lifted(rng)
+        return {"log": np.array(log_evidence(density, scores, drawn.draws["lp"], rng))}
+
+    found = stages.run("evidence", bridged)
     own = np.log1p(-min(_shared(scores, others), DRAINED))  # what another mode holds is counted there
     return Sampled(problem, *drawn, error, float(found["log"][0] + own), float(found["log"][1]))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ LONGEST = 4  # sampling goes on to this many times the default draws while the c
 DEFAULT_DRAWS = 500
 UNMOVED = 0.005  # the chance, at the mean acceptance, that half an inner chain is all refusals
 LENGTHENINGS = 2  # of an inner chain that still drifts
+Inspector = Callable[[np.ndarray], None] | None
 
 
 class Drawn(NamedTuple):
@@ -52,7 +54,13 @@ def sample(warm: Warm, stages: Stages, text: str = "Sampling") -> Arrays:
 
 
 def _attempt(
-    warm: Warm, stages: Stages, text: str, discarded: list[str], *, patient: bool = True
+    warm: Warm,
+    stages: Stages,
+    text: str,
+    discarded: list[str],
+    *,
+    patient: bool = True,
+    inspect: Inspector = None,
 ) -> tuple[Arrays, Warm]:
     """Draws (chain, draw, ...), and the kernel as they left it. With no number set, they go on until they converge.
 
@@ -82,6 +90,8 @@ def _attempt(
                     again += "-again"
                     continue
             blocks.append({key: array for key, array in block.items() if not key.startswith("tried")})
+            if inspect and not done:
+                inspect(block["scores"])
             count = min(block["lp"].shape[1], goal - done)  # a stored block may be for another goal
             done, again = done + count, ""
             bar.update(count)
@@ -110,11 +120,11 @@ def _unsettled(draws: Arrays, warm: Warm) -> float:
     return max(unsettled(draws["halfway"], draws["scores"]), draws["n_steps"].mean() / (0.8 * longest))
 
 
-def exact_draws(warm: Warm, stages: Stages, text: str = "Sampling") -> Drawn:
+def exact_draws(warm: Warm, stages: Stages, text: str = "Sampling", inspect: Inspector = None) -> Drawn:
     """`sample`, repeated with a remedy for whatever went wrong.
 
     That is plain NUTS if too many proposals were refused, a shorter step if too many transitions diverged, and a
-    longer inner chain if it had not settled.
+    longer inner chain if it had not settled. `inspect` sees the scores of each attempt's first block, and may raise.
     """
     discarded: list[str] = []
     cut = warm.kernel.exact.cut
@@ -123,6 +133,9 @@ def exact_draws(warm: Warm, stages: Stages, text: str = "Sampling") -> Drawn:
         stages.progress.say(reason)
         discarded.append(reason)
 
+    def attempt(warm: Warm, *, patient: bool) -> tuple[Arrays, Warm]:
+        return _attempt(warm, stages, text, discarded, patient=patient, inspect=inspect)
+
     def changed(warm: Warm, **changes: Any) -> Warm:
         return dataclasses.replace(warm, kernel=dataclasses.replace(warm.kernel, **changes))
 
@@ -130,20 +143,20 @@ def exact_draws(warm: Warm, stages: Stages, text: str = "Sampling") -> Drawn:
         refused = np.clip(1 - warm.acceptance, 0.05, 1 - LEAST_ACCEPTANCE)
         return changed(warm, inner=2 * math.ceil(math.log(UNMOVED) / math.log(refused)))
 
-    draws, warm = _attempt(settling(warm), stages, text, discarded, patient=False)
+    draws, warm = attempt(settling(warm), patient=False)
     if (acceptance := draws["exact_acceptance"].mean()) < least_acceptance(warm.kernel):
         discard(f"Only {acceptance:.0%} of the emulator's draws were accepted, so plain NUTS took over.")
         warm = settling(tune_nuts(changed(warm, inner=2), stages))
-        draws, warm = _attempt(warm, stages, text, discarded, patient=False)
+        draws, warm = attempt(warm, patient=False)
     for left in reversed(range(HALVINGS[warm.sampler])):
         if (share := draws["divergent_share"].mean()) < MAX_DIVERGENT_SHARE:
             break
         discard(f"{share:.1%} of the transitions diverged, so the step was halved.")
         warm, stages = changed(warm, step_size=warm.kernel.step_size / 2), stages.within("careful")
-        draws, warm = _attempt(warm, stages, text, discarded, patient=not left)
+        draws, warm = attempt(warm, patient=not left)
     for _ in range(LENGTHENINGS if cut else 0):
         if _unsettled(draws, warm) <= 1:
             break
         discard(f"The cut's inner chains had not settled in {warm.kernel.inner} moves, so they were doubled.")
-        draws, warm = _attempt(changed(warm, inner=2 * warm.kernel.inner), stages, text, discarded)
+        draws, warm = attempt(changed(warm, inner=2 * warm.kernel.inner), patient=True)
     return Drawn(draws, warm.sampler, discarded, _unsettled(draws, warm) if cut else 0.0)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.stats
+from scipy.special import logsumexp
 
 import marketron_bayes as mb
 from marketron_bayes.analysis import bayes_factor
@@ -76,6 +77,15 @@ def test_the_conditional_bayes_factor_matches_the_conjugate_case():
     for width in (0.5, 1.0, 1.5):
         found = bayes_factor.log_bayes_factor(target.space, estimate, values, width)
         assert found == pytest.approx(exact_log_bayes_factor(shift, width), abs=4 * estimate.relative_error)
+
+
+def test_the_conditional_bayes_factor_can_price_the_draws_itself():
+    shift = np.array([0.4, 0.0])
+    scores = np.random.default_rng(0).multivariate_normal(*exact_posterior(SLOPES, SLOPES @ shift), (4, 500))
+    estimate = bayes_factor.conditional(linear_target(shift), scores)
+    assert logsumexp(estimate.log_terms) == pytest.approx(
+        exact_log_bayes_factor(shift), abs=4 * estimate.relative_error
+    )
 
 
 def test_the_bridge_bayes_factor_is_sound_far_in_the_tail():

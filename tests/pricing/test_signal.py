@@ -1,12 +1,14 @@
 """The three-factor pricer. test_accurate.py holds its table of reference vols."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 
 import marketron_bayes as mb
 from marketron_bayes.model.synthetic import build_surface
-from marketron_bayes.pricing import black
+from marketron_bayes.pricing import accurate, black, valuation
 from marketron_bayes.pricing.fast import build_pricer
 from marketron_bayes.runtime import compiled
 
@@ -112,6 +114,18 @@ def test_a_signal_that_relaxes_within_a_step_still_gives_its_whole_push():
     surface = mb.simulate_surface(p, maturities=(0.5, 1.0), noise=0.0)
     missed = build_pricer(surface, 0.0, 1, signal=True)(p) - surface.column("iv")
     assert abs(missed.mean()) < 2e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("k", "b2"), [(40.0, 90.0), (90.0, 370.0)])
+def test_a_signal_far_faster_than_the_time_steps_needs_no_more_of_them(k, b2):
+    shape = {"sigma0": 0.1, "alpha": 2.4, "beta": 2.2, "power": 1.55, "rho": -0.7, "rho_x_theta": -0.25}
+    p = mb.Params(mu=4.0, k=k, b2=b2, c=0.0, c_y=-3.0, fbar=0.06, **shape)
+    few, many = (
+        accurate.smile(p, 1.8, 4 * K, 0.0, 0.0, None, dataclasses.replace(valuation.MEDIUM, steps=steps))
+        for steps in (40, 320)
+    )
+    np.testing.assert_allclose(few, many, atol=10 * BP)
 
 
 def test_correlations_beyond_the_unit_circle_are_refused():

@@ -7,6 +7,7 @@ import pytest
 import scipy.integrate
 
 from marketron_bayes.sampling import modes
+from marketron_bayes.sampling.checkpoint import Checkpoint
 from marketron_bayes.sampling.posterior import extend, sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
@@ -78,14 +79,30 @@ def test_chains_that_drain_into_a_sampled_mode_are_not_counted_again(plain, monk
     assert mode.log_evidence == pytest.approx(log_evidence(target), abs=0.1)
 
 
-@pytest.mark.parametrize("blind", [0, 4], ids=["at the mode", "only at the draws"])
+@pytest.mark.parametrize("blind", [False, True], ids=["at the mode", "only at the draws"])
 def test_a_failed_audit_refines_the_grid_and_samples_again(plain, blind):
     coarse, fine = plain(0.5 * SLOPES, SLOPES @ [1, 1]), plain(SLOPES, SLOPES @ [1, 1])
-    (mode,) = sample_posterior(Rungs([coarse, fine], blind=[True] * (blind and 3)), STAGES).modes
+    (mode,) = sample_posterior(Rungs([coarse, fine], blind=[True] * (blind and 2)), STAGES).modes
     assert mode.problem.refinement == 1 and mode.error == 0
     assert ["its grid was refined" in reason for reason in mode.discarded] == [True] * bool(blind)
     assert mode.log_evidence == pytest.approx(log_evidence(fine), abs=0.1)
     assert abs(log_evidence(coarse) - log_evidence(fine)) > 0.3
+
+
+def test_a_grid_that_fails_costs_one_block_of_draws(plain):
+    coarse, fine = plain(0.5 * SLOPES, SLOPES @ [1, 1]), plain(SLOPES, SLOPES @ [1, 1])
+    names = []
+
+    class Listed(Checkpoint):
+        def stage(self, name, compute):
+            names.append(name)
+            return compute()
+
+    sample_posterior(
+        Rungs([coarse, fine], blind=[True] * 2), dataclasses.replace(STAGES, checkpoint=Listed())
+    )
+    blocks = [sum(f"level{level}-nuts" in name for name in names) for level in (0, 1)]
+    assert blocks == [1, 6]
 
 
 def test_an_extension_keeps_the_draws_and_carries_each_chain_on(plain):

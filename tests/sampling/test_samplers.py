@@ -100,22 +100,6 @@ def test_a_rough_grid_teaches_the_emulator_and_leaves_the_posterior_exact(plain,
     np.testing.assert_allclose(draws["lp"], -target.energy(draws["scores"]))
 
 
-def test_a_rough_grid_spares_the_evidence_its_implausible_proposals(plain, monkeypatch):
-    slopes, bends = np.zeros((4, 2)), np.zeros((4, 2))
-    slopes[0, 1], bends[0, 0] = 0.1, -0.05
-    curved, rough = (plain(slopes, [level, 0, 0, 0], bends=bends) for level in (0.0, 0.002))
-    draws = sampler.sample(*warmed(curved, "nuts"))
-    outputs, priced = type(curved).outputs, []
-    monkeypatch.setattr(
-        type(curved), "outputs", lambda own, at: priced.append(own is curved) or outputs(own, at)
-    )
-    screened, whole = (
-        log_evidence(curved, draws["scores"], draws["lp"], np.random.default_rng(0), rough=each)
-        for each in (rough, None)
-    )
-    assert screened == pytest.approx(whole, abs=0.005) and sum(priced) < 2 * 400 - 50
-
-
 def test_an_emulator_that_holds_a_chain_is_retrained(target):
     warm, stages = warmed(target)
     tail = np.broadcast_to(MEAN + 3 * np.sqrt(np.diag(COVARIANCE)), warm.scores.shape)

@@ -27,9 +27,20 @@ def test_densities_that_share_outputs_get_their_own_evidences(plain):
         assert each.log_evidence == pytest.approx(exact(noise), abs=max(3 * each.error, 0.05))
 
 
+def test_a_rough_grid_saves_exact_outputs_and_leaves_the_evidence_exact(plain, monkeypatch):
+    density, rough = plain(SLOPES, RESIDUAL), plain(0.8 * SLOPES, RESIDUAL, bends=0.001)
+    outputs, priced = type(density).outputs, []
+    monkeypatch.setattr(
+        type(density), "outputs", lambda own, at: priced.append(own is density) or outputs(own, at)
+    )
+    (found,) = survey.survey([density], [ROUGHLY], np.random.default_rng(0), rough=rough)
+    assert found.error <= survey.PRECISION and sum(priced) < len(priced) / 2
+    assert found.log_evidence == pytest.approx(exact(0.01), abs=max(3 * found.error, 0.05))
+
+
 def test_a_wrong_emulator_is_corrected_or_owned_up_to(plain, monkeypatch):
     density = plain(SLOPES, RESIDUAL)
-    monkeypatch.setattr(survey, "train", lambda *_: lambda x: density.forward(x) + 0.004)
+    monkeypatch.setattr(survey.Known, "emulator", lambda *_: lambda x: density.forward(x) + 0.004)
     monkeypatch.setattr(survey, "ROUNDS", 1)
     (found,) = survey.survey([density], [ROUGHLY], np.random.default_rng(0))
     assert found.error > survey.PRECISION

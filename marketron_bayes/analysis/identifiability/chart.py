@@ -10,7 +10,7 @@ from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.parameter_table import FOLLOWS, ROWS
 from marketron_bayes.dynamics.params import Value, smallest_g
 from marketron_bayes.model.space import as_params, completed
-from marketron_bayes.pricing.fast import Lattice
+from marketron_bayes.pricing.fast import Lattice, Tiers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Chart:
 
 
 def residuals(
-    chart: Chart, lattice: Lattice, design: np.ndarray, observed: Value
+    chart: Chart, lattice: Lattice | Tiers, design: np.ndarray, observed: Value
 ) -> Callable[[Value], Value]:
     """`design @ lattice vols - observed` as a function of the chart's coordinates, in NumPy or JAX."""
 
