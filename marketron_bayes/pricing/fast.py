@@ -88,7 +88,7 @@ class Lattice:
     payoffs: Payoffs
     size: Scalar | None
     resolution: Resolution = dataclasses.field(metadata={"static": True})
-    one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})  # to stay in the cache
+    one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})  # which takes less memory
 
     @compiled
     def vols(self, p: Params) -> Float[Array, "point"]:

@@ -115,11 +115,16 @@ def sound(target: Density, data: Evaluations, most: int) -> tuple[Evaluations, n
 def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emulator | Several:
     """Fit to `data`, or to as many of them as an emulator holds: those that the others predict least."""
     data, distrust = sound(target, data, CANDIDATES * POINTS_PER_SCORE * max(target.costly, 2))
-    features, logs = target.features(data.scores), np.log(data.outputs)
+    logs = np.log(data.outputs)
+    each = [fitted(own, logs[:, part], distrust, rng) for own, part in by_kind(target, data.scores)]
+    return Several(each) if isinstance(target, Composite) else each[0]
+
+
+def by_kind(target: Density, scores: np.ndarray) -> list[tuple[np.ndarray, slice]]:
+    """The features and the outputs of each kind of data."""
     if isinstance(target, Composite):
-        parts = zip(features, target.parts(), strict=True)
-        return Several([fitted(own, logs[:, part], distrust, rng) for own, part in parts])
-    return fitted(features, logs, distrust, rng)
+        return list(zip(target.features(scores), target.parts(), strict=True))
+    return [(target.features(scores), slice(None))]
 
 
 def fitted(

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.sampling import emulator
-from marketron_bayes.sampling.density import Composite, Density
+from marketron_bayes.sampling.density import Density
 from marketron_bayes.sampling.emulator import Emulator, Evaluations, Several
 
 PAIRS_PER_SCORE = 50  # of the latest evaluations on both grids, from which the lift is fitted
@@ -39,13 +39,6 @@ class _Lift(NamedTuple):
             return np.exp((np.log(rough) - self.centre) @ self.slopes) * self.rest(features)
 
 
-def _parts(target: Density, scores: np.ndarray) -> list[tuple[np.ndarray, slice]]:
-    """The features and the outputs of each kind of data."""
-    if isinstance(target, Composite):
-        return list(zip(target.features(scores), target.parts(), strict=True))
-    return [(target.features(scores), slice(None))]
-
-
 @dataclasses.dataclass(frozen=True)
 class Lifted:
     """A `Density` near `exact`, whose outputs are those of `rough`."""
@@ -58,7 +51,7 @@ class Lifted:
     costly = property(lambda self: self.exact.costly)
 
     def lift(self, scores: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        parts = zip(self.lifts, _parts(self.exact, scores), strict=True)
+        parts = zip(self.lifts, emulator.by_kind(self.exact, scores), strict=True)
         return np.concatenate([lift(own, outputs[..., part]) for lift, (own, part) in parts], axis=-1)
 
     def energy(self, scores: Any, outputs: Any = None) -> Any:
@@ -107,7 +100,7 @@ class Known:
         rows = np.all(rough > 0, axis=1)
         lifts = [
             _Lift.of(own, np.log(rough[rows, part]), np.log(exact[rows, part]), distrust[rows], rng)
-            for own, part in _parts(self.target, scores[rows])
+            for own, part in emulator.by_kind(self.target, scores[rows])
         ]
         return Lifted(self.target, self.rough, lifts)
 
