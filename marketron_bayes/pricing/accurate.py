@@ -22,8 +22,9 @@ from marketron_bayes.pricing.price_axis import NARROW, PriceAxis
 from marketron_bayes.pricing.schemes.vols import scheme_vols
 from marketron_bayes.runtime import compiled, require_float64
 
+# For a wide distribution the axis of C0 reaches the potential's anchor: up to there, a fall raises the Sharpe ratio.
 ACCURATE = Resolution(
-    PriceAxis(111, -70.0, 40.0, 0.5, 1.2, 6.0), PriceAxis(21, -16.0, 9.0, 0.0, 4.0), 65, 5.5, 80
+    PriceAxis(111, -70.0, 40.0, 0.5, 1.2, 6.0), PriceAxis(24, -32.0, 9.0, 0.0, 4.0), 65, 5.5, 80
 )
 SMALLEST_PRICE = 1e-9  # in units of the total volatility; below it the grid's noise decides the vol
 EDGE_NODES = 3

@@ -42,7 +42,7 @@ class Grid(NamedTuple):
 
 # By refinement: the lattice's strikes and extra maturities, and its grid.
 LEVELS = (
-    (14, 0, Grid(26, 8, 20, 12, 4.6, signal=3)),
+    (14, 0, Grid(26, 8, 20, 14, 4.6, signal=3)),
     (16, 0, Grid(38, 10, 34, 34, 4.4, (50, 17.5), 5)),
     (20, 1, Grid(48, 13, 46, 54, 4.8, (60, 21))),
     (24, 3, Grid(68, 18, 58, 80, 5.2, (70, 24.5))),

@@ -79,6 +79,13 @@ def test_the_accurate_grid_holds_the_crashes_that_rebound():
     assert abs(own - wide) < 2e-4 and wide - narrow > 20e-4
 
 
+def test_far_puts_feel_the_premium_of_a_deep_fall():
+    p, k, grid = CRASH.replace(c_x=-0.06, c_y=-0.15, fbar=0.06), np.array([-0.7]), accurate.ACCURATE
+    whole = dataclasses.replace(grid, premium=dataclasses.replace(grid.premium, n=41, low=-70.0))
+    expected = accurate.smile(p, 0.5, k, 0.0, 0.0, None, whole)
+    np.testing.assert_allclose(mb.implied_vols(p, 0.5, k), expected, atol=1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("params", [FAST, CRASH.replace(**FLAT_PREMIUM)], ids=["fast memory", "crash day"])
 def test_calls_match_monte_carlo(params):
