@@ -47,12 +47,13 @@ LEVELS = (
     (20, 1, Grid(48, 13, 46, 54, 4.8, (60, 21))),
     (24, 3, Grid(68, 18, 58, 80, 5.2, (70, 24.5))),
 )
-# In place of those grids where vols are high: they fall fast, over a wide range.
-FALLING = {
-    1: Grid(38, 20, 48, 51, 4.4, (50, 17.5), 5),
-    2: Grid(48, 12, 70, 92, 4.3, (50, 17.5)),
-    3: Grid(68, 36, 81, 140, 5.2, (70, 24.5)),
-}
+# In their place where vols are high: they fall fast, over a wide range, which also bends the far calls' term structure.
+FALLING = (
+    LEVELS[0],
+    (16, 0, Grid(38, 20, 48, 51, 4.4, (50, 17.5), 5)),
+    (20, 2, Grid(48, 16, 58, 80, 4.3, (50, 17.5))),
+    (24, 3, Grid(68, 36, 81, 140, 5.2, (70, 24.5))),
+)
 # In place of LEVELS, for a spec that keeps the signal. Its second rate bends the term structure, which takes more
 # maturities. With fewer nodes in y, a fast memory is not resolved, and the error then oscillates with the
 # parameters, which no emulator can learn.
@@ -149,8 +150,9 @@ def suited_refinement(surface: Quotes, rho: Scalar = 0.0) -> int:
 
 
 def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = False) -> SurfacePricer:
-    strikes, extra, grid = (WITH_SIGNAL if signal else LEVELS)[refinement]
     expiries = surface.expiries
+    levels = WITH_SIGNAL if signal else FALLING if expiries["atm_iv"].max() > HIGH_VOL else LEVELS
+    strikes, extra, grid = levels[refinement]
     listed = np.log(expiries["T"].to_numpy())
     count = math.ceil(2.2 + 0.95 * np.ptp(listed)) + extra
     log_T = chebyshev(listed[0], listed[-1], count) if count < len(listed) else listed
@@ -182,8 +184,7 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = 
         tiers = np.maximum(refinement - 1 + np.searchsorted(SHORT_AND_LONG, at.T), 1)
         lattices = [lattice(grids[tier], tiers == tier) for tier in np.unique(tiers)]
         return SurfacePricer(Tiers(lattices), to_quotes)
-    falling = expiries["atm_iv"].max() > HIGH_VOL
-    return SurfacePricer(lattice(FALLING.get(refinement, grid) if falling else grid, slice(None)), to_quotes)
+    return SurfacePricer(lattice(grid, slice(None)), to_quotes)
 
 
 def _resolution(grid: Grid, refinement: int, ladder: np.ndarray, widest: float, signal: bool) -> Resolution:
@@ -197,7 +198,9 @@ def _resolution(grid: Grid, refinement: int, ladder: np.ndarray, widest: float, 
         far = float(grid.x_reach[0] if widest < NARROW else grid.x_reach[1])
         prices = PriceAxis(grid.x, min(low, -far), max(high, far / 2), 0.6, 0.9, 1.5)
     # The potential bends over a fixed distance in x, so a wider distribution needs more nodes for C0.
-    premium_nodes = grid.premium * (1 if grid in FALLING.values() else 1 + int(widest / 0.25))
+    # The grids for high vols have them already.
+    has_them = grid in (level[-1] for level in FALLING[1:])
+    premium_nodes = grid.premium * (1 if has_them else 1 + int(widest / 0.25))
     premium = PriceAxis(min(grid.x, premium_nodes), low, high, 0.0, 4.0)
     premium_steps = grid.steps // 3 if signal else None
     return Resolution(prices, premium, grid.y, grid.y_reach, grid.steps, grid.signal, premium_steps)

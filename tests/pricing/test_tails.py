@@ -68,6 +68,17 @@ def test_the_fast_pricer_holds(params):
     np.testing.assert_allclose(vols, surface.column("iv"), atol=5e-4)
 
 
+def test_a_crash_days_grid_holds_between_its_maturities_and_at_a_large_premium():
+    crash = CRASH.replace(fbar=0.06, k=9.0)
+    bent = crash.replace(alpha=0.8, beta=4.6, mu=2.6, rho=-0.87, c_x=-0.06, c_y=-0.4, y_0=2.31, sigma0=0.106)
+    steep = crash.replace(alpha=2.7, beta=2.0, mu=4.5, power=3.4, c_x=-0.07, c_y=-0.23, sigma0=0.128)
+    surface = mb.simulate_surface(crash, maturities=np.geomspace(0.047, 0.5, 9), noise=0.0)
+    pricer = mb.surface_pricer(surface, refinement=2)
+    for params in (bent, steep):
+        exact = mb.implied_vols(params, surface.column("T"), surface.column("log_moneyness"), 0.02, 0.01)
+        np.testing.assert_allclose(pricer(params), exact, atol=5e-4)
+
+
 @pytest.mark.slow
 def test_the_accurate_grid_holds_the_crashes_that_rebound():
     k, grid = np.array([0.1]), accurate.ACCURATE
