@@ -67,16 +67,21 @@ class Checkpoint:
                 "command, or pass --overwrite without --resume to start again."
             )
 
-    def stage(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
-        """What `compute` returns, from disk if it has run before."""
+    def stage(
+        self, name: str, compute: Callable[[], Arrays], usable: Callable[[Arrays], bool] | None = None
+    ) -> Arrays:
+        """What `compute` returns, from disk if it has run before and that is still `usable`."""
         if self.folder is None:
             return _in_c_order(compute())
         path = self.folder / f"{name}.npz"
         try:
             with path.open("rb") as handle, np.load(handle, allow_pickle=False) as stored:
-                return {RENAMED.get(key, key): array for key, array in stored.items()}
+                arrays = {RENAMED.get(key, key): array for key, array in stored.items()}
         except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile):
             pass  # never computed, or damaged: either way, compute it
+        else:
+            if usable is None or usable(arrays):
+                return arrays
         arrays = _in_c_order(compute())
         with atomic(path) as scratch, scratch.open("wb") as written:
             np.savez(written, **arrays)

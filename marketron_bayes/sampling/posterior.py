@@ -1,6 +1,7 @@
 """From a density on a ladder of grids to audited draws of every mode that matters, and the modes' weights."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -92,6 +93,7 @@ def _extend_mode(
     scores = mode.draws["scores"]
     audit = _auditor(mode.problem, scores, stages, "earlier-audit")
     problem = _refined(mode.problem, audit, mode.problem.tolerance, stages)
+    own = _on_grid(problem, scores[0, 0], stages)
 
     def evaluated(_: np.random.Generator) -> Arrays:
         points = scores.reshape(-1, scores.shape[-1])
@@ -99,25 +101,35 @@ def _extend_mode(
         return {"outputs": outputs, "lp": -problem.target.energy(scores, outputs)}
 
     drawn = sampler.Drawn(
-        mode.draws | stages.run("earlier", evaluated), mode.sampler, mode.discarded, mode.unsettled
+        mode.draws | own.run("earlier", evaluated), mode.sampler, mode.discarded, mode.unsettled
     )
     if (more := (stages.options.draws or 0) - scores.shape[1]) > 0:
         options = dataclasses.replace(stages.options, draws=max(more, LEAST_DRAWS))
-        stages = dataclasses.replace(stages, options=options)
+        own = dataclasses.replace(own, options=options)
         cold = warmup.Warm(
             Kernel(problem.target, None, Transport.straight(Gaussian.of(scores)), 0.3, cut_pool), scores
         )
         cold = warmup.reshaped(cold, stages.rng("shape"))
-        warm = dataclasses.replace(
-            warmup.rewarm(cold, problem.target, stages, problem.rough()), scores=scores
-        )
-        new = sampler.exact_draws(warm, stages, "Extending")
+        warm = dataclasses.replace(warmup.rewarm(cold, problem.target, own, problem.rough()), scores=scores)
+        new = sampler.exact_draws(warm, own, "Extending")
         draws = sampler.joined([drawn.draws, {name: array[:, :more] for name, array in new.draws.items()}])
         drawn = sampler.Drawn(
             draws, new.sampler, mode.discarded + new.discarded, max(mode.unsettled, new.unsettled)
         )
     error = _auditor(problem, drawn.draws["scores"], stages, f"audit{more}")(problem)
     return _with_evidence(problem, drawn, error, mode.log_evidence, others, stages.within(str(more)))
+
+
+def _on_grid(problem: Ladder, point: np.ndarray, stages: Stages) -> Stages:
+    """`stages`, without those that an earlier release stored from a grid with another number of outputs."""
+
+    @functools.cache
+    def counts() -> set[int]:
+        return {density.outputs(point).shape[-1] for density in (problem.target, problem.rough()) if density}
+
+    return dataclasses.replace(
+        stages, usable=lambda stored: "outputs" not in stored or stored["outputs"].shape[-1] in counts()
+    )
 
 
 def _shared(scores: np.ndarray, others: list[Sampled]) -> float:
@@ -224,20 +236,22 @@ def _sample_mode(
 ) -> Sampled | None:
     """Sample on ever finer grids until the audit passes; None if the chains drain into one of the `others`."""
     level = stages.within(f"level{problem.refinement}")
-    warm = warmup.warm_up(problem.target, mode.shape, level, cut_pool, problem.rough())
+    own = _on_grid(problem, mode.shape.centre, level)
+    warm = warmup.warm_up(problem.target, mode.shape, own, cut_pool, problem.rough())
     if _shared(warm.scores, others) > DRAINED:
         return None
     discarded: list[str] = []
     while True:
         audit = _FirstDraws(problem, level)
         try:
-            drawn = sampler.exact_draws(warm, level, text, audit)
+            drawn = sampler.exact_draws(warm, own, text, audit)
         except _TooCoarseError:
             discarded.append(
                 f"{problem.discrepancy.format(audit.error)} at the draws, so its grid was refined."
             )
             problem, level = audit.finer, stages.within(f"level{audit.finer.refinement}")
-            warm = warmup.rewarm(warm, problem.target, level, problem.rough())
+            own = _on_grid(problem, mode.shape.centre, level)
+            warm = warmup.rewarm(warm, problem.target, own, problem.rough())
             continue
         if _shared(drawn.draws["scores"], others) > DRAINED:
             return None

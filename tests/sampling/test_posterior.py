@@ -94,7 +94,7 @@ def test_a_grid_that_fails_costs_one_block_of_draws(plain):
     names = []
 
     class Listed(Checkpoint):
-        def stage(self, name, compute):
+        def stage(self, name, compute, usable):
             names.append(name)
             return compute()
 
@@ -103,6 +103,19 @@ def test_a_grid_that_fails_costs_one_block_of_draws(plain):
     )
     blocks = [sum(f"level{level}-nuts" in name for name in names) for level in (0, 1)]
     assert blocks == [1, 6]
+
+
+def test_a_checkpoint_from_a_lattice_of_another_size_still_resumes(plain, tmp_path):
+    class Quoted(Rungs):
+        def error(self, scores, reference):
+            return np.abs(self.target.outputs(scores)[:, :4] - reference[:, :4]).max()
+
+    wider = np.vstack([SLOPES, np.zeros(2)])
+    stages = Stages(Options(sampler="nuts", draws=50), Checkpoint(tmp_path))
+    sample_posterior(Quoted([plain(SLOPES, SLOPES @ [1, 1])]), stages)
+    target = plain(wider, wider @ [1, 1])
+    (mode,) = sample_posterior(Quoted([target]), dataclasses.replace(stages, options=STAGES.options)).modes
+    np.testing.assert_allclose(mode.draws["outputs"], target.outputs(mode.draws["scores"]))
 
 
 def test_an_extension_keeps_the_draws_and_carries_each_chain_on(plain):
