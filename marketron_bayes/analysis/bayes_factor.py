@@ -12,6 +12,7 @@ Two estimators give the factor as a weighted sample of points with k = mu.
 """
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from marketron_bayes.sampling.diagnostics import ess_bulk
 
 RATES = ("k", "mu")
 CONDITIONAL_DRAWS = 500
+HEAVIEST = 10  # terms that are always priced on the grid of the draws
 
 
 class Estimate(NamedTuple):
@@ -74,10 +76,11 @@ class Rates:
         return np.sum([u**2 * (1 - width**-2) / 2 - np.log(width) for u in scores], axis=0)
 
 
-def conditional(target: Target, scores: np.ndarray, log_density: np.ndarray | None = None) -> Estimate:
-    """From the draws `scores` (chain, draw, name) of one mode, and minus their energies if those are known.
+def conditional(target: Target, scores: np.ndarray, rough: Target | None = None) -> Estimate:
+    """From the draws `scores` (chain, draw, name) of one mode.
 
-    Only the change of energy counts, so without them `target` may be on a coarser grid than the draws.
+    Only the change of energy counts, so a `rough` grid can price it. That grid fails at a rare draw, whose term
+    could then outweigh all others, so `target` prices the heaviest terms again.
     """
     rates, flat = Rates(target.space), scores.reshape(-1, scores.shape[-1])
     column = target.space.names.index(rates.moved)
@@ -86,18 +89,21 @@ def conditional(target: Target, scores: np.ndarray, log_density: np.ndarray | No
     # Any conditional density of the moved score will do; a slightly narrow one keeps the variance finite.
     guess = scipy.stats.norm.logpdf(surprise, scale=0.85 * surprise.std()).reshape(scores.shape[:2])
     thinned = slice(None), slice(None, None, max(1, len(flat) // CONDITIONAL_DRAWS))
-    tied = dataclasses.replace(target, space=rates.tied())
     points = np.delete(scores[thinned], column, axis=-1)
-    rate = tied.space.values(points)["mu"] + np.zeros(points.shape[:2])
+    rate = rates.tied().values(points)["mu"] + np.zeros(points.shape[:2])
 
-    def energies(density: Target, at: np.ndarray) -> np.ndarray:
-        return np.reshape(
-            in_threads(lambda point: evaluate(density, point)[1], np.concatenate(at)), rate.shape
+    def gains(density: Target, rows: Iterable[tuple[int, ...]]) -> list[float]:
+        tied = dataclasses.replace(density, space=rates.tied())
+        return in_threads(
+            lambda at: evaluate(density, scores[thinned][at])[1] - evaluate(tied, points[at])[1], rows
         )
 
-    before = energies(target, scores[thinned]) if log_density is None else -log_density[thinned]
+    gain = np.reshape(gains(rough or target, np.ndindex(rate.shape)), rate.shape)
+    if rough:  # NaN, where both energies fail, sorts as the heaviest
+        heavy = np.unravel_index(np.argsort(guess[thinned] + gain, axis=None)[-HEAVIEST:], rate.shape)
+        gain[heavy] = gains(target, zip(*heavy, strict=True))
     # Energies omit the normal's constant, of which the tied model has one fewer.
-    terms = guess[thinned] + before - energies(tied, points) + np.log(2 * np.pi) / 2
+    terms = guess[thinned] + gain + np.log(2 * np.pi) / 2
     if not np.isfinite(terms).any():
         return Estimate(terms.ravel(), rate.ravel(), np.inf)
     scaled = np.exp(terms - terms.max())

@@ -132,7 +132,7 @@ def _estimate(
     if estimator != "bridge":
         each = [
             bayes_factor.conditional(
-                m.coarsest.target, m.scores, None if m.facts["refinement"] else m.log_density
+                m.problem.target, m.scores, m.coarsest.target if m.facts["refinement"] else None
             )
             for m in modes
         ]

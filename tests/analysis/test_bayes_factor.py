@@ -1,5 +1,7 @@
 """The Bayes factor for k = mu on a linear-Gaussian model, where it has a closed form."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -60,7 +62,7 @@ def exact_log_bayes_factor(shift, width=1.0):
 def conditional_log_factor(target, slopes, residual):
     """And its error, from independent draws. `slopes` has a column for each sampled rate."""
     scores = np.random.default_rng(0).multivariate_normal(*exact_posterior(slopes, residual), (4, 500))
-    estimate = bayes_factor.conditional(target, scores, -target.energy(scores))
+    estimate = bayes_factor.conditional(target, scores)
     found = bayes_factor.log_bayes_factor(target.space, estimate, target.space.values(scores))
     return found, estimate.relative_error
 
@@ -70,7 +72,7 @@ def test_the_conditional_bayes_factor_matches_the_conjugate_case():
     target = linear_target(shift)
     draws, _ = sampled_with_evidence(target, shift)
     estimate, values = (
-        bayes_factor.conditional(target, draws["scores"], draws["lp"]),
+        bayes_factor.conditional(target, draws["scores"]),
         target.space.values(draws["scores"]),
     )
     assert estimate.relative_error < 0.1
@@ -79,10 +81,17 @@ def test_the_conditional_bayes_factor_matches_the_conjugate_case():
         assert found == pytest.approx(exact_log_bayes_factor(shift, width), abs=4 * estimate.relative_error)
 
 
-def test_the_conditional_bayes_factor_can_price_the_draws_itself():
+def test_a_rough_grid_that_fails_at_a_rare_draw_does_not_spoil_the_bayes_factor():
     shift = np.array([0.4, 0.0])
     scores = np.random.default_rng(0).multivariate_normal(*exact_posterior(SLOPES, SLOPES @ shift), (4, 500))
-    estimate = bayes_factor.conditional(linear_target(shift), scores)
+    target = linear_target(shift)
+    unlucky = target.space.values(scores[0, 0])["k"]
+    rough = dataclasses.replace(
+        target, forward=lambda values: target.forward(values) + 0.05 * np.isclose(values["k"], unlucky)
+    )
+    assert bayes_factor.conditional(rough, scores).relative_error > 0.9
+    estimate = bayes_factor.conditional(target, scores, rough)
+    assert estimate.relative_error < 0.1
     assert logsumexp(estimate.log_terms) == pytest.approx(
         exact_log_bayes_factor(shift), abs=4 * estimate.relative_error
     )
@@ -94,7 +103,7 @@ def test_the_bridge_bayes_factor_is_sound_far_in_the_tail():
     (draws, (free, free_error)), (tied_draws, (equal, equal_error)) = map(
         sampled_with_evidence, (target, tied), (shift, shift)
     )
-    assert bayes_factor.conditional(target, draws["scores"], draws["lp"]).relative_error > 0.15
+    assert bayes_factor.conditional(target, draws["scores"]).relative_error > 0.15
     rate = tied.space.values(tied_draws["scores"])["mu"]
     estimate = bayes_factor.bridge(rate, equal - free, np.hypot(free_error, equal_error))
     found = bayes_factor.log_bayes_factor(target.space, estimate, target.space.values(draws["scores"]))
