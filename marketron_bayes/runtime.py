@@ -3,11 +3,12 @@
 import contextlib
 import functools
 import os
-import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import wrapt
 
 from marketron_bayes.errors import InputError
 
@@ -19,11 +20,11 @@ QUICK_COMPILE: dict[str, Any] = {
 
 
 def use_float64() -> None:
-    """Switch JAX to double precision, without importing it if nobody has yet."""
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update("jax_enable_x64", True)
-    else:
-        os.environ["JAX_ENABLE_X64"] = "1"
+    """Switch JAX to double precision, without importing it if nobody has yet.
+
+    The environment variable JAX_ENABLE_X64 would do that too, but the user's child processes would inherit it.
+    """
+    wrapt.register_post_import_hook(lambda jax: jax.config.update("jax_enable_x64", True), "jax")
 
 
 def require_float64() -> None:

@@ -11,11 +11,24 @@ from typing import Any
 from marketron_bayes.errors import InputError
 
 
+def foreign_file(path: Path) -> InputError:
+    """The refusal to replace a file of the user's."""
+    return InputError(
+        f"{path} is in the way, and marketron-bayes did not write it, so it is left alone. Move it, or choose "
+        "another place to write to."
+    )
+
+
+def scratch_path(path: Path) -> Path:
+    """Where the content of `path` is written before it is moved into place."""
+    return path.with_name(f".{path.name}.partial")
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, and move it into place once the block has written it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.partial")
+    scratch = scratch_path(path)
     try:
         yield scratch
         with scratch.open("rb+") as handle:

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -79,3 +80,11 @@ jax.config.update("jax_num_cpu_devices", 3)
 assert len(jax.devices()) == 3 and jax.numpy.zeros(1).dtype == "float64"
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_double_precision_does_not_leak_into_the_users_child_processes():
+    code = """
+import os, marketron_bayes, jax
+assert os.environ["JAX_ENABLE_X64"] == "0" and jax.config.jax_enable_x64
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"JAX_ENABLE_X64": "0"})
