@@ -111,6 +111,7 @@ def settlement_time(
     return min(closes, day + pd.Timedelta(hours=SETTLES_APART.get(underlying, exchange.settles)))
 
 
+@functools.lru_cache(maxsize=4096)
 def monthly_expiry(exchange: Exchange, month: pd.Timestamp) -> pd.Timestamp:
     """The standard expiry in the month that begins on that day, brought forward if it is a holiday."""
     week, weekday = exchange.monthly

@@ -1,5 +1,6 @@
 """A book of options from a table, decoded as a chain is, and placed in a surface's time."""
 
+import functools
 import os
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.market import clock, exchanges
+from marketron_bayes.market import clock, exchanges, settlement
 from marketron_bayes.market.quotes import symbols
 from marketron_bayes.market.quotes.vocabulary import HEADERS
 from marketron_bayes.market.surface import Surface
@@ -15,12 +16,15 @@ from marketron_bayes.tables import cells, dates
 from marketron_bayes.tables.grids import HEAD, Grid, read_grids
 
 LONGEST = 10  # years
+SAME_SERIES = 3 / 24 / 365  # years; the open and the close of a day are further apart
 NAMES = {
     "expiry": [*HEADERS["expiry"], *HEADERS["T"]],
     "days": HEADERS["days"],
     "strike": HEADERS["strike"],
     "type": HEADERS["type"],
     "symbol": HEADERS["symbol"],
+    "root": HEADERS["root"],
+    "settlement": ["settlement", "settlementtype", "settlementtime", "ampm"],
     "quantity": [
         "quantity",
         "qty",
@@ -46,15 +50,28 @@ _HOLDS = {  # for the headers that have several meanings
     "symbol": symbols.contract,
     "side": lambda cell: cells.key(cell) in SIGNS,
     "quantity": cells.is_number,
+    "root": lambda cell: cells.text(cell).isalpha(),
 }
 
 
-def maturity(surface: Surface, expiry: Any, order: str | None = None, mark: str = "point") -> float:
-    """Years to an expiry that is given as a date, a tenor or years. `order` settles a date like 01/02/2024."""
+def maturity(
+    surface: Surface,
+    expiry: Any,
+    order: str | None = None,
+    mark: str = "point",
+    *,
+    root: str = "",
+    am_settled: bool | None = None,
+) -> float:
+    """Years to an expiry that is given as a date, a tenor or years.
+
+    `order` says how to read a date like 01/02/2024. The `root`, such as SPX or SPXW, or `am_settled` decides
+    between the open and the close. Without them, a date means the series that the surface has for it.
+    """
     days = {day for each in ([order] if order else ["mdy", "dmy"]) if (day := dates.day(expiry, each))}
     years = dates.tenor(expiry) if dates.tenor(expiry) > 0 else cells.number(expiry, mark)
     if len(days) == 1:
-        years = _years_to(surface, pd.Timestamp(days.pop()))
+        years = _years_to(surface, pd.Timestamp(days.pop()), root, am_settled)
     elif days or np.isnan(years):
         raise InputError(f"Cannot read the expiry {expiry!r}. Give years (0.25) or a date (2019-09-20).")
     if not 0 < years <= LONGEST:
@@ -64,16 +81,29 @@ def maturity(surface: Surface, expiry: Any, order: str | None = None, mark: str 
     return years
 
 
-def _years_to(surface: Surface, day: pd.Timestamp) -> float:
+def _years_to(surface: Surface, day: pd.Timestamp, root: str, am_settled: bool | None) -> float:
+    day, settles, is_known = _settlement(surface.exchange, surface.underlying, day, root, am_settled)
     listed = surface.quotes.loc[surface.quotes["expiry"] == f"{day:%Y-%m-%d}", "T"]
-    if len(listed):
+    years = (settles - pd.Timestamp(surface.quoted_at)) / clock.YEAR if surface.quoted_at else np.nan
+    if len(listed) and not (is_known and abs(listed.iloc[0] - years) > SAME_SERIES):
         return float(listed.iloc[0])
     if not surface.quoted_at:
         raise InputError("This run's quotes have no date. Give expiries in years.")
-    settles = clock.settlement_time(
-        exchanges.named(surface.exchange), day, symbols.family(surface.underlying)
-    )
-    return (settles - pd.Timestamp(surface.quoted_at)) / clock.YEAR
+    return years
+
+
+@functools.lru_cache(maxsize=1024)
+def _settlement(
+    exchange_code: str, underlying: str, day: pd.Timestamp, root: str, am_settled: bool | None
+) -> tuple[pd.Timestamp, pd.Timestamp, bool]:
+    """The day and the time at which a leg settles, and whether the leg shows which series it belongs to."""
+    exchange, index = exchanges.named(exchange_code), symbols.family(root or underlying)
+    stated = np.nan if am_settled is None else float(am_settled)
+    leg = pd.DataFrame({"expiry": [day], "root": root, "index": index, "am_settled": stated})
+    day, at_open, _ = settlement.resolve(leg, exchange).iloc[0]
+    morning = None if np.isnan(at_open) else bool(at_open)
+    is_known = morning is not None or root in symbols.PM_SETTLED_ROOTS
+    return day, clock.settlement_time(exchange, day, index, morning=morning), is_known
 
 
 def read_portfolio(surface: Surface, source: str | os.PathLike[str] | pd.DataFrame) -> pd.DataFrame:
@@ -156,7 +186,9 @@ def _leg(surface: Surface, row: dict[Any, Any], order: str, mark: str) -> tuple[
     expiry = row.get(
         "expiry", named.expiry if named else cells.number(row["days"], mark) / 365 if "days" in row else ""
     )
-    years = maturity(surface, expiry, order, mark)
+    root = named.root if named else symbols.ticker(row.get("root"))
+    am_settled = {"am": True, "pm": False}.get(cells.key(row.get("settlement"))[:2])
+    years = maturity(surface, expiry, order, mark, root=root, am_settled=am_settled)
     if named and (kind, strike, dates.day(expiry, order) or named.expiry) != (
         named.type,
         named.strike,

@@ -54,3 +54,25 @@ def test_refusals(text, message, surface, write):
 def test_an_unlisted_expiry_follows_the_calendar(surface):
     assert maturity(surface, pd.Timestamp("2024-07-03")) * 365 == pytest.approx(112 - 3 / 24)
     assert maturity(surface, "3M") == maturity(surface, 0.25) == 0.25
+
+
+@pytest.mark.parametrize(
+    ("text", "days"),
+    [
+        ("symbol,qty\nSPX240419P04500000,1\n", 37 - 6.5 / 24),  # The surface has this date's PM series.
+        ("symbol,qty\nSPX240621P04500000,1\n", 100 - 6.5 / 24),
+        ("symbol,qty\nSPXW240621P04500000,1\n", 100),
+        ("root,expiry,strike,type,qty\nSPX,2024-04-18,4500,P,1\n", 37 - 6.5 / 24),  # its last trading day
+        ("root,expiry,strike,type,qty\nSPXW,2024-04-18,4500,P,1\n", 36),
+        ("expiry,settlement,strike,type,qty\n2024-04-19,AM,4500,P,1\n", 37 - 6.5 / 24),
+    ],
+)
+def test_a_leg_settles_at_the_hour_of_its_own_series(text, days, surface, write):
+    assert read_portfolio(surface, write(text))["T"][0] * 365 == pytest.approx(days)
+
+
+def test_a_pm_settled_leg_does_not_take_the_hour_of_an_am_settled_surface(market, write):
+    surface = load_surface(market.chain(market.expiries[:2], hour=9.5).assign(root="SPX"))
+    book = read_portfolio(surface, write("symbol,qty\nSPXW240419P04500000,1\nSPX240419P04500000,1\n"))
+    np.testing.assert_allclose(book["T"] * 365, [37, 37 - 6.5 / 24])
+    assert maturity(surface, "2024-04-19") == book["T"][1]

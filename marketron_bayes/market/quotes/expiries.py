@@ -6,11 +6,10 @@ from typing import Any
 import pandas as pd
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.market import clock
-from marketron_bayes.market.exchanges import NEW_YORK, Exchange
+from marketron_bayes.market import clock, settlement
+from marketron_bayes.market.exchanges import Exchange
 from marketron_bayes.market.ledger import Ledger
 from marketron_bayes.market.options import Reading
-from marketron_bayes.market.quotes import symbols
 from marketron_bayes.market.quotes.narrow import families
 from marketron_bayes.tables import cells, dates
 
@@ -42,24 +41,27 @@ def with_maturities(
             )
         raise InputError("The source has expiry dates but no quote date. Give it: --date YYYY-MM-DD.")
     expiry = _on_local_day(chain, exchange).fillna(_from_outside(chain, quoted, wanted, ledger))
-    expiry = _from_months(chain, expiry, exchange, wanted, ledger)
+    expiry = _from_months(chain, expiry, exchange, wanted, ledger, of_vix=reading.of_vix)
 
     days = chain["T"] * 365  # whole days name the day of expiry, and leave its hour to the clock
     whole = chain["priced"] & ((days - days.round()).abs() < 0.01) & days.between(0, 36500)
     if pd.notna(quoted) and expiry.isna().any() and whole[expiry.isna()].all():
         expiry = expiry.fillna(quoted.normalize() + pd.to_timedelta(days.where(whole).round(), unit="D"))
 
-    # A root that is the index's own name marks its AM-settled monthlies. Without roots, only age does.
-    family, saturday = families(chain), clock.is_old_saturday(expiry) & (exchange.code == NEW_YORK.code)
-    by_root = clock.is_monthly(expiry) & chain["root"].isin(symbols.MORNING_INDICES)
-    by_age = saturday & family.isin(symbols.MORNING_INDICES) & (chain["root"] != "SPXPM")
+    family, written = families(chain), expiry
     stamped = clock.on_wall_clock(exchange, chain["expires"], chain["expires_offset"])
-    by_stamp = stamped == expiry + pd.Timedelta(hours=exchange.hours[0])
-    morning = chain["morning"].mask(chain["morning"].isna() & (by_root | by_age | by_stamp), 1.0)
-    if reading.of_vix and exchange.code == NEW_YORK.code:  # every series settles on the opening prices
-        morning = pd.Series(1.0, chain.index)
-    before = {day: clock.session_from(exchange, day, -1) for day in expiry[saturday].unique()}
-    expiry = expiry.mask(saturday, expiry.map(before)) if before else expiry
+    at_the_open = chain["morning"].isna() & (stamped == expiry + pd.Timedelta(hours=exchange.hours[0]))
+    options = {"expiry": expiry, "root": chain["root"], "index": family}
+    options["am_settled"] = chain["morning"].mask(at_the_open, 1.0)
+    resolved = settlement.resolve(pd.DataFrame(options), exchange, of_vix=reading.of_vix)
+    expiry, morning = resolved["expiry"], resolved["am_settled"]
+    if (moved := resolved["was_last_trading_day"]).any():
+        ledger.warn(
+            f"The source names AM-settled options by their last trading day, such as {written[moved].min():%Y-%m-%d}. "
+            f"They are taken to settle at the next open, on {expiry[moved].min():%Y-%m-%d}."
+        )
+    # --expiry may name an option by the day that the source writes, or by the day on which it settles.
+    wanted = [day if (expiry == day).any() else next(iter(expiry[written == day]), day) for day in wanted]
 
     series = pd.DataFrame({"expiry": expiry, "morning": morning}).groupby(["expiry", "morning"], dropna=False)
     settles = pd.Series(pd.NaT, chain.index, expiry.dtype)
@@ -108,7 +110,13 @@ def _from_outside(
 
 
 def _from_months(
-    chain: pd.DataFrame, expiry: pd.Series, exchange: Exchange, wanted: list[pd.Timestamp], ledger: Ledger
+    chain: pd.DataFrame,
+    expiry: pd.Series,
+    exchange: Exchange,
+    wanted: list[pd.Timestamp],
+    ledger: Ledger,
+    *,
+    of_vix: bool,
 ) -> pd.Series:
     """Expiries given as months are those of `wanted` that fall in them, or else the exchange's monthlies."""
     labels, today = chain["month"], chain["quoted"].iloc[0]
@@ -129,7 +137,8 @@ def _from_months(
         listed = (
             today.replace(day=1).normalize() <= start < today + LONGEST_LISTING * clock.YEAR or number > 99
         )
-        return given[0] if given else clock.monthly_expiry(exchange, start) if listed else pd.NaT
+        monthly_expiry = settlement.monthly_vix_expiry if of_vix else clock.monthly_expiry
+        return given[0] if given else monthly_expiry(exchange, start) if listed else pd.NaT
 
     def as_day(month: int, number: int) -> pd.Timestamp:
         year = today.year + ((month, number) < (today.month, today.day))

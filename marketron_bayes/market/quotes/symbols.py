@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 from marketron_bayes.tables import cells, dates
 
-MORNING_INDICES = {"SPX", "NDX", "RUT", "DJX", "MNX", "RUI"}  # monthlies under these roots settle at the open
-EVENING_ROOTS = {"SPXW", "SPXQ", "SPXPM", "RUTW", "RUTQ", "NDXP"}
+# Monthly options whose root is one of these names settle at the open.
+AM_SETTLED_INDICES = {"SPX", "NDX", "RUT", "DJX", "MNX", "RUI"}
+PM_SETTLED_ROOTS = {"SPXW", "SPXQ", "SPXPM", "RUTW", "RUTQ", "NDXP"}
 COINS = {"BTC", "XBT", "ETH", "SOL", "XRP", "BNB"}
-EUROPEAN = MORNING_INDICES | COINS | {"XSP", "XEO", "XND", "NQX", "MRUT"}  # and all indices outside America
+EUROPEAN = (
+    AM_SETTLED_INDICES | COINS | {"XSP", "XEO", "XND", "NQX", "MRUT"}
+)  # and all indices outside America
 VOLATILITY_INDICES = {"VIX", "VRO", "VXN", "RVX", "VSTOXX", "V2X"}
 _ROOTS = {"SPX": "SPXW SPXQ SPXPM GSPC", "RUT": "RUTW RUTQ", "NDX": "NDXP", "VIX": "VIXW"}
 _FAMILIES = {root: index for index, roots in _ROOTS.items() for root in roots.split()}

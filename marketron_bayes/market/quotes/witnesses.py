@@ -197,8 +197,8 @@ def mornings(sheet: Sheet, chain: pd.DataFrame, by_symbol: pd.Series) -> pd.Seri
     if cells.key(label).startswith("pm") and not cells.distinct([column]) & {"AM", "PM", "am", "pm"}:
         stated = 1 - stated
     monthly = clock.is_monthly(chain["expiry"])
-    named = by_symbol.isin(symbols.MORNING_INDICES) & monthly
-    conflict = ((stated == 0) & named) | ((stated == 1) & by_symbol.isin(symbols.EVENING_ROOTS))
+    named = by_symbol.isin(symbols.AM_SETTLED_INDICES) & monthly
+    conflict = ((stated == 0) & named) | ((stated == 1) & by_symbol.isin(symbols.PM_SETTLED_ROOTS))
     if conflict.mean() <= FEW_ROWS or "settlement" in sheet.mapped:
         return stated
     if not (stated == 1).any() and not {*map(cells.key, cells.distinct([column]))} & {"pm", "close"}:
