@@ -12,7 +12,8 @@ import numpy as np
 from marketron_bayes.errors import InputError
 from marketron_bayes.tables import cells
 
-YEARS = range(1900, 2200)
+YEARS = range(1900, 2200)  # Narrow, so that a strike or a price is seldom taken for a year.
+HISTORICAL_YEARS = range(1700, 2200)
 
 _MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese, Dutch, Polish, Russian
     "january januar janner janvier enero gennaio janeiro januari stycznia января",
@@ -79,13 +80,26 @@ _ZONES = {
 }
 
 
-def moment(cell: Any, order: str = "mdy") -> dt.datetime | None:
+def moment(cell: Any, order: str = "mdy", years: range = YEARS) -> dt.datetime | None:
     """The date and time in a cell, with its zone if it names one. Midnight stands for no time of day."""
     try:
         found = _read(cell, order)
     except (ValueError, OverflowError):
         return None
-    return found if found and found.year in YEARS else None
+    return found if found and found.year in years else None
+
+
+def past_moment(cell: Any, order: str = "mdy") -> dt.datetime | None:
+    """Like `moment`, for a history: it may go back centuries, and a two-digit year is never far in the future."""
+    found = moment(cell, order, HISTORICAL_YEARS)
+    if (
+        found
+        and found.year > dt.date.today().year + 1
+        and isinstance(cell, str)
+        and not re.search(r"\d{4}", cell)
+    ):
+        return found.replace(year=found.year - 100)
+    return found
 
 
 def day(cell: Any, order: str = "mdy") -> dt.date | None:
@@ -174,7 +188,7 @@ def _read(cell: Any, order: str) -> dt.datetime | None:
 
 
 def _from_number(value: float) -> dt.datetime | None:
-    if 19000101 <= value < 22000101:
+    if 17000101 <= value < 22000101:
         return dt.datetime.strptime(str(int(value)), "%Y%m%d")
     if 20_000 <= value < 80_000:  # a spreadsheet's serial day
         return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(value * 86400))

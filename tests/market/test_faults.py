@@ -111,3 +111,14 @@ def test_closes_stamped_on_the_evening_before(shared):
     assert list(closes.index) == list(pd.bdate_range("2024-01-08", periods=30))
     assert list(closes) == list(range(16000, 16300, 10))
     assert load_closes(path, until="2024-01-10").iloc[-1] == 16020
+
+
+def test_one_close_a_hundred_times_too_large(shared):
+    with pytest.warns(UserWarning, match="2023-12-12"):
+        closes = load_closes(shared / "faults/closes_one_day_100x.csv")
+    assert (len(closes), closes.iloc[-1]) == (131, 5000) and closes.max() < 6000
+
+
+def test_closes_that_begin_monthly_in_1800(shared):
+    closes = load_closes(shared / "faults/closes_since_1800.csv")
+    assert (len(closes), closes["2024-03-12"]) == (132, 5000)

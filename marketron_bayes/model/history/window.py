@@ -9,6 +9,7 @@ import pandas as pd
 
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.closes import load_closes
+from marketron_bayes.market.jumps import check_returns
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.tables import dates
 
@@ -54,6 +55,7 @@ def last_years(closes: pd.Series, years: float) -> pd.Series:
             f"{unchanged:.0%} of the closes repeat the one before, which the model would read as no "
             "volatility. Give trading days only, with unrounded prices."
         )
+    check_returns(window)
     return window
 
 
