@@ -5,12 +5,18 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from marketron_bayes.analysis.grounds import SAMPLE, label, resampled
-from marketron_bayes.analysis.measures import Arrays, from_closes, from_joint
+from marketron_bayes.analysis.grounds import SAMPLE, label
+from marketron_bayes.analysis.invariants import AT_REST, invariants, with_resting_level
+from marketron_bayes.analysis.measures import (
+    SHARED_LEVEL,
+    Arrays,
+    from_closes,
+    from_joint,
+    shares_resting_level,
+)
 from marketron_bayes.analysis.words import listing
-from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.errors import InputError
-from marketron_bayes.model.joint import SHARED, Returns
+from marketron_bayes.model.joint import Returns
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.runs.draws import Draws, band, draws_of, modes_of
 from marketron_bayes.runs.stored import (
@@ -22,38 +28,43 @@ from marketron_bayes.runs.stored import (
     keep,
     variant_of,
 )
-from marketron_bayes.runtime import cache_compiled_code, compiled
+from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.modes import find_modes
 
 SIGNIFICANCE = 0.05  # of the whole test
 TENSION = 0.1  # the p-value of one quantity below which the 90% interval of its difference leaves out zero
-FILTERED_DRAWS = 100
+FILTERED_DRAWS = 200
 STARTS = 2  # of the search for the options' own mode, beside the joint posterior's best draw
 BINS = 40
-_volatility = compiled(volatility)
+BATCHES = 20  # of consecutive draws, whose means give Monte Carlo errors that allow for autocorrelation
+CLOSE = 3.0  # Monte Carlo errors within which a p-value is too near SIGNIFICANCE to call
+UNTESTED = "may differ"  # the verdict on a quantity that a change of measure can move
 
 
-def invariants(values: dict[str, Any]) -> Arrays:
-    """The quantities that both measures share, in the mirror image whose `alpha` is positive."""
-    p = resampled(values)
-    mirror = np.where(p.alpha < 0, -1.0, 1.0)
-    shared = {
-        "sigma0": p.sigma0,
-        "alpha": mirror * p.alpha,
-        "beta": p.beta,
-        "power": p.power,
-        "rho": mirror * p.rho,
-    }
-    return shared | {
-        "vol_of_vol": p.power * p.sigma0 * np.sqrt(p.beta),
-        "vol_today": np.asarray(_volatility(p, p.y_0)),
-    }
+def _error_of_mean(chain: np.ndarray) -> float:
+    """The Monte Carlo error of the mean of draws that are in the sampler's order."""
+    means = [batch.mean() for batch in np.array_split(chain, BATCHES)]
+    return float(np.std(means, ddof=1) / np.sqrt(BATCHES))
 
 
-def _p_value(one: np.ndarray, other: np.ndarray) -> float:
-    """Twice the chance that independent draws of the two lie in their rarer order."""
-    below = np.searchsorted(np.sort(other), one).mean() / len(other)
-    return float(2 * min(below, 1 - below))
+def _order_test(one: np.ndarray, other: np.ndarray) -> dict[str, float]:
+    """Twice the chance that independent draws of the two lie in their rarer order, and its Monte Carlo error."""
+    ranks = [np.searchsorted(np.sort(b), a) / len(b) for a, b in ((one, other), (other, one))]
+    below = ranks[0].mean()
+    # Where no pair of draws lies in the rarer order, the batches agree, but the next draw might have differed.
+    error = max(np.hypot(_error_of_mean(ranks[0]), _error_of_mean(ranks[1])), 1 / (len(one) + len(other)))
+    return {"p_value": float(2 * min(below, 1 - below)), "monte_carlo_error": float(2 * error)}
+
+
+def _verdict(p_value: float, error: float) -> str:
+    """`borderline` if another seed could put the p-value on the other side of SIGNIFICANCE.
+
+    A small p-value is a count of rare draws, whose error grows with it. That of its square root does not.
+    """
+    error_of_root = error / (2 * np.sqrt(max(p_value, error, 1e-300)))
+    if abs(np.sqrt(p_value) - np.sqrt(SIGNIFICANCE)) < CLOSE * error_of_root:
+        return "borderline"
+    return "conflict" if p_value < SIGNIFICANCE else "consistent"
 
 
 def compared(options: Arrays, closes: Arrays, priors: tuple[Arrays, Arrays]) -> dict[str, Any]:
@@ -67,47 +78,50 @@ def compared(options: Arrays, closes: Arrays, priors: tuple[Arrays, Arrays]) -> 
             "options_label": label(options[name], priors[0][name]),
             "closes_label": label(closes[name], priors[1][name]),
         }
-        | {"p_value": _p_value(options[name], closes[name]), "verdict": "undetermined"}
+        | _order_test(options[name], closes[name])
+        | {"adjusted_p_value": None, "verdict": UNTESTED if name in AT_REST else "undetermined"}
         for name in options
         if np.ptp(options[name]) or np.ptp(closes[name]) or options[name][0] != closes[name][0]
     }
     tested = [
-        row for row in rows.values() if "prior-dominated" not in (row["options_label"], row["closes_label"])
+        row
+        for name, row in rows.items()
+        if name not in AT_REST and "prior-dominated" not in (row["options_label"], row["closes_label"])
     ]
     for row in tested:
-        milder = "tension" if row["p_value"] < TENSION else "consistent"
-        row["verdict"] = "conflict" if row["p_value"] * len(tested) < SIGNIFICANCE else milder
-    p_value = min(1.0, len(tested) * min(row["p_value"] for row in tested)) if tested else None
+        row["adjusted_p_value"] = min(1.0, len(tested) * row["p_value"])
+        row["verdict"] = _verdict(len(tested) * row["p_value"], len(tested) * row["monte_carlo_error"])
+        if row["verdict"] == "consistent" and row["p_value"] < TENSION:
+            row["verdict"] = "tension"
+    least = min(tested, key=lambda row: row["p_value"], default=None)
+    found = {row["verdict"] for row in tested}
+    worst = next((verdict for verdict in ("conflict", "borderline") if verdict in found), "consistent")
     return {
-        "verdict": _verdict(p_value),
-        "p_value": p_value,
+        "verdict": worst if tested else "undetermined",
+        "p_value": least and least["adjusted_p_value"],
+        "monte_carlo_error": least and len(tested) * least["monte_carlo_error"],
+        "tests": len(tested),
         "conflicts": [name for name, row in rows.items() if row["verdict"] == "conflict"],
         "parameters": rows,
     }
 
 
-def _verdict(p_value: float | None) -> str:
-    return "undetermined" if p_value is None else "conflict" if p_value < SIGNIFICANCE else "consistent"
-
-
 def apart(draws: Draws, closes: PhysicalEstimate) -> dict[str, Any]:
     """The test for a run whose options have not seen the closes, but for a cut `rho`, which is left out."""
-    spaces, implied = (draws.space, variant_of(closes).space), invariants(draws.flat())
+    spaces, implied = (draws.space, variant_of(closes).space), with_resting_level(draws.flat())
     if "b2" in draws.values:
         implied = {"vol_today": implied["vol_today"]}
     elif "rho" in draws.space.names[: draws.space.cut]:
         del implied["rho"]
-    ours, theirs = (invariants(space.prior_sample(SAMPLE)) for space in spaces)
-    if "rho" in draws.space.fixed:  # its mirror image is no freedom
-        ours["rho"] = np.abs(ours["rho"])
-    return compared(implied, invariants(from_closes(closes)), (ours, theirs))
+    ours, theirs = (with_resting_level(space.prior_sample(SAMPLE)) for space in spaces)
+    return compared(implied, with_resting_level(from_closes(closes)), (ours, theirs))
 
 
-def _closes_fit(returns: Returns, columns: Arrays) -> float:
-    """The posterior mean of the log density of the returns and of today's memory."""
+def _closes_fit(returns: Returns, columns: Arrays) -> np.ndarray:
+    """At evenly spread draws, the log density of the returns and of today's memory."""
     rows = np.linspace(0, len(columns["mu"]) - 1, FILTERED_DRAWS).astype(int)
     points = [{name: np.float64(column[row]) for name, column in columns.items()} for row in rows]
-    return float(np.sum(in_threads(returns, points)) / len(rows))
+    return np.sum(in_threads(returns, points), axis=1)
 
 
 def _sharing(run: Calibration, closes: PhysicalEstimate) -> dict[str, Any]:
@@ -121,19 +135,26 @@ def _sharing(run: Calibration, closes: PhysicalEstimate) -> dict[str, Any]:
     starts = np.vstack([heaviest.best(), problem.starts(np.random.default_rng(0), STARTS)])
     centre, root = find_modes(problem.target, starts)[0].shape
     own = centre @ centre / 2 - problem.target.energy(centre, problem.target.outputs(centre))
-    quotes = np.mean(draws.log_density + (draws.scores**2).sum(axis=-1) / 2)
+    quotes = np.ravel(draws.log_density + (draws.scores**2).sum(axis=-1) / 2)
     returns = Returns(history_of(closes), grid_of(closes, wider=1))
     together, alone = from_joint(draws), from_closes(closes)
+    fit_alone, fit_together = _closes_fit(returns, alone), _closes_fit(returns, together)
     costs = {
-        "options": own - (len(centre) - (root**2).sum()) / 2 - quotes,
-        "closes": _closes_fit(returns, alone) - _closes_fit(returns, together),
+        "options": own - (len(centre) - (root**2).sum()) / 2 - quotes.mean(),
+        "closes": fit_alone.mean() - fit_together.mean(),
     }
-    shared = 1 + sum(np.ptp(together[name]) > 0 for name in SHARED)
-    p_value = float(scipy.stats.chi2.sf(2 * sum(costs.values()) + shared, shared))
-    joint, physical, mode = map(invariants, (together, alone, problem.space.values(centre)))
+    # Each quantity that the closes alone could choose is now tied to the options, or to the spec's fixed value.
+    shared = sum(np.ptp(column) > 0 for column in invariants(alone).values()) + shares_resting_level(run)
+    statistic = 2 * sum(costs.values()) + shared
+    statistic_error = 2 * np.linalg.norm([_error_of_mean(fit) for fit in (quotes, fit_alone, fit_together)])
+    chi_square = scipy.stats.chi2(shared)
+    close = abs(statistic - chi_square.isf(SIGNIFICANCE)) < CLOSE * statistic_error
+    p_value = float(chi_square.sf(statistic))
+    joint, physical, mode = map(with_resting_level, (together, alone, problem.space.values(centre)))
     return {
-        "verdict": _verdict(p_value),
+        "verdict": "borderline" if close else _verdict(p_value, 0.0),
         "p_value": p_value,
+        "monte_carlo_error": chi_square.pdf(statistic) * statistic_error,
         "log_likelihood_lost": costs,
         "rmse_vol_points": {
             "alone": problem.rmse(problem.quote_vols(centre)),
@@ -170,8 +191,8 @@ def agreement(run: Calibration) -> dict[str, Any]:
     draws, joint = draws_of(run), is_joint(run)
     result = _sharing(run, closes) if joint else apart(draws, closes)
     sides = {
-        "joint" if joint else "options": invariants(draws.flat()),
-        "closes": invariants(from_closes(closes)),
+        "joint" if joint else "options": with_resting_level(from_joint(draws) if joint else draws.flat()),
+        "closes": with_resting_level(from_closes(closes)),
     }
     result["histograms"] = {
         name: _histograms({side: own[name] for side, own in sides.items()}) for name in result["parameters"]
@@ -180,20 +201,24 @@ def agreement(run: Calibration) -> dict[str, Any]:
     return keep(run, "agreement", {"conclusion": conclusion, "warnings": _warnings(result, draws)} | result)
 
 
-def p_in_words(p_value: float) -> str:
-    return "p under 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+def p_in_words(result: dict[str, Any]) -> str:
+    """The whole test's p-value, with its Monte Carlo error."""
+    p_value, error = result["p_value"], result.get("monte_carlo_error") or 0.0
+    if p_value <= error or p_value < 0.001:
+        return f"p under {max(p_value + 2 * error, 0.001):.1g}"
+    return f"p = {p_value:.2g}" + (f", with a Monte Carlo error of {error:.1g}" if error else "")
 
 
 def _in_words(result: dict[str, Any]) -> list[str]:
     rows = result["parameters"]
     named = {
         verdict: [name for name in rows if rows[name]["verdict"] == verdict]
-        for verdict in ("conflict", "tension", "consistent", "undetermined")
+        for verdict in ("conflict", "borderline", "tension", "consistent", "undetermined")
     }
     sentences = []
     if named["conflict"]:
         sentences.append(
-            f"Options and closes conflict on {listing(named['conflict'])} ({p_in_words(result['p_value'])}), though "
+            f"Options and closes conflict on {listing(named['conflict'])} ({p_in_words(result)}), though "
             "the model needs each to be the same under both measures."
         )
         sentences += [
@@ -202,8 +227,15 @@ def _in_words(result: dict[str, Any]) -> list[str]:
             f"{rows[name]['closes']['median']:.3g} from closes."
             for name in named["conflict"]
         ]
+        if named["borderline"]:
+            sentences.append(f"On {listing(named['borderline'])} the case is too close to call.")
+    elif named["borderline"]:
+        sentences.append(
+            f"Whether options and closes conflict is too close to call. They differ on {listing(named['borderline'])} "
+            f"({p_in_words(result)}), and another seed could put that on either side of {SIGNIFICANCE:g}."
+        )
     elif result["p_value"] is not None:
-        sentences.append(f"No conflict shows between options and closes ({p_in_words(result['p_value'])}).")
+        sentences.append(f"No conflict shows between options and closes ({p_in_words(result)}).")
     if named["tension"]:
         sentences.append(f"They differ on {listing(named['tension'])}, by less than a conflict takes.")
     if named["consistent"]:
@@ -212,22 +244,27 @@ def _in_words(result: dict[str, Any]) -> list[str]:
         sentences.append(
             f"Nothing follows for {listing(named['undetermined'])}, which one side leaves to its prior."
         )
+    if result["tests"] > 1:
+        sentences.append(f"That p-value is the least of {result['tests']}, multiplied by their number.")
     return [" ".join(sentences)]
 
 
 def _cost_in_words(result: dict[str, Any]) -> list[str]:
     lost, rmse = result["log_likelihood_lost"], result["rmse_vol_points"]
-    judged = "more than" if result["verdict"] == "conflict" else "no more than"
+    judged = {
+        "conflict": "That is more than chance would cost if the model were right",
+        "borderline": "Whether that is more than chance would cost is too close to call",
+        "consistent": "That is no more than chance would cost if the model were right",
+    }[result["verdict"]]
     return [
         f"Sharing the volatility's dynamics costs the options {lost['options']:.1f} in log likelihood, and takes "
         f"their RMSE from {rmse['alone']:.2f} to {rmse['joint']:.2f} vol points. It costs the closes "
-        f"{lost['closes']:.1f}. That is {judged} chance would cost if the model were right "
-        f"({p_in_words(result['p_value'])})."
+        f"{lost['closes']:.1f}. {judged} ({p_in_words(result)})."
     ]
 
 
 def _warnings(result: dict[str, Any], draws: Draws) -> list[str]:
-    warnings = []
+    warnings = [SHARED_LEVEL] if shares_resting_level(draws.run) else []
     if result["verdict"] == "conflict":
         warnings.append(
             "The joint posterior is a compromise between sources that conflict, so its intervals are too narrow."

@@ -14,6 +14,10 @@ from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint,
 Arrays = dict[str, np.ndarray]
 Setting = float | Prior | None
 SIDES = ("option_implied", "physical")
+SHARED_LEVEL = (
+    "This joint posterior is from a release that gave both measures one resting level, which a change of measure need "
+    "not keep. Its variance premium is too narrow and may be biased, and a conflict may be false. Calibrate again."
+)
 
 
 class Pairs(NamedTuple):
@@ -40,6 +44,12 @@ def with_flow(columns: Arrays, flow: Arrays) -> Arrays:
 def source(run: Calibration) -> Literal["assumed", "closes", "joint"]:
     """Whence the physical side comes. Format 1 kept only a physical run's flow block, and counts as assumed."""
     return "joint" if is_joint(run) else "assumed" if run.physical is None else "closes"
+
+
+def shares_resting_level(run: Calibration) -> bool:
+    """Whether this is a joint posterior that gave both measures one resting level, as earlier releases did."""
+    names = tree_of(run)["posterior"].data_vars
+    return is_joint(run) and run.spec.parameters.get("beta") != 0 and PHYSICAL + "tilt" not in names
 
 
 def stated_fbar(spec: Spec) -> Setting:

@@ -101,16 +101,27 @@ def in_words(premium: dict[str, Any]) -> str:
     )
 
 
+def is_extrapolated(surface: Surface) -> bool:
+    """Whether the quotes lie all before 30 days, or all after."""
+    return not surface.column("T").min() <= HORIZON <= surface.column("T").max()
+
+
+def distance_from_vix(premium: dict[str, Any]) -> float:
+    """The model's 30-day volatility less the chain's own VIX, in vol points; 0 if the chain gives none."""
+    implied = premium["at_30_days"]["option_implied"]["median"]
+    return implied - premium["chain_vix"] if premium["chain_vix"] else 0.0
+
+
 def cautions(premium: dict[str, Any], surface: Surface) -> list[str]:
     """Where the options' side is the model's doing, and not the quotes'."""
-    T, implied, warnings = surface.column("T"), premium["at_30_days"]["option_implied"]["median"], []
-    if not T.min() <= HORIZON <= T.max():
+    warnings = []
+    if is_extrapolated(surface):
         warnings.append(
             "No quotes lie on both sides of 30 days, so the options' variance there is extrapolated."
         )
-    if premium["chain_vix"] and abs(implied - premium["chain_vix"]) > FROM_VIX:
+    if abs(gap := distance_from_vix(premium)) > FROM_VIX:
         warnings.append(
-            f"The model's 30-day volatility is {implied - premium['chain_vix']:+.1f} points from the chain's VIX, and "
+            f"The model's 30-day volatility is {gap:+.1f} points from the chain's VIX, and "
             "the premium inherits that. A spec that fits the far puts better, such as index, narrows the gap."
         )
     if (heavy := premium["crash_share"] > CRASHES).any():

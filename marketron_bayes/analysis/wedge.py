@@ -11,11 +11,13 @@ from marketron_bayes.analysis import grounds, premium
 from marketron_bayes.analysis.agreement import apart
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.measures import (
+    SHARED_LEVEL,
     SIDES,
     Arrays,
     Pairs,
     at_row,
     paired,
+    shares_resting_level,
     source,
     stated_fbar,
     with_flow,
@@ -94,8 +96,10 @@ def _component(simulated: Arrays, implied: np.ndarray, physical: np.ndarray) -> 
 
 
 def _physical_rho(pairs: Pairs) -> np.ndarray:
-    """In the mirror image of the option-implied draw."""
-    return np.where(pairs.implied["alpha"] * pairs.physical["alpha"] < 0, -1, 1) * pairs.physical["rho"]
+    """In the mirror image of the option-implied draw. The two sides of a joint draw are in one image already."""
+    implied, physical = pairs.implied, pairs.physical
+    mirrored = (implied["alpha"] * physical["alpha"] < 0) & (implied["rho"] != physical["rho"])
+    return np.where(mirrored, -1, 1) * physical["rho"]
 
 
 def _pooled(each: list[Arrays], weights: np.ndarray) -> Arrays:
@@ -267,15 +271,17 @@ def _on_closes(draws: Draws, closes: PhysicalEstimate, given: bool) -> list[str]
     warnings = ["The physical c or fbar that was given replaces the closes' own."] if given else []
     if not closes.summary["converged"]:
         warnings.append("The closes' posterior failed its diagnostics, and the wedge inherits that.")
-    if is_joint(draws.run):
+    if shares_resting_level(draws.run):
+        warnings.append(SHARED_LEVEL)
+    elif is_joint(draws.run):
         if (found := draws.run.analyses.get("agreement", {}).get("verdict")) != "consistent":
+            doubts = {
+                "conflict": "They conflict, so its interval is too narrow.",
+                "borderline": "They come close to a conflict, so its interval may be too narrow.",
+            }
             warnings.append(
                 "The variance premium assumes that options and closes share the volatility's dynamics. "
-                + (
-                    "They conflict, so its interval is too narrow."
-                    if found
-                    else "Run agreement to test that."
-                )
+                + doubts.get(str(found), "Run agreement to test that.")
             )
     elif conflicts := apart(draws, closes)["conflicts"]:
         warnings.append(

@@ -78,6 +78,8 @@ def calibrate(
     target_accept: Annotated[float, typer.Option(help="Raise it towards 1 if transitions diverge.")] = 0.95,
     physical: shared.Physical = None,
     closes: shared.Closes = None,
+    years: shared.Years = None,
+    carry: shared.Carry = None,
     physical_run: Annotated[
         Path | None,
         typer.Option(
@@ -105,6 +107,8 @@ def calibrate(
         *as_typed(files, chain),
         *(word for file in vix or [] for word in ("--vix", str(file))),
         *(["--closes", str(closes)] if closes else []),
+        *(["--years", str(years)] if years is not None else []),
+        *(["--carry", str(carry)] if carry is not None else []),
         "--model",
         "index",
         "--out",
@@ -124,6 +128,8 @@ def calibrate(
         target_accept=target_accept,
         physical=physical and physical.value,  # type: ignore[arg-type]
         closes=closes,
+        years=years,
+        carry=carry,
         physical_run=physical_run,
         start_from=start_from,
         analyses=analyses,

@@ -42,6 +42,13 @@ Closes = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="The underlying's daily closes, to measure the physical side from."),
 ]
+Years = Annotated[
+    float | None, typer.Option(help="With --closes: how many years of them to use; 5 by default.")
+]
+Carry = Annotated[
+    float | None,
+    typer.Option(help="With --closes: their mean rate less dividend yield, as in 0.01 for 1%; 0 by default."),
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler; by default a local cluster.")
 ]

@@ -25,13 +25,15 @@ def batch(
     draws: shared.Draws = None,
     physical: shared.Physical = None,
     closes: shared.Closes = None,
+    years: shared.Years = None,
+    carry: shared.Carry = None,
     as_json: shared.Json = False,
 ) -> None:
     """Calibrate every date, and report the results through time. A rerun skips finished dates."""
     import pandas as pd
 
     options: dict[str, Any] = {"scheduler": scheduler, "workers": workers, "seed": seed, "draws": draws}
-    options |= {"physical": physical and physical.value, "closes": closes}
+    options |= {"physical": physical and physical.value, "closes": closes, "years": years, "carry": carry}
     done = mb.batch(files, out, model, progress=True, **options, **chain)
     dates, pooled = done["dates"], done.get("equilibrium", {"conclusion": [], "warnings": []})
     troubled = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]

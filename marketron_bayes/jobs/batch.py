@@ -1,6 +1,7 @@
 """One calibration for each date, and the results through time."""
 
 import dataclasses
+import functools
 import json
 import tempfile
 from collections.abc import Iterator
@@ -16,10 +17,10 @@ from marketron_bayes.jobs.calibrate import calibrate, fingerprint
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
 from marketron_bayes.jobs.physical_side import PhysicalSide
 from marketron_bayes.jobs.run import load_run
-from marketron_bayes.market.closes import load_closes
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.market.quotes.symbols import family
 from marketron_bayes.market.surface import Surface
+from marketron_bayes.model.history.until_quotes import read_beside_chain
 from marketron_bayes.model.joint import joint_spec
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import Spec, load_spec
@@ -38,11 +39,11 @@ COLUMNS = ["date", "quantity", "mode", "median", "lower", "upper", "converged", 
 
 
 def _calibrate_date(
-    surface: Surface, spec: Spec, options: Options, closes: pd.Series | None
+    surface: Surface, spec: Spec, options: Options, closes: pd.Series | None, **window: Any
 ) -> dict[str, bytes]:
     """On a worker: the run folder's files. They travel back, so the cluster needs no shared disk."""
     with tempfile.TemporaryDirectory() as scratch:
-        calibrate(surface, spec, closes=closes, **dataclasses.asdict(options)).save(scratch)
+        calibrate(surface, spec, closes=closes, **window, **dataclasses.asdict(options)).save(scratch)
         return {
             path.relative_to(scratch).as_posix(): path.read_bytes() for path in Path(scratch).rglob("*.*")
         }
@@ -59,6 +60,8 @@ def batch(
     draws: int | None = None,
     physical: Literal["fixed", "cut", "joint"] | None = None,
     closes: str | Path | pd.Series | pd.DataFrame | None = None,
+    years: float | None = None,
+    carry: float | None = None,
     progress: bool = False,
     **chain_options: Any,
 ) -> dict[str, Any]:
@@ -72,7 +75,7 @@ def batch(
         source: Files, each of one date or of many.
         out: The folder.
         spec: As in `calibrate`, as are `seed`, `draws`, `physical` and `progress`.
-        closes: As in `calibrate`. Each date uses the five years that end on it.
+        closes: As in `calibrate`, as are `years` and `carry`. Each date uses those that precede its quotes.
         scheduler: The address of a Dask scheduler. Without it a local cluster is started.
         workers: The size of that local cluster; by default one for each core. Memory can lower it.
         chain_options: For `load_surface`. They override the spec's own selection.
@@ -80,7 +83,8 @@ def batch(
     out, say, options = Path(out), Progress(progress).say, Options(seed=seed, draws=draws)
     spec = load_spec(spec) if physical is None else load_spec(spec).with_physical(mode=physical)
     build_space(joint_spec(spec) if closes is not None and spec.physical.mode == "joint" else spec)
-    history = None if closes is None else load_closes(closes, exchange=chain_options.get("exchange"))
+    history = None if closes is None else read_beside_chain(closes, chain_options.get("exchange"))
+    window: dict[str, Any] = {"years": years, "carry": carry}
     chains = DatedChains(source, spec.selection | chain_options)
     failures = dict(chains.unreadable)
     if not chains.dates:
@@ -89,20 +93,21 @@ def batch(
     settings = {"spec": spec.as_dict(), "seed": seed, "draws": draws, "selection": selection}
     open_study(out, "batch", settings | {"choice of closes": closes is not None})
     _check_underlying(out, chains.reading.underlying)
-    todo = [date for date in chains.dates if not _is_finished(out / date, chains, spec, history)]
+    todo = [date for date in chains.dates if not _is_finished(out / date, chains, spec, history, **window)]
     say(f"{len(chains.dates)} dates, of which {len(chains.dates) - len(todo)} are finished already.")
 
     def tasks() -> Iterator[tuple[str, tuple]]:
         for date in todo:
             try:
                 surface = chains.surface(date)
-                PhysicalSide(surface, spec, None, history, None)  # closes that miss the date need no worker
+                # Closes that miss the date need no worker.
+                PhysicalSide(surface, spec, None, history, None, **window)
                 yield date, (surface, spec, options, history)
             except InputError as error:
                 failures[date] = str(error)
                 say(f"{date} failed: {error}")
 
-    for date, files in run_tasks(_calibrate_date, tasks(), scheduler, workers):
+    for date, files in run_tasks(functools.partial(_calibrate_date, **window), tasks(), scheduler, workers):
         if isinstance(files, BaseException):
             failures[date] = failure_in_words(files)
             say(f"{date} failed: {failures[date]}")
@@ -124,11 +129,13 @@ def _check_underlying(out: Path, wanted: str | None) -> None:
             raise InputError(f"{out} holds results for {held}, not {wanted}. Choose another folder.")
 
 
-def _is_finished(folder: Path, chains: DatedChains, spec: Spec, closes: pd.Series | None) -> bool:
+def _is_finished(
+    folder: Path, chains: DatedChains, spec: Spec, closes: pd.Series | None, **window: Any
+) -> bool:
     """Whether a date's folder holds a run of the quotes and closes that the files and flags give now."""
     try:
         run, surface = load_run(folder), chains.surface(folder.name)
-        side = PhysicalSide(surface, spec, None, closes, None)
+        side = PhysicalSide(surface, spec, None, closes, None, **window)
         return fingerprint(run.surface) == fingerprint(surface) and side.is_held_by(run)
     except InputError:
         return False

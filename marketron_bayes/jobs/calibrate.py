@@ -50,6 +50,8 @@ def calibrate(
     target_accept: float = 0.95,
     physical: Literal["fixed", "cut", "joint"] | None = None,
     closes: str | Path | pd.Series | pd.DataFrame | None = None,
+    years: float | None = None,
+    carry: float | None = None,
     physical_run: PhysicalRun | str | Path | None = None,
     start_from: Run | str | Path | None = None,
     analyses: bool = True,
@@ -73,8 +75,10 @@ def calibrate(
         target_accept: NUTS's acceptance rate. Higher is slower and diverges less.
         physical: Overrides the spec's `physical.mode`. With closes, `fixed` keeps the two posteriors apart, `cut`
             takes the P-block from the closes, and `joint` gives one posterior from both likelihoods.
-        closes: The underlying's daily closes, as for `estimate_physical`. The five years up to the quotes' date
+        closes: The underlying's daily closes, as for `estimate_physical`. Those that precede the quotes
             give the physical side, which the run keeps as `run.physical`. docs/physical.md describes its uses.
+        years: How many years of the closes to use; five by default.
+        carry: The mean interest rate less dividend yield over those years, as a fraction; 0 by default.
         physical_run: In place of `closes`, a finished physical run or its folder. `physical` then defaults to
             `cut`, which replaces the spec's `physical` entries; a warning names those.
         start_from: A run of another day, or its folder. The search for modes starts from that run's, and from
@@ -95,7 +99,8 @@ def calibrate(
     options = Options(sampler=sampler, chains=chains, draws=draws, target_accept=target_accept, seed=seed)
     refuse_volatility_index(surface.underlying)
     vix = None if vix is None else load_vix_surface(vix, beside=surface)
-    side = PhysicalSide(surface, load_spec(spec).with_vix(vix is not None), physical, closes, physical_run)
+    spec = load_spec(spec).with_vix(vix is not None)
+    side = PhysicalSide(surface, spec, physical, closes, physical_run, years, carry)
     Problem(surface, side.spec)  # a bad spec must fail before the folder is touched
     earlier = load_run(start_from) if isinstance(start_from, str | Path) else start_from
     if not isinstance(earlier, Run | None):

@@ -7,14 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from marketron_bayes.analysis.measures import shares_resting_level
 from marketron_bayes.analysis.physical_summary import outdated
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.estimate_physical import YEARS, Request
 from marketron_bayes.jobs.run import load_physical_run
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model import physical_link
+from marketron_bayes.model.history.until_quotes import (
+    history_until_quotes,
+    precedes_the_close,
+    previous_session,
+)
 from marketron_bayes.model.history.variant import Variant
-from marketron_bayes.model.history.window import closes_until, last_years
+from marketron_bayes.model.history.window import last_years
 from marketron_bayes.model.joint import JointProblem, joint_spec
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.spec import Spec
@@ -34,6 +40,7 @@ from marketron_bayes.sampling.density import Ladder
 
 STALE_DAYS = 7  # a physical run that ends further than this from the quotes measures x from another level
 OTHER_LEVEL = 0.15  # in the log: a last close further than this from the spot may be of another underlying
+LARGE_CARRY = 0.02  # a chain with a rate less dividend yield beyond this makes the default of 0 doubtful
 
 
 class PhysicalSide:
@@ -46,7 +53,11 @@ class PhysicalSide:
         mode: str | None,
         closes: str | Path | pd.Series | pd.DataFrame | None,
         physical_run: PhysicalEstimate | str | Path | None,
+        years: float | None = None,
+        carry: float | None = None,
     ) -> None:
+        if closes is None and (years is not None or carry is not None):
+            raise InputError("--years and --carry describe the closes. Give --closes too, or leave them out.")
         if closes is not None and physical_run is not None:
             raise InputError(
                 "Give --closes or --physical-run, not both: a physical run holds its own closes."
@@ -55,10 +66,12 @@ class PhysicalSide:
         self.measured = (
             load_physical_run(physical_run) if isinstance(physical_run, str | Path) else physical_run
         )
-        self.request = None if closes is None else _request(surface, spec, closes)
+        self.request = None if closes is None else _request(surface, spec, closes, years, carry)
         self.spec = spec if mode is None else spec.with_physical(mode=mode)
         self.mode = (mode or "cut") if self.measured else self.spec.physical.mode if self.request else None
         self.notes = (physical_link.replaced if self.mode == "cut" else physical_link.unused)(self.spec)
+        if self.request and carry is None:
+            self.notes += _doubtful_carry(surface)
         self.spec = joint_spec(self.spec) if self.mode == "joint" else self.spec
         self.pool: np.ndarray | None = None
         self.flow: dict[str, np.ndarray] | None = None
@@ -67,6 +80,8 @@ class PhysicalSide:
         """Whether `run` holds these very closes, or none where none are given."""
         if run.physical is None or self.mode is None:
             return run.physical is None and self.mode is None
+        if shares_resting_level(run):
+            return False
         if self.request:
             return all(self.request.agreement(run.physical).values())
         return self.measured is not None and _digest(self.measured) == _digest(run.physical)
@@ -76,6 +91,8 @@ class PhysicalSide:
         source = self.measured or run.physical
         spec = physical_link.link(self.spec, source.draws)[0] if self.mode == "cut" and source else self.spec
         gains = run.physical is None and (self.mode == "fixed" or (self.mode == "cut" and source is not None))
+        if shares_resting_level(run):
+            return {"joint model, in which the closes had no resting level of their own": False}
         return {"closes": gains or self.is_held_by(run), "spec": run.spec == spec}
 
     def measure(self, work: Work, earlier: Calibration | None) -> None:
@@ -98,7 +115,9 @@ class PhysicalSide:
     def identity(self) -> dict[str, Any]:
         """What of this the calibration's draws depend on, for its checkpoint."""
         joint = self.mode == "joint" and self.measured
-        return {"physical run": _digest(joint) if joint else digest(self.pool)}
+        if joint:
+            return {"physical run": _digest(joint), "joint model": "a resting level for each measure"}
+        return {"physical run": digest(self.pool)}
 
     def beside(self, options: Problem) -> Ladder:
         """The problem to sample."""
@@ -119,7 +138,7 @@ class PhysicalSide:
         if not (measured := self.measured):
             return
         hold(run, measured)
-        facts = ("start", "until", "returns", "converged", "max_r_hat", "min_ess_bulk")
+        facts = ("start", "until", "returns", "carry", "converged", "max_r_hat", "min_ess_bulk")
         summary["closes"] = {"mode": self.mode} | {name: measured.summary[name] for name in facts}
         own = [f"Closes: {warning}" for warning in measured.summary["warnings"]] if self.request else []
         if measured.summary["converged"]:
@@ -128,36 +147,64 @@ class PhysicalSide:
             summary |= {"converged": False, "warnings": own + summary["warnings"]}
         else:
             summary["warnings"].append("The physical run failed its diagnostics, and this run inherits that.")
-        summary["warnings"] += outdated(measured.summary) + _mismatches(measured, self.surface)
+        summary["warnings"] += outdated(measured.summary) + _mismatches(
+            measured, self.surface, bool(self.request)
+        )
         summary["warnings"] = list(dict.fromkeys(summary["warnings"]))
 
 
-def _request(surface: Surface, spec: Spec, closes: str | Path | pd.Series | pd.DataFrame) -> Request:
-    if not surface.quoted_at:
-        raise InputError("The quotes carry no date, so the closes have no end. Give it with --date.")
-    window = last_years(closes_until(closes, surface.quoted_at[:10], surface.exchange), YEARS)
-    return Request(window, YEARS, 0.0, Variant.of(spec))
+def _request(
+    surface: Surface,
+    spec: Spec,
+    closes: str | Path | pd.Series | pd.DataFrame,
+    years: float | None,
+    carry: float | None,
+) -> Request:
+    years = YEARS if years is None else years
+    window = last_years(history_until_quotes(closes, surface), years)
+    return Request(window, years, carry or 0.0, Variant.of(spec))
+
+
+def _doubtful_carry(surface: Surface) -> list[str]:
+    """Today's carry is a poor guess at the mean of past years, so it only prompts the user to give that mean."""
+    last = surface.expiries.iloc[-1]
+    if abs(carry := last["r"] - last["q"]) <= LARGE_CARRY:
+        return []
+    return [
+        f"The closes are given a carry (interest rate less dividend yield) of 0, but the chain's is {carry:.1%}. The "
+        "physical excess return is off by whatever its mean over the closes' years was. Give that mean with --carry."
+    ]
 
 
 def _digest(measured: PhysicalEstimate) -> str:
     return digest(np.array(list(measured.draws.values())))
 
 
-def _mismatches(measured: PhysicalEstimate, surface: Surface) -> list[str]:
-    """Warnings of closes that end on another day than the quotes', or at another level."""
+def _mismatches(measured: PhysicalEstimate, surface: Surface, ended_here: bool) -> list[str]:
+    """Warnings of closes that end at another time than the quotes', or at another level.
+
+    A history that was `ended_here`, by `history_until_quotes`, has its own warning if it stops at the previous close.
+    """
     date, notes = surface.quoted_at[:10] or measured.until, []
     days = (pd.Timestamp(measured.until) - pd.Timestamp(date)).days
+    last = measured.summary.get("last_close", surface.spot)
+    intraday = bool(surface.quoted_at) and precedes_the_close(surface)
+    remedy = "Give --closes with a history that reaches the quotes' date."
     if abs(days) > STALE_DAYS:
         notes.append(
             f"The physical run ends on {measured.until}, {abs(days)} days from the quotes, so it measures x from "
-            f"another level. Run physical again with --until {date}."
+            f"another level. {remedy}"
         )
-    elif days:
+    elif days and not (intraday and pd.Timestamp(measured.until) == previous_session(surface) and ended_here):
         notes.append(
             f"The closes end on {measured.until} and the quotes are of {date}, so the two sides describe the "
-            "volatility of different days. Give closes that end on the quotes' date."
+            f"volatility of different days. {remedy}"
         )
-    last = measured.summary.get("last_close", surface.spot)
+    elif not days and intraday and measured.summary.get("last_close") != surface.spot:
+        notes.append(
+            f"The physical run ends with the close of {date}, which came after the quotes of {surface.quoted_at}, so "
+            "it knows a move that they did not. Give --closes instead, which ends the history at the quotes' moment."
+        )
     if abs(np.log(last / surface.spot)) > OTHER_LEVEL:
         notes.append(
             f"The last close is {last:.6g} and the chain's spot {surface.spot:.6g}. Only returns are used, so a "

@@ -1,7 +1,10 @@
 """One posterior given an option chain and the closes that lead up to it.
 
-A change of measure moves drifts and nothing else. So both likelihoods share the volatility's shape, `rho` and today's
-memory, while the closes get a flow block of their own: `mu`, the couplings and `fbar`. With `y_0` today's memory,
+A change of measure keeps the noise and the function sigma(y), and may move any drift. So both likelihoods share that
+function, `rho` and today's memory. The closes get drifts of their own: `mu`, the couplings, `fbar` and the resting
+level `ybar`. Since `sigma0`, `alpha` and `beta` describe sigma(y) around the resting level, they move with it. The
+closes' level is sampled as their own `tilt`, which says how far it lies from the memory of least volatility.
+With `y_0` today's memory,
 
     p(parameters | quotes, returns)  ~  p(quotes | .) p(returns | .) p(y_0 | returns, .) prior(all but y_0).
 
@@ -16,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from marketron_bayes.arrays import backend
+from marketron_bayes.dynamics.parameter_table import MAX_TILT
 from marketron_bayes.dynamics.params import Value
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.history.filter import Grid, History, ending
@@ -29,8 +33,10 @@ from marketron_bayes.runtime import compiled
 
 PHYSICAL = "physical_"  # begins the names of the closes' own flow block
 FLOW = ("mu", "sharpe", "c", "c_x", "feedback")
-SHARED = ("sigma0", "alpha", "beta", "power", "rho")
-COMMON = (*SHARED, "ybar", "g", "D")  # all that the filter reads beside the flow block
+AT_REST = ("sigma0", "alpha", "beta", "ybar")  # these move with the resting level
+COMMON = (*AT_REST, "power", "rho", "g", "D")  # all that the filter reads beside the flow block
+# Of either sign, since the spec may allow both mirror images.
+PHYSICAL_TILT = Prior(prior="uniform", lower=-MAX_TILT, upper=MAX_TILT)
 STARTS = 4
 Values = dict[str, Value]
 
@@ -48,6 +54,23 @@ def joint_spec(spec: Spec) -> Spec:
     return load_spec(table)
 
 
+def resting_at(values: Values, tilt: Value) -> Values:
+    """The `sigma0`, `alpha`, `beta` and `ybar` that give the same sigma(y) around the resting level of this `tilt`.
+
+    The quadratic is `beta (y - vertex)^2 + 1 - tilt^2`, whose vertex lies `tilt / sqrt(beta)` below `ybar`.
+    """
+    root = values["beta"] ** 0.5
+    given_tilt = values["alpha"] / (2 * root)
+    ratio = (1 - given_tilt**2) / (1 - tilt**2)  # the given quadratic, at the new level
+    new_root = root / ratio**0.5
+    return {
+        "sigma0": values["sigma0"] * ratio ** (values["power"] / 2),
+        "alpha": 2 * tilt * new_root,
+        "beta": new_root**2,
+        "ybar": values["ybar"] - given_tilt / root + tilt / new_root,
+    }
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class JointSpace:
@@ -59,6 +82,8 @@ class JointSpace:
     @classmethod
     def of(cls, options: Space, variant: Variant) -> Self:
         priors = {name: prior for name, prior in variant.priors.items() if name in FLOW}
+        if options.fixed.get("beta") != 0:  # a constant volatility is the same at every level
+            priors["tilt"] = PHYSICAL_TILT
         return cls(Space.of(priors, {name: UNSEEN[name] for name in UNSEEN if name not in priors}), options)
 
     @property
@@ -73,6 +98,8 @@ class JointSpace:
         own, rest = self.split(scores)
         implied = self.options.values(rest)
         fixed = self.flow.fixed | {name: implied[name] for name in (*COMMON, "y_0")}
+        if "tilt" in self.flow.names:
+            fixed |= resting_at(implied, self.flow.shape.value(own)[..., self.flow.names.index("tilt")])
         return dataclasses.replace(self.flow, fixed=fixed).values(own), implied
 
     def values(self, scores: Value) -> Values:
@@ -80,7 +107,8 @@ class JointSpace:
         return implied | {PHYSICAL + name: value for name, value in physical.items()}
 
     def reported(self) -> tuple[str, ...]:
-        derived = ("fbar", "c_y") if "feedback" in self.flow.names else ("fbar",)
+        derived = ["fbar", "c_y"] if "feedback" in self.flow.names else ["fbar"]
+        derived += AT_REST if "tilt" in self.flow.names else ()
         return (*self.options.reported(), *(PHYSICAL + name for name in (*self.flow.names, *derived)))
 
     def log_priors(self, values: Values) -> dict[str, np.ndarray]:
@@ -115,28 +143,34 @@ class JointTarget:
     costly = property(lambda self: len(self.space.flow.names) + self.options.costly)
     days = property(lambda self: len(self.returns.history.x) - 1)
 
+    def _closes_log_densities(self, scores: Value) -> Value:
+        physical, xp = self.space.sides(scores)[0], backend(scores)[0]
+        return xp.asarray(self.returns({name: xp.float64(value) for name, value in physical.items()}))
+
+    def _log_prior_of_memory(self, scores: Value) -> Value:
+        """The density that the spec's space gives `y_0`, which the filter's law replaces."""
+        implied, xp = self.space.options.values(self.space.split(scores)[1]), backend(scores)[0]
+        return (xp.log(implied["mu"] / np.pi) - implied["displacement"] ** 2) / 2
+
     def log_densities(self, scores: Value) -> Value:
-        physical, implied = self.space.sides(scores)
-        xp, _ = backend(scores)
-        log_prior = (xp.log(implied["mu"] / np.pi) - implied["displacement"] ** 2) / 2  # of y_0
-        own = self.returns({name: xp.float64(value) for name, value in physical.items()})
-        return xp.append(xp.asarray(own), -log_prior)
+        return backend(scores)[0].append(
+            self._closes_log_densities(scores), -self._log_prior_of_memory(scores)
+        )
 
     def _first_output(self, scores: Value) -> Value:
         if self.stand_in is not None:
             return self.stand_in(self._features(scores))
-        return backend(scores)[0].exp(self.log_densities(scores).sum() / self.days)[None]
+        return backend(scores)[0].exp(self._closes_log_densities(scores).sum() / self.days)[None]
 
     def _features(self, scores: Value) -> Value:
-        physical, implied = self.space.sides(scores)
-        xp, _ = backend(scores)
-        today = xp.broadcast_arrays(implied["displacement"], xp.log(implied["mu"]))
-        return xp.concatenate([history_features(physical), xp.stack(today, axis=-1)], axis=-1)
+        physical, xp = self.space.sides(scores)[0], backend(scores)[0]
+        today = (physical["y_0"] - physical["ybar"]) * xp.sqrt(2 * physical["mu"])
+        return xp.concatenate([history_features(physical), xp.asarray(today)[..., None]], axis=-1)
 
     def energy(self, scores: Value, outputs: Value = None) -> Value:
         own, rest = self.space.split(scores)
         first, others = (self._first_output(scores), None) if outputs is None else (outputs, outputs[..., 1:])
-        closes = self.days * backend(first)[0].log(first[..., 0])
+        closes = self.days * backend(first)[0].log(first[..., 0]) - self._log_prior_of_memory(scores)
         return (own**2).sum(axis=-1) / 2 + self.options.energy(rest, others) - closes
 
     def outputs(self, scores: np.ndarray) -> np.ndarray:
@@ -199,7 +233,9 @@ class JointProblem:
             if name in (*COMMON, "tilt", "swing", "displacement", "mu"):
                 own = space.marginal(name, self.near).score(self.near[name])
                 scores[: STARTS // 2, index] = np.clip(own, -2.5, 2.5)
-        return np.hstack([np.tile(flow.scores(self.near), (len(scores), 1)), scores])
+        mirror = np.where(space.values(scores)["alpha"] < 0, -1.0, 1.0) * np.ones(len(scores))
+        physical = flow.scores(self.near | {"tilt": mirror * self.near["tilt"]})
+        return np.hstack([np.broadcast_to(physical, (len(scores), len(flow.names))), scores])
 
     def of_options(self, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A sampler's draws, with the scores and outputs that the options' problem knows."""

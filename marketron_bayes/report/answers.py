@@ -5,12 +5,14 @@ from typing import Any
 from marketron_bayes.analysis.equilibrium import untestable
 from marketron_bayes.analysis.grounds import UNMEASURED
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
+from marketron_bayes.analysis.measures import shares_resting_level
+from marketron_bayes.analysis.premium import FROM_VIX, distance_from_vix, is_extrapolated
 from marketron_bayes.analysis.wedge import unseen_flow
 from marketron_bayes.analysis.words import listing, with_interval
-from marketron_bayes.report.closes_page import has_premium
+from marketron_bayes.report.closes_page import has_premium, is_outdated
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runs.record import fits_poorly
-from marketron_bayes.runs.stored import Calibration
+from marketron_bayes.runs.stored import Calibration, is_joint
 
 
 def _not_computed(name: str) -> str:
@@ -40,12 +42,33 @@ def determined(run: Calibration) -> str:
     )
 
 
-def _premium(wedge: dict[str, Any]) -> str:
+def _doubts(run: Calibration, premium: dict[str, Any]) -> list[str]:
+    """The reasons that the run itself gives for not trusting its variance premium."""
+    test, joint = run.analyses.get("agreement"), is_joint(run)
+    verdict = None if not test or is_outdated(test) else test["verdict"]
+    gap, outdated = distance_from_vix(premium), shares_resting_level(run)
+    reasons = {
+        "the run failed its diagnostics": not run.summary["converged"],
+        "the closes' posterior failed its diagnostics": run.physical
+        and not run.physical.summary["converged"],
+        "an earlier release gave both measures one resting level": outdated,
+        "options and closes conflict": verdict == "conflict" and not outdated,
+        "options and closes come close to a conflict": verdict == "borderline" and joint and not outdated,
+        "nothing has tested that options and closes agree": verdict is None and joint and not outdated,
+        f"the model is {gap:+.1f} points from the chain's VIX": abs(gap) > FROM_VIX,
+        "no quotes lie on both sides of 30 days": is_extrapolated(run.surface),
+    }
+    return [reason for reason, holds in reasons.items() if holds]
+
+
+def _premium(run: Calibration, wedge: dict[str, Any]) -> str:
     month = wedge["variance_premium"]["at_30_days"]["difference"]
     size = f"The variance risk premium at 30 days is {with_interval(month, '.1f')} vol points"
     grounds = wedge["rests_on"]["variance_premium"]
     if sides := [side.replace("_", "-") for side, label in grounds.items() if label in UNMEASURED]:
         return f"Undetermined. {size}, but the data do not set its {listing(sides)} side."
+    if doubts := _doubts(run, wedge["variance_premium"]):
+        return f"Undetermined. {size}, but do not rely on that: {listing(doubts)}."
     return f"{'None shows' if month['lower'] <= 0 <= month['upper'] else 'Yes'}. {size}."
 
 
@@ -53,7 +76,7 @@ def wedge(run: Calibration) -> str:
     if not (result := run.analyses.get("wedge")):
         return _not_computed("wedge")
     if has_premium(result):
-        return _premium(result)
+        return _premium(run, result)
     size = f"Today's market price of risk, option-implied less physical, is {with_interval(result, '.2f', 0)}"
     grounds = [
         f"the {'fixed value' if fixed else 'prior'} of {name}"
@@ -61,6 +84,8 @@ def wedge(run: Calibration) -> str:
     ]
     if sides := [side.replace("_", "-") for side in result["implausible_sharpe"]]:
         grounds.append(f"an implausible {listing(sides)} Sharpe ratio")
+    if not run.summary["converged"]:
+        grounds.append("draws that failed their diagnostics")
     if grounds:
         return f"Undetermined. {size}, but that rests on {listing(grounds)}."
     if result["lower"][0] <= 0 <= result["upper"][0]:

@@ -7,6 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from marketron_bayes.analysis.agreement import p_in_words
+from marketron_bayes.analysis.invariants import AT_REST
+from marketron_bayes.analysis.measures import shares_resting_level
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.market.smiles.vix import HORIZON
 from marketron_bayes.report.page import BLUE, GREEN, ORANGE, panels, shade
@@ -57,19 +59,42 @@ def premium_figure(wedge: Result) -> Figure:
     return figure
 
 
+def is_outdated(agreement: Result) -> bool:
+    """Whether a stored result is from a release that also tested quantities which a change of measure can move."""
+    return "monte_carlo_error" not in agreement
+
+
 def agreement_tables(result: Result) -> dict[str, pd.DataFrame]:
-    def columns(row: Result) -> Result:
+    def columns(name: str, row: Result) -> Result:
         if "joint" in row:
-            alone = {
+            return {
                 "options alone, at their mode": row["options_mode"],
                 "closes alone": interval(row["closes"]),
+                "joint, for the closes" if name in AT_REST else "joint": interval(row["joint"]),
             }
-            return alone | {"joint": interval(row["joint"])}
-        own = {side: interval(row[side]) for side in ("options", "closes")}
-        return own | {"p_value": row["p_value"], "verdict": row["verdict"]}
+        sides = {side: interval(row[side]) for side in ("options", "closes")}
+        if name in AT_REST:
+            return sides
+        # The p-value is shown as the verdict reads it: multiplied by the number of tests.
+        adjusted = row.get("adjusted_p_value", row["p_value"])
+        error = (
+            None if is_outdated(result) or adjusted is None else result["tests"] * row["monte_carlo_error"]
+        )
+        return sides | {"p_value": adjusted, "Monte Carlo error": error, "verdict": row["verdict"]}
 
-    table = pd.DataFrame({"quantity": name} | columns(row) for name, row in result["parameters"].items())
-    return {"What both measures share: median (90% interval)": table}
+    captions = {
+        False: "What both measures share: median (90% interval)",
+        True: "What moves with the memory's resting level, and so may differ: median (90% interval)",
+    }
+    tables = {
+        caption: pd.DataFrame(
+            {"quantity": name} | columns(name, row)
+            for name, row in result["parameters"].items()
+            if (name in AT_REST) == at_rest
+        )
+        for at_rest, caption in captions.items()
+    }
+    return {caption: table for caption, table in tables.items() if len(table)}
 
 
 def agreement_figure(result: Result) -> Figure:
@@ -96,9 +121,21 @@ def agreement_figure(result: Result) -> Figure:
 def agreement_answer(run: Calibration) -> str:
     if not (result := run.analyses.get("agreement")):
         return "Not computed. Run marketron-bayes agreement on this run, or mb.agreement(run)."
+    if shares_resting_level(run):
+        return "Undetermined. An earlier release gave both measures one resting level in this run. Calibrate again."
+    if is_outdated(result):
+        return (
+            "Undetermined. An earlier release tested quantities that may differ between the measures. Run "
+            "marketron-bayes agreement on this run again."
+        )
+    if not (run.summary["converged"] and run.physical and run.physical.summary["converged"]):
+        return f"Undetermined. The test's verdict is {result['verdict']}, but its draws failed their diagnostics."
     if result["verdict"] == "undetermined":
         return "Undetermined. On each shared quantity, one side has only its prior."
-    chance = p_in_words(result["p_value"])
+    chance = p_in_words(result)
+    if result["verdict"] == "borderline":
+        close = [name for name, row in result["parameters"].items() if row.get("verdict") == "borderline"]
+        return f"Too close to call ({chance})." + (f" They differ on {listing(close)}." if close else "")
     if result["verdict"] == "consistent":
         strained = [name for name, row in result["parameters"].items() if row.get("verdict") == "tension"]
         return f"No conflict shows ({chance})" + (

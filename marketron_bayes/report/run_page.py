@@ -50,9 +50,10 @@ def _closes(facts: Mapping[str, Any]) -> str:
         "cut": "The options take their P-block from it.",
         "joint": "The table is of the joint posterior, given quotes and closes.",
     }
+    carry = f" at a carry of {facts['carry']:.1%}" if "carry" in facts else ""
     return (
-        f"The posterior of the closes alone, {facts['returns']} returns from {facts['start']} to {facts['until']}, "
-        f"{'converged' if facts['converged'] else 'FAILED its diagnostics'}, with an R-hat of at most "
+        f"The posterior of the closes alone, {facts['returns']} returns from {facts['start']} to {facts['until']}"
+        f"{carry}, {'converged' if facts['converged'] else 'FAILED its diagnostics'}, with an R-hat of at most "
         f"{facts['max_r_hat'] or float('inf'):.3f}. {use[facts['mode']]}"
     )
 

@@ -90,6 +90,26 @@ class Calibration(Stored):
         return PhysicalEstimate._within(self._tree)
 
 
+class PhysicalDraws(dict[str, np.ndarray]):
+    """Draws by name. It lists the fields of `Params` alone, so that `Params(**draws)` works.
+
+    The quantities that were sampled in their place, such as `feedback` and `tilt`, can be looked up too.
+    """
+
+    def __init__(self, posterior: dict[str, np.ndarray], fields: tuple[str, ...]) -> None:
+        super().__init__({name: posterior[name] for name in fields})
+        self._posterior = posterior
+
+    def __missing__(self, name: str) -> np.ndarray:
+        return self._posterior[name]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._posterior
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(name, self._posterior.get(name, default))
+
+
 class PhysicalEstimate(Stored):
     """The posterior under the physical measure, given daily closes."""
 
@@ -97,8 +117,9 @@ class PhysicalEstimate(Stored):
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
-        """Joint draws of shape (chain, draw), named as in `Params`."""
-        return {name: self._tree["posterior"][name].to_numpy() for name in variant_of(self).estimated}
+        """Joint draws of shape (chain, draw), named as in `Params`. Stand-ins such as `feedback` are there too."""
+        posterior = {str(name): array.to_numpy() for name, array in self._tree["posterior"].data_vars.items()}
+        return PhysicalDraws(posterior, variant_of(self).estimated)
 
     @functools.cached_property
     def memory(self) -> np.ndarray:

@@ -1,19 +1,23 @@
 """The variance premium and the test of options against closes, against closed forms and known truths."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.signal import lfilter
 
 import marketron_bayes as mb
 from marketron_bayes.analysis import grounds, premium
-from marketron_bayes.analysis.agreement import compared, invariants
+from marketron_bayes.analysis.agreement import compared
+from marketron_bayes.analysis.invariants import invariants, with_resting_level
 from marketron_bayes.analysis.measures import Pairs
 from marketron_bayes.dynamics.coefficients import market_price_of_risk, variance
 from marketron_bayes.model.history.filter import filter_memory
 from marketron_bayes.model.history.returns import HistoryProblem
 from marketron_bayes.model.history.today import last_memory
 from marketron_bayes.model.space import completed
-from marketron_bayes.report import answers
+from marketron_bayes.report import answers, closes_page
 from marketron_bayes.runs.stored import history_of, hold, tree_of
 
 RISKLESS = mb.Params(sigma0=0.11, alpha=6.0, beta=20.0, mu=8.0, c=0.0, k=2.0, fbar=0.0, y_0=1.7)
@@ -149,3 +153,80 @@ def test_mirror_images_are_one_model():
     mirrored = RISKLESS.replace(alpha=-6.0, rho=0.5, y_0=1.3)
     for one, other in zip(*(invariants(columns(p, 1)).values() for p in (RISKLESS, mirrored)), strict=True):
         np.testing.assert_allclose(one, other)
+
+
+@pytest.mark.parametrize("shift", [0.2, -0.2])  # the lower level lies beyond the memory of least volatility
+@pytest.mark.parametrize("power", [1.0, 2.2])
+def test_another_resting_level_is_no_conflict(power, shift):
+    p, rng = RISKLESS.replace(power=power), np.random.default_rng(0)
+    level = 1 + p.alpha * shift + p.beta * shift**2
+    moved = p.replace(
+        ybar=p.ybar + shift,
+        sigma0=p.sigma0 * level ** (power / 2),
+        alpha=(p.alpha + 2 * p.beta * shift) / level,
+        beta=p.beta / level,
+    )
+    y = np.linspace(0, 3, 7)
+    np.testing.assert_allclose(variance(moved, y), variance(p, y))
+
+    def blurred(of, width):
+        exact = with_resting_level(columns(of, 1))
+        return {
+            name: value * np.exp(width * rng.standard_normal(len(value))) for name, value in exact.items()
+        }
+
+    result = compared(blurred(p, 0.01), blurred(moved, 0.01), (blurred(p, 1.0),) * 2)
+    assert result["verdict"] == "consistent" and result["p_value"] > 0.9 and result["tests"] == 5
+    assert result["parameters"]["sigma0"]["verdict"] == "may differ"
+    steeper = blurred(moved.replace(beta=1.5 * moved.beta, alpha=1.5**0.5 * moved.alpha), 0.01)
+    assert "steepness" in compared(blurred(p, 0.01), steeper, (blurred(p, 1.0),) * 2)["conflicts"]
+
+
+def test_the_monte_carlo_error_is_the_spread_over_seeds_and_a_close_case_is_called_close():
+    """Autocorrelated chains of two normal posteriors, for which the exact p-value is 0.05."""
+    rng = np.random.default_rng(0)
+    priors = ({"a": 30 * rng.standard_normal(2000)},) * 2
+
+    def result(gap):
+        one, other = lfilter([0.6], [1, -0.8], rng.standard_normal((2, 2050)))[:, 50:]
+        return compared({"a": one}, {"a": other + gap * 2**0.5}, priors)
+
+    results = [result(1.96) for _ in range(60)]
+    errors, spread = (
+        [each["monte_carlo_error"] for each in results],
+        np.std([each["p_value"] for each in results]),
+    )
+    assert np.mean(errors) == pytest.approx(spread, rel=0.25)
+    assert np.mean([each["verdict"] == "borderline" for each in results]) > 0.9
+    assert (result(1.0)["verdict"], result(3.2)["verdict"]) == ("consistent", "conflict")
+
+
+def test_the_table_shows_the_p_value_that_the_verdict_reads():
+    rng = np.random.default_rng(0)
+    result = compared(*posteriors(rng, 0.45), ({name: rng.standard_normal(2000) for name in "abcde"},) * 2)
+    (table,) = closes_page.agreement_tables(result).values()
+    assert table["p_value"].min() == result["p_value"] > 4 * result["parameters"]["a"]["p_value"] > 0
+
+
+def test_the_opening_says_yes_only_to_a_premium_that_the_run_trusts(root):
+    run = mb.load_run(root / "tests/stored/v2/joint")
+    wedge, test = run.analyses["wedge"], run.analyses["agreement"]
+    wedge["variance_premium"]["at_30_days"]["difference"] = {"median": 1.5, "lower": 0.6, "upper": 2.4}
+    wedge["rests_on"]["variance_premium"] = dict.fromkeys(("option_implied", "physical"), "identified")
+    run.summary["converged"] = run.physical.summary["converged"] = True
+    assert "one resting level" in answers.wedge(run) and "one resting level" in closes_page.agreement_answer(
+        run
+    )
+    tree_of(run)["posterior"]["physical_tilt"] = tree_of(run)["posterior"]["tilt"]
+    assert answers.wedge(run).startswith("Undetermined") and "again" in closes_page.agreement_answer(run)
+    test |= {"monte_carlo_error": 0.01, "verdict": "consistent"}
+    assert answers.wedge(run).startswith("Yes")
+    for holder, key, value in [
+        (test, "verdict", "conflict"),
+        (test, "verdict", "borderline"),
+        (run.summary, "converged", False),
+        (run.physical.summary, "converged", False),
+        (wedge["variance_premium"], "chain_vix", 40.0),
+    ]:
+        with mock.patch.dict(holder, {key: value}):
+            assert answers.wedge(run).startswith("Undetermined"), (key, value)

@@ -1,5 +1,6 @@
 """A calibration with closes: what it reads and keeps, and the joint posterior's density."""
 
+import dataclasses
 import shutil
 
 import numpy as np
@@ -9,11 +10,13 @@ import scipy.optimize
 import scipy.stats
 
 import marketron_bayes as mb
+from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.jobs import batch
 from marketron_bayes.jobs.estimate_physical import Request
 from marketron_bayes.jobs.physical_side import PhysicalSide
 from marketron_bayes.model.history.filter import log_likelihood
 from marketron_bayes.model.history.variant import Variant
+from marketron_bayes.model.joint import PHYSICAL_TILT, resting_at
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.space import as_params
 from marketron_bayes.report import registry
@@ -44,7 +47,9 @@ def problem(joint):
 @pytest.fixture(scope="module")
 def point(joint, problem):
     stored = draws_of(joint).group("unconstrained_posterior")
-    return np.array([stored[name][0, 0] for name in problem.space.names])
+    # The stored run gave the closes the options' resting level, which is the special case of equal tilts.
+    tilt = PHYSICAL_TILT.shape.score(draws_of(joint).values["tilt"])
+    return np.array([(stored | {"physical_tilt": tilt})[name][0, 0] for name in problem.space.names])
 
 
 def test_a_finished_run_gains_the_closes_up_to_its_date_and_keeps_its_draws(
@@ -102,11 +107,14 @@ def test_the_closes_model_has_the_specs_freedoms_and_survives_storage():
     assert Variant.of(mb.load_spec({"parameters": {"power": 2.0}})).space.fixed["power"] == 2
 
 
-def test_batch_skips_a_date_only_if_its_closes_are_the_same(root, joint, closes, tmp_path):
+def test_batch_skips_a_date_only_if_its_closes_are_the_same(root, joint, closes, tmp_path, monkeypatch):
     class Chains:
         surface = staticmethod(lambda _: joint.surface)
 
     folder = shutil.copytree(root / "tests/stored/v2/joint", tmp_path / "2024-01-02")
+    assert not batch._is_finished(folder, Chains, joint.spec, closes), "its joint model is outdated"
+    monkeypatch.setattr("marketron_bayes.jobs.physical_side.shares_resting_level", lambda _: False)
+    assert not batch._is_finished(folder, Chains, joint.spec, closes, carry=0.01)
     revised = closes.where(closes.index != closes.index[50], 90.0)
     finished = [
         batch._is_finished(folder, Chains, joint.spec, own) for own in (closes, closes[:-2], revised, None)
@@ -127,14 +135,96 @@ def test_without_todays_memory_the_joint_density_is_the_product_of_both_likeliho
     assert np.trapezoid(np.exp(logs - returns) * scipy.stats.norm.pdf(nodes), nodes) == pytest.approx(
         1, abs=1e-3
     )
-    assert all(physical[name] == implied[name] for name in ("sigma0", "alpha", "beta", "rho", "y_0"))
+    assert all(physical[name] == implied[name] for name in ("rho", "y_0"))
     assert all(physical[name] != implied[name] for name in ("mu", "c_x", "c_y", "fbar"))
+
+
+@pytest.mark.parametrize("power", [1.0, 2.3])
+def test_the_closes_rest_at_a_level_of_their_own_on_the_options_volatility_curve(problem, power):
+    options = dataclasses.replace(problem.space.options, fixed=problem.space.options.fixed | {"power": power})
+    space = dataclasses.replace(problem.space, options=options)
+    scores = np.random.default_rng(0).standard_normal((20, len(space.names)))
+    physical, implied = map(as_params, space.sides(scores))
+    y = np.linspace(0.0, 3.0, 7)[:, None]
+    np.testing.assert_allclose(volatility(physical, y), volatility(implied, y), rtol=1e-9)
+    assert np.all(physical.ybar != implied.ybar) and np.all(physical.sigma0 != implied.sigma0)
+    assert {"physical_sigma0", "physical_alpha", "physical_beta", "physical_ybar"} <= set(space.reported())
+
+
+def test_a_joint_run_with_one_resting_level_is_not_extended(root, joint, closes, tmp_path):
+    folder = shutil.copytree(root / "tests/stored/v2/joint", tmp_path / "run")
+    with pytest.raises(mb.InputError, match="no resting level of their own"):
+        mb.calibrate(joint.surface, closes=closes, physical="joint", out=folder, resume=True, draws=900)
+
+
+def window_at(surface, time, closes, spot=None):
+    quoted = dataclasses.replace(surface, quoted_at=f"2024-01-02 {time}", spot=spot or surface.spot)
+    return PhysicalSide(quoted, mb.Spec(), None, closes, None).request.window
+
+
+def test_quotes_within_a_session_never_see_its_close(joint, closes):
+    before = closes[:"2024-01-01"].drop(pd.Timestamp("2024-01-01"))  # a holiday
+    crashed = closes.where(closes.index != "2024-01-02", 0.93 * before.iloc[-1]).drop(
+        pd.Timestamp("2024-01-01")
+    )
+    spot = 0.995 * before.iloc[-1]
+    morning = window_at(joint.surface, "10:00", crashed, spot)
+    assert list(morning) == [*before, spot] and f"{morning.index[-1]:%F}" == "2024-01-02"
+    assert "chain's spot, -0.50%" in morning.attrs["warnings"][-1]
+    assert morning.equals(window_at(joint.surface, "10:00", before, spot))
+    assert window_at(joint.surface, "16:00", crashed).iloc[-1] == crashed["2024-01-02"]
+    fund = window_at(joint.surface, "10:00", crashed, 10 * spot)
+    assert list(fund) == list(before) and "lacks the move since" in fund.attrs["warnings"][-1]
+
+
+def test_a_physical_run_that_ends_after_the_quotes_is_warned_of(joint, run):
+    for time, warned in (("16:00", False), ("10:00", True)):
+        surface = dataclasses.replace(joint.surface, quoted_at=f"2024-01-02 {time}", spot=99.0)
+        PhysicalSide(surface, mb.Spec(), "fixed", None, joint.physical).join(run)
+        assert any("came after the quotes" in warning for warning in run.summary["warnings"]) == warned
+
+
+def test_calibrate_passes_on_its_years_and_carry(joint, closes, command, tmp_path, monkeypatch):
+    def stop(request, _):
+        raise mb.InputError(f"carry {request.history.carry}, {len(request.window)} closes")
+
+    monkeypatch.setattr(Request, "estimate", stop)
+    chain, history = tmp_path / "chain.csv", tmp_path / "closes.csv"
+    command("simulate", "--flat", "--out", chain)
+    closes.rename_axis("date").rename("close").to_csv(history)
+    start = "calibrate", chain, "--out", tmp_path / "run"
+    assert (
+        "carry 0.03, 131 closes" in command(*start, "--closes", history, "--carry", 0.03, "--years", 0.5)[2]
+    )
+    assert "Give --closes too" in command(*start, "--carry", 0.03)[2]
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda closes: closes[:-40],
+        lambda closes: closes[-3:],
+        lambda closes: pd.DataFrame({"a": closes.to_numpy(), "b": closes.to_numpy()}),
+    ],
+)
+def test_messages_on_closes_name_no_flag_that_calibrate_lacks_or_applies_to_the_chain(joint, closes, spoil):
+    with pytest.raises(mb.InputError) as caught:
+        mb.calibrate(joint.surface, closes=spoil(closes))
+    assert "--until" not in str(caught.value) and "--columns" not in str(caught.value)
+
+
+def test_the_closes_draws_give_their_stand_ins_and_still_make_params(joint):
+    draws = joint.physical.draws
+    assert "tilt" in draws and "feedback" not in draws
+    np.testing.assert_allclose(draws["tilt"], draws["alpha"] / (2 * np.sqrt(draws["beta"])))
+    mb.Params(k=1.0, **draws)
 
 
 def test_a_stored_joint_draw_has_the_density_of_both_sources(joint, problem, point):
     draws, (own, rest) = draws_of(joint), problem.space.split(point)
     options = -problem.options.target.energy(rest, problem.options.target.outputs(rest))
     assert draws.log_density[0, 0] == pytest.approx(options, abs=0.05)
+    own = np.delete(own, problem.space.flow.names.index("tilt"))
     closes = problem.target.log_densities(point).sum() - own @ own / 2
     assert draws.group("sample_stats")["lp"][0, 0] == pytest.approx(options + closes, abs=0.05)
     assert joint.summary["log_evidence"] is None, "it would be ranked against the evidence of quotes alone"
@@ -145,6 +235,15 @@ def test_scoring_has_the_energys_slope(problem, point):
     np.testing.assert_allclose(modes._scoring(problem.target, point)[0], slope, rtol=0.01, atol=0.05)
 
 
+@pytest.mark.slow
+def test_a_joint_run_with_one_resting_level_is_analysed_and_warned_of(root):
+    run = mb.load_run(root / "tests/stored/v2/joint")
+    stored = run.analyses["agreement"]["log_likelihood_lost"]
+    for result in (mb.agreement(run), mb.wedge(run, draws=20)):
+        assert any("one resting level" in warning for warning in result["warnings"])
+    assert run.analyses["agreement"]["log_likelihood_lost"] == pytest.approx(stored, abs=0.7)
+
+
 def test_a_joint_run_draws_its_comparison(joint):
     assert len(mb.plot(joint, "agreement").axes) == len(joint.analyses["agreement"]["parameters"])
     line = mb.plot(joint, "variance_premium").axes[1].lines[0].get_ydata()
@@ -153,7 +252,8 @@ def test_a_joint_run_draws_its_comparison(joint):
 
 @pytest.mark.slow
 def test_a_joint_posterior_holds_the_truth_and_costs_little_when_the_model_is_right(truth, tmp_path):
-    physical = truth.replace(mu=14.0)
+    level = {name: float(value) for name, value in resting_at(vars(truth), 0.3).items()}
+    physical = truth.replace(mu=14.0, **level)
     walk = mb.simulate_paths(physical.replace(c=0.0), horizon=700 / 365, steps=4000, paths=1, seed=1)
     x, today = np.asarray(walk.x)[::8, 0], truth.replace(y_0=float(walk.y[-1, 0]))
     closes = pd.Series(100 * np.exp(x - x[-1]), pd.bdate_range(end="2024-01-02", periods=len(x)))
@@ -162,7 +262,11 @@ def test_a_joint_posterior_holds_the_truth_and_costs_little_when_the_model_is_ri
     mb.calibrate(surface, draws=40, **options)
     run = mb.calibrate(surface, draws=100, resume=True, **options)
     draws = draws_of(run).group("posterior")
-    for name, value in {"sigma0": 0.11, "beta": 20.0, "rho": -0.5, "mu": 8.0, "physical_mu": 14.0}.items():
-        assert draws[name].shape[1] == 100 and draws[name].min() < value < draws[name].max(), name
+    # By name: the true value, and the most that the posterior's deviation may be, as a share of it.
+    known = {"sigma0": (0.11, 0.2), "beta": (20.0, 0.4), "mu": (8.0, 0.3), "physical_mu": (14.0, 0.5)}
+    for name, (value, share) in (known | {"physical_sigma0": (level["sigma0"], 0.15)}).items():
+        assert draws[name].shape[1] == 100 and draws[name].std() < share * value, name
+        assert abs(draws[name].mean() - value) < 2.5 * draws[name].std(), name
+    assert np.mean(draws["physical_ybar"] < truth.ybar) > 0.9, "the closes rest lower than the options"
     assert mb.agreement(run)["verdict"] == "consistent"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["posterior.nc", "report.html", "summary.json"]

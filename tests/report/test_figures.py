@@ -139,7 +139,10 @@ def test_a_wedge_is_claimed_only_where_the_data_speak(
     monkeypatch.setattr(answers, "unseen_flow", lambda _: unseen)
     band = {"median": [0.2], "lower": [lower], "upper": [0.3], "implausible_sharpe": sharpe}
     monkeypatch.setitem(stored.analyses, "wedge", band)
+    monkeypatch.setitem(stored.summary, "converged", True)
     assert answers.wedge(stored).startswith(opening) and answers.wedge(stored).endswith(ending)
+    monkeypatch.setitem(stored.summary, "converged", False)
+    assert answers.wedge(stored).startswith("Undetermined")
 
 
 def test_numbers_have_the_digits_of_their_uncertainty():
