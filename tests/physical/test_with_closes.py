@@ -115,7 +115,7 @@ def test_batch_skips_a_date_only_if_its_closes_are_the_same(root, joint, closes,
     assert not batch._is_finished(folder, Chains, joint.spec, closes), "its joint model is outdated"
     monkeypatch.setattr("marketron_bayes.jobs.physical_side.shares_resting_level", lambda _: False)
     assert not batch._is_finished(folder, Chains, joint.spec, closes, carry=0.01)
-    revised = closes.where(closes.index != closes.index[50], 90.0)
+    revised = closes.where(closes.index != closes.index[50], 1.002 * closes.iloc[50])
     finished = [
         batch._is_finished(folder, Chains, joint.spec, own) for own in (closes, closes[:-2], revised, None)
     ]
