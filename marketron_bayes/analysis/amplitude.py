@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from marketron_bayes.analysis.rival_models import DECISIVE
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics import langevin
 from marketron_bayes.dynamics.params import Params, Value, among, unchecked
 from marketron_bayes.runs.draws import Draws, band
 from marketron_bayes.runtime import compiled
+from marketron_bayes.sampling.evidence import DECISIVE_FACTOR
 
 WITHIN = 2.0  # the factor within which the two sides count as equal
 LAGS = np.linspace(0, 0.25, 26)
@@ -37,9 +37,9 @@ def amplitude_condition(draws: Draws) -> dict[str, Any]:
         3 / len(ratios) + 2 * (after / draws.facts["min_ess_bulk"]) ** 0.5
     )  # what so few draws cannot resolve
     verdict = "undetermined"
-    if after + blur < before / DECISIVE:
+    if after + blur < before / DECISIVE_FACTOR:
         verdict = "violated"
-    elif after - blur > max(0.5, DECISIVE * before / (1 + (DECISIVE - 1) * before)):
+    elif after - blur > max(0.5, DECISIVE_FACTOR * before / (1 + (DECISIVE_FACTOR - 1) * before)):
         verdict = "holds"
     return {
         "verdict": verdict,

@@ -38,7 +38,7 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
     )
     if spec.physical.mode == "fixed":
         centred = spec
-    mode = climb(joint.target, start, slice(0, joint.space.priced), joint.rough())
+    mode = climb(joint.target, start, slice(0, joint.space.priced), joint.coarse())
     pulled = joint.space.values(mode)
     shifts = dict(zip(joint.space.names, mode, strict=True))
     pull = {

@@ -18,6 +18,7 @@ from marketron_bayes.model.space import build_space
 from marketron_bayes.runs.draws import Draws, band, draws_of, modes_of
 from marketron_bayes.runs.stored import Calibration, is_joint, keep
 from marketron_bayes.runtime import cache_compiled_code, compiled
+from marketron_bayes.sampling.evidence import verdict
 from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
@@ -78,9 +79,9 @@ def equilibrium(
     edges = np.linspace(low, high, 61)
     table = parameter_table(modes_of(run)[0])
     unseen = [name for name in RATES if table.get(name, {}).get("label") == "prior-dominated"]
-    decided = rival_models.decided(logs[1.0], estimate.relative_error) and not run.spec.sets("b2")
+    found = "undetermined" if run.spec.sets("b2") else verdict(logs[1.0], estimate.relative_error)
     result = {
-        "verdict": ("equilibrium" if logs[1.0] > 0 else "driven") if decided else "undetermined",
+        "verdict": rival_models.VERDICTS[found],
         "bayes_factor_equal": math.exp(min(logs[1.0], 700.0)),
         "log_bayes_factor_equal": logs[1.0],
         "log_bayes_factor_error": estimate.relative_error,

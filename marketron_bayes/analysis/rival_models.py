@@ -19,11 +19,12 @@ from marketron_bayes.model.spec import Spec
 from marketron_bayes.runs.draws import Draws, modes_of
 from marketron_bayes.runs.stored import Calibration
 from marketron_bayes.sampling.emulator import Evaluations
+from marketron_bayes.sampling.evidence import DECISIVE_FACTOR, verdict
 from marketron_bayes.sampling.modes import Gaussian, find_modes
 from marketron_bayes.sampling.survey import Surveyed, survey
 
 DEGREES = (4, 6, 8)
-DECISIVE = 3.0  # the Bayes factor, either way, that a verdict needs
+VERDICTS = {"for": "equilibrium", "against": "driven", "undetermined": "undetermined"}  # on k = mu
 FRESH_STARTS = 2  # beside those from the run's own modes
 RIVAL = 10.0  # in log evidence on the coarse grid, below the best mode
 KNOWN_DRAWS = 400
@@ -130,20 +131,15 @@ def factors(degree: int, rivals: Rivals) -> dict[str, Any]:
     }
 
 
-def decided(log_factor: float, error: float) -> bool:
-    return abs(log_factor) - 2 * error > math.log(DECISIVE)
-
-
 def judged(rows: list[dict[str, Any]]) -> dict[str, Any]:
     """From `factors` of each degree: whether the data want the signal, and the verdict on which all degrees agree."""
     degrees = []
     for row in sorted(rows, key=lambda row: row["degree"]):
         signal, equal = row["log_bayes_factor_signal"], row["log_bayes_factor_equal"]
-        wanted = signal > 0 and decided(signal, row["log_bayes_factor_signal_error"])
-        sure = wanted and decided(equal, row["log_bayes_factor_error"])
-        verdict = ("equilibrium" if equal > 0 else "driven") if sure else "undetermined"
+        wanted = verdict(signal, row["log_bayes_factor_signal_error"]) == "for"
+        found = VERDICTS[verdict(equal, row["log_bayes_factor_error"])] if wanted else "undetermined"
         factor = math.exp(min(equal, 700.0))
-        degrees.append(row | {"bayes_factor_equal": factor, "signal_wanted": wanted, "verdict": verdict})
+        degrees.append(row | {"bayes_factor_equal": factor, "signal_wanted": wanted, "verdict": found})
     verdicts = {row["verdict"] for row in degrees}
     return {
         "verdict": verdicts.pop() if len(verdicts) == 1 else "undetermined",
@@ -167,6 +163,6 @@ def in_words(result: dict[str, Any]) -> tuple[str, str]:
     return (
         f"{finding} Its log Bayes factor is {listed('log_bayes_factor_signal')} of the error model.",
         f"The log Bayes factor for equality is {listed('log_bayes_factor_equal')}. A verdict needs "
-        f"{math.log(DECISIVE):.1f} either way, beyond twice the Monte Carlo error, at every degree."
+        f"{math.log(DECISIVE_FACTOR):.1f} either way, beyond twice the Monte Carlo error, at every degree."
         + ("" if agreed else " Here the degrees disagree."),
     )

@@ -36,7 +36,7 @@ from marketron_bayes.runs.stored import (
     variant_of,
 )
 from marketron_bayes.sampling.checkpoint import Checkpoint
-from marketron_bayes.sampling.density import Ladder
+from marketron_bayes.sampling.density import RefinableProblem
 
 STALE_DAYS = 7  # a physical run that ends further than this from the quotes measures x from another level
 OTHER_LEVEL = 0.15  # in the log: a last close further than this from the spot may be of another underlying
@@ -119,7 +119,7 @@ class PhysicalSide:
             return {"physical run": _digest(joint), "joint model": "a resting level for each measure"}
         return {"physical run": digest(self.pool)}
 
-    def beside(self, options: Problem) -> Ladder:
+    def beside(self, options: Problem) -> RefinableProblem:
         """The problem to sample."""
         if self.mode != "joint" or not (alone := self.measured):
             return options

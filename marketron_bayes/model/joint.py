@@ -140,7 +140,7 @@ class JointTarget:
     stand_in: Any = None  # for the first output
 
     cut = property(lambda _: 0)
-    costly = property(lambda self: len(self.space.flow.names) + self.options.costly)
+    n_forward = property(lambda self: len(self.space.flow.names) + self.options.n_forward)
     days = property(lambda self: len(self.returns.history.x) - 1)
 
     def _closes_log_densities(self, scores: Value) -> Value:
@@ -191,7 +191,7 @@ class JointTarget:
 
 
 class JointProblem:
-    """A problem in options with the closes beside it: a `sampling.density.Ladder`, whose grids are the options'.
+    """A problem in options with the closes beside it: a `RefinableProblem`, whose grids are the options'.
 
     `near` holds typical values given the closes alone, from which searches start.
     """
@@ -210,8 +210,8 @@ class JointProblem:
             return None
         return JointProblem(finer, self.returns.history, self.returns.grid, self.variant, self.near)
 
-    def rough(self) -> Any:
-        options = self.options.rough()
+    def coarse(self) -> Any:
+        options = self.options.coarse()
         return JointTarget(self.space, options, self.returns) if options else None
 
     def reference(self, scores: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class QuoteTarget(Target):
 
 
 class Problem:
-    """A surface and a spec, priced at one refinement: a `sampling.density.Ladder`."""
+    """A surface and a spec, priced at one refinement: a `sampling.density.RefinableProblem`."""
 
     tolerance, discrepancy = audit.TOLERANCE_BP, "The fast pricer is off by {:.1f} bp"
 
@@ -74,7 +74,7 @@ class Problem:
     def finer(self) -> "Problem | None":
         return self.under(self.spec, self.refinement + 1) if self.refinement + 1 < len(LEVELS) else None
 
-    def rough(self) -> QuoteTarget | None:
+    def coarse(self) -> QuoteTarget | None:
         return self.under(self.spec).target if self.refinement else None
 
     def reference(self, scores: np.ndarray) -> np.ndarray:

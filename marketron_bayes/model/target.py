@@ -30,7 +30,7 @@ class Target:
     likelihood: Any
 
     cut = property(lambda self: self.space.cut)
-    costly = property(lambda self: self.space.priced)
+    n_forward = property(lambda self: self.space.priced)
 
     def energy(self, scores: Value, outputs: Value = None) -> Value:
         values = self.space.values(scores)
@@ -44,7 +44,7 @@ class Target:
         )
 
     def features(self, scores: np.ndarray) -> np.ndarray:
-        return features(self.space.names[: self.costly], self.space.values(scores))
+        return features(self.space.names[: self.n_forward], self.space.values(scores))
 
     def emulated(self, emulator: Any) -> Self:
-        return dataclasses.replace(self, forward=Emulated(emulator, self.space.names[: self.costly]))
+        return dataclasses.replace(self, forward=Emulated(emulator, self.space.names[: self.n_forward]))

@@ -14,7 +14,7 @@ from marketron_bayes.runs.groups import restored
 from marketron_bayes.runs.netcdf import POSTERIOR_FILE
 from marketron_bayes.runs.stored import Stored, tree_of
 from marketron_bayes.sampling.checkpoint import Checkpoint
-from marketron_bayes.sampling.density import Ladder
+from marketron_bayes.sampling.density import RefinableProblem
 from marketron_bayes.sampling.posterior import Posterior, extend, sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
@@ -57,7 +57,7 @@ class Work:
 
     def sample(
         self,
-        problem: Ladder,
+        problem: RefinableProblem,
         identity: dict[str, Any],
         earlier: Stored | None,
         pool: np.ndarray | None = None,
@@ -74,7 +74,7 @@ class Work:
         return sample_posterior(problem, stages, pool), stages
 
     def _extended(
-        self, problem: Ladder, earlier: Stored, folder: Path, pool: np.ndarray | None
+        self, problem: RefinableProblem, earlier: Stored, folder: Path, pool: np.ndarray | None
     ) -> tuple[Posterior, Stages]:
         stored, checkpoint = tree_of(earlier)["posterior"].to_dataset(), Checkpoint(folder / "extension")
         options = dataclasses.replace(self.options, chains=stored.sizes["chain"])

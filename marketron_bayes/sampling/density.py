@@ -13,7 +13,7 @@ class Density(Protocol):
         """How many leading scores keep their own distribution, whatever the data say."""
 
     @property
-    def costly(self) -> int:
+    def n_forward(self) -> int:
         """How many leading scores reach the outputs."""
 
     def energy(self, scores: Any, outputs: Any = None) -> Any:
@@ -54,7 +54,7 @@ class Composite(Density, Protocol):
         """Of each other observation, given those before it. No error scale reaches them."""
 
 
-class Ladder(Protocol):
+class RefinableProblem(Protocol):
     """A density whose outputs come from a grid, which is refined until they are near reference values."""
 
     target: Any  # the Density
@@ -64,9 +64,9 @@ class Ladder(Protocol):
 
     def starts(self, rng: np.random.Generator) -> np.ndarray: ...
 
-    def finer(self) -> "Ladder | None": ...
+    def finer(self) -> "RefinableProblem | None": ...
 
-    def rough(self) -> Density | None:
+    def coarse(self) -> Density | None:
         """The density on a grid that is several times cheaper, if there is one."""
 
     def reference(self, scores: np.ndarray) -> np.ndarray: ...

@@ -104,17 +104,17 @@ def sound(target: Density, data: Evaluations, most: int) -> tuple[Evaluations, n
     """The latest distinct evaluations that did not fail, and the factor on the noise of each."""
     with np.errstate(all="ignore"):
         energy = np.where(np.all(data.outputs > 0, axis=1), target.energy(data.scores, data.outputs), np.inf)
-    distinct = np.sort(np.unique(data.scores[:, : target.costly], axis=0, return_index=True)[1])
+    distinct = np.sort(np.unique(data.scores[:, : target.n_forward], axis=0, return_index=True)[1])
     kept = distinct[np.isfinite(energy[distinct])][-most:]
     # Points far above the posterior's bulk only have to be known as bad, not fitted well.
-    excess = np.maximum(energy[kept] - np.quantile(energy[kept], 0.1), 0.0) / (5 + target.costly)
+    excess = np.maximum(energy[kept] - np.quantile(energy[kept], 0.1), 0.0) / (5 + target.n_forward)
     return Evaluations(data.scores[kept], data.outputs[kept]), np.minimum(1 + excess**2, MOST_DISTRUST)
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")  # on a busy machine BLAS's threads spin, ten times slower
 def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emulator | Several:
     """Fit to `data`, or to as many of them as an emulator holds: those that the others predict least."""
-    data, distrust = sound(target, data, CANDIDATES * POINTS_PER_SCORE * max(target.costly, 2))
+    data, distrust = sound(target, data, CANDIDATES * POINTS_PER_SCORE * max(target.n_forward, 2))
     logs = np.log(data.outputs)
     each = [fitted(own, logs[:, part], distrust, rng) for own, part in by_kind(target, data.scores)]
     return Several(each) if isinstance(target, Composite) else each[0]

@@ -1,6 +1,8 @@
-"""A mode's evidence, by bridge sampling between its draws and a normal fitted to them."""
+"""Evidences, Bayes factors, and the one rule that turns a Bayes factor into a verdict."""
 
+import math
 from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logsumexp
@@ -9,6 +11,31 @@ from marketron_bayes.parallel import in_threads
 from marketron_bayes.sampling.density import Density, evaluate
 from marketron_bayes.sampling.diagnostics import ess_bulk
 from marketron_bayes.sampling.modes import Gaussian
+
+DECISIVE_FACTOR = 3.0  # the Bayes factor, either way, that a verdict needs
+
+
+class Evidence(NamedTuple):
+    """The log of a marginal likelihood, or of a ratio of two.
+
+    `error` is its standard error from all the sources that `method` can measure, and NaN if it can measure none.
+    """
+
+    log: float
+    error: float
+    method: str
+
+    def over(self, other: "Evidence") -> "Evidence":
+        """The Bayes factor of this model against `other`, from independent estimates."""
+        method = " and ".join(dict.fromkeys((self.method, other.method)))
+        return Evidence(self.log - other.log, math.hypot(self.error, other.error), method)
+
+
+def verdict(log_factor: float, error: float) -> Literal["for", "against", "undetermined"]:
+    """Whether a Bayes factor exceeds DECISIVE_FACTOR either way, by more than twice its standard error."""
+    if not abs(log_factor) - 2 * error > math.log(DECISIVE_FACTOR):
+        return "undetermined"
+    return "for" if log_factor > 0 else "against"
 
 
 def log_evidence(

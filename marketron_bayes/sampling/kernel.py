@@ -63,7 +63,7 @@ class Kernel:
     @property
     def is_dear(self) -> bool:
         """Whether an emulator's proposal costs far less than its correction."""
-        dear = self.rough is not None or self.exact.costly > CHEAP_SCORES
+        dear = self.rough is not None or self.exact.n_forward > CHEAP_SCORES
         return dear and self.emulator is not None and not self.exact.cut
 
     @property
@@ -138,7 +138,7 @@ class _Mover:
         if self.cut:
             row["pick"], half = self._renew_cut(), self.kernel.inner // 2
             free, corrected = self._free_moves(), [self._corrected_move() for _ in range(half)]
-            row["halfway"] = self.kernel.shape.colour(self.point.white)
+            row["halfway"] = self.kernel.shape.unwhiten(self.point.white)
             corrected += [self._corrected_move() for _ in range(half)]
         else:
             free, corrected = [], [self._corrected_move()]
@@ -170,7 +170,7 @@ class _Mover:
     def _evaluate(self) -> _Evaluated:
         if self._evaluated is None:
             exact, moves = self.kernel.exact, self.moves
-            scores = self.kernel.shape.colour(self.point.white)
+            scores = self.kernel.shape.unwhiten(self.point.white)
             outputs, energy = evaluate(exact, scores)
             known = moves is exact or self.point.energy != UNKNOWN
             emulated = self.point.energy if known else evaluate(moves, scores)[1]
@@ -182,7 +182,7 @@ class _Mover:
         """Draw the cut scores anew, and return their row in the pool."""
         pool, shape = self.kernel.cut_pool, self.kernel.shape
         pick = 0 if pool is None else int(self.rng.integers(len(pool)))
-        scores = shape.colour(self.point.white)
+        scores = shape.unwhiten(self.point.white)
         scores[: self.cut] = self.rng.standard_normal(self.cut) if pool is None else pool[pick]
         white = np.concatenate([shape.whiten(scores)[: self.cut], self.point.white[self.cut :]])
         self.point, self._evaluated = Point.fresh(white, self.cut), None

@@ -48,7 +48,7 @@ class Lifted:
     lifts: list[_Lift]
 
     cut = property(lambda self: self.exact.cut)
-    costly = property(lambda self: self.exact.costly)
+    n_forward = property(lambda self: self.exact.n_forward)
 
     def lift(self, scores: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         parts = zip(self.lifts, emulator.by_kind(self.exact, scores), strict=True)
@@ -90,7 +90,7 @@ class Known:
     def lifted(self, rng: np.random.Generator) -> Lifted:
         assert self.rough
         (scores, exact), distrust = emulator.sound(
-            self.target, self.exact, PAIRS_PER_SCORE * self.target.costly
+            self.target, self.exact, PAIRS_PER_SCORE * self.target.n_forward
         )
         new = [point for point in scores if point.tobytes() not in self._paired]
         self._paired.update(

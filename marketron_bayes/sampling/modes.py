@@ -34,11 +34,11 @@ class Gaussian(NamedTuple):
     def whiten(self, scores: np.ndarray) -> np.ndarray:
         return (scores - self.centre) @ np.linalg.inv(self.root).T
 
-    def colour(self, white: Any) -> Any:
+    def unwhiten(self, white: Any) -> Any:
         return self.centre + white @ self.root.T
 
     def draw(self, count: int, rng: np.random.Generator, inflation: float = 1.0) -> np.ndarray:
-        return self.colour(inflation * rng.standard_normal((count, len(self.centre))))
+        return self.unwhiten(inflation * rng.standard_normal((count, len(self.centre))))
 
     def energy(self, scores: np.ndarray) -> np.ndarray:
         """Minus the log density, with the same constant left out as in `Density.energy`."""
@@ -55,7 +55,7 @@ class Mode(NamedTuple):
 
 def best_scales(target: Density, scores: np.ndarray) -> tuple[np.ndarray, float]:
     """`scores` with the error scales that suit them best, and the energy there."""
-    outputs, (costly, scales) = target.outputs(scores), np.split(scores, [target.costly])
+    outputs, (costly, scales) = target.outputs(scores), np.split(scores, [target.n_forward])
     if len(scales):
         scales = scipy.optimize.minimize(lambda to: target.energy(np.append(costly, to), outputs), scales).x
     return np.append(costly, scales), float(target.energy(np.append(costly, scales), outputs))
@@ -154,7 +154,7 @@ def _fisher(target: LeastSquares, scores: np.ndarray) -> np.ndarray:
 def _scoring(target: Composite, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The energy's slope, and Fisher's information. The other observations add the outer products of their slopes."""
     normal, own = target.least_squares()
-    costly, slope, information = slice(target.costly), scores.copy(), np.eye(len(scores))
+    costly, slope, information = slice(target.n_forward), scores.copy(), np.eye(len(scores))
     white, (jacobian, by_scale) = _whitener(normal, scores[own])(scores[own]), _jacobians(normal, scores[own])
     slope[own] = white @ jacobian + (1 - white[: len(by_scale)] ** 2) @ by_scale / 2
     information[own, own] = jacobian.T @ jacobian + by_scale.T @ by_scale / 2
@@ -201,7 +201,7 @@ def _nearest_mode(target: Density, start: np.ndarray, rough: Density | None) -> 
     if isinstance(target, Composite):
         return laplace(target, _score_climb(target, start))
     if isinstance(target, LeastSquares):
-        return laplace(target, climb(target, start, slice(target.cut, target.costly), rough), rough)
+        return laplace(target, climb(target, start, slice(target.cut, target.n_forward), rough), rough)
     bounds = [(0.0, 0.0) if index < target.cut else (None, None) for index in range(len(start))]
     best = scipy.optimize.minimize(
         lambda at: jax.device_get(_slope(at, target)), start, jac=True, bounds=bounds, options={"maxfun": 100}

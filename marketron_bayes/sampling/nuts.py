@@ -46,7 +46,7 @@ def transitions(
     held = point.white[: target.cut]
 
     def potential(free: Any) -> Any:
-        return target.energy(shape.colour(jnp.concatenate([held, free])))
+        return target.energy(shape.unwhiten(jnp.concatenate([held, free])))
 
     _, leapfrog = hmc_util.velocity_verlet(potential, hmc_util.euclidean_kinetic_energy)
 

@@ -52,7 +52,7 @@ def explore(energy: Energy, scores: np.ndarray, phases: int, rng: np.random.Gene
 
     def whitened(white: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            found = np.asarray(energy(shape.colour(white))) - shape.log_jacobian
+            found = np.asarray(energy(shape.unwhiten(white))) - shape.log_jacobian
         return np.where(np.isfinite(found), found, np.inf)
 
     sizes = np.array([0.25, 0.25])
@@ -62,7 +62,7 @@ def explore(energy: Energy, scores: np.ndarray, phases: int, rng: np.random.Gene
         states, levels = _walk(
             whitened, shape.whiten(scores[:, -1]), sizes, SWEEPS * (PHASES if phase == phases else 1), rng
         )
-        scores = shape.colour(states)
+        scores = shape.unwhiten(states)
         if phase < phases:
             sound = levels[:, -1] <= np.median(levels[:, -1]) + STRAGGLING
             scores[~sound] = rng.choice(scores[sound], np.sum(~sound))

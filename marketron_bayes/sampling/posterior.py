@@ -12,7 +12,7 @@ from scipy.special import softmax
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.sampling import modes, sampler, warmup
 from marketron_bayes.sampling.checkpoint import Arrays
-from marketron_bayes.sampling.density import Ladder
+from marketron_bayes.sampling.density import RefinableProblem
 from marketron_bayes.sampling.emulator import Evaluations
 from marketron_bayes.sampling.evidence import log_evidence
 from marketron_bayes.sampling.kernel import Kernel
@@ -34,7 +34,7 @@ MARGIN = 0.75  # at the mode itself, the outputs must be within this share of th
 class Sampled:
     """The draws of one mode."""
 
-    problem: Any  # the Ladder, at the refinement that made them
+    problem: Any  # the RefinableProblem, at the refinement that made them
     draws: Arrays
     sampler: str
     discarded: list[str]  # why earlier attempts were thrown away
@@ -51,7 +51,9 @@ class Posterior:
     unsampled_weight: float  # of the modes that were found but left out, by Laplace's approximation
 
 
-def sample_posterior(problem: Ladder, stages: Stages, cut_pool: np.ndarray | None = None) -> Posterior:
+def sample_posterior(
+    problem: RefinableProblem, stages: Stages, cut_pool: np.ndarray | None = None
+) -> Posterior:
     stages.progress.say("Compiling, and searching for modes.")
     problem, found = _search(problem, stages)
     laplace = np.array([mode.log_evidence for mode in found])
@@ -110,7 +112,7 @@ def _extend_mode(
             Kernel(problem.target, None, Transport.straight(Gaussian.of(scores)), 0.3, cut_pool), scores
         )
         cold = warmup.reshaped(cold, stages.rng("shape"))
-        warm = dataclasses.replace(warmup.rewarm(cold, problem.target, own, problem.rough()), scores=scores)
+        warm = dataclasses.replace(warmup.rewarm(cold, problem.target, own, problem.coarse()), scores=scores)
         new = sampler.exact_draws(warm, own, "Extending")
         draws = sampler.joined([drawn.draws, {name: array[:, :more] for name, array in new.draws.items()}])
         drawn = sampler.Drawn(
@@ -120,12 +122,12 @@ def _extend_mode(
     return _with_evidence(problem, drawn, error, mode.log_evidence, others, stages.within(str(more)))
 
 
-def _on_grid(problem: Ladder, point: np.ndarray, stages: Stages) -> Stages:
+def _on_grid(problem: RefinableProblem, point: np.ndarray, stages: Stages) -> Stages:
     """`stages`, without those that an earlier release stored from a grid with another number of outputs."""
 
     @functools.cache
     def counts() -> set[int]:
-        return {density.outputs(point).shape[-1] for density in (problem.target, problem.rough()) if density}
+        return {density.outputs(point).shape[-1] for density in (problem.target, problem.coarse()) if density}
 
     return dataclasses.replace(
         stages, usable=lambda stored: "outputs" not in stored or stored["outputs"].shape[-1] in counts()
@@ -143,7 +145,7 @@ def _shared(scores: np.ndarray, others: list[Sampled]) -> float:
     return max((inside(scores, bulk) for bulk in overlapping), default=0.0)
 
 
-def _search(problem: Ladder, stages: Stages) -> tuple[Ladder, list[Mode]]:
+def _search(problem: RefinableProblem, stages: Stages) -> tuple[RefinableProblem, list[Mode]]:
     """The modes, on the first grid that is accurate at the best of them. A coarse one can hold false optima."""
 
     def search(rng: np.random.Generator) -> list[Mode]:
@@ -155,7 +157,7 @@ def _search(problem: Ladder, stages: Stages) -> tuple[Ladder, list[Mode]]:
     def follow(_: np.random.Generator) -> list[Mode]:
         rivals = [mode for mode in found[:MOST_MODES] if mode.log_evidence > found[0].log_evidence - HOPELESS]
         return modes.find_modes(
-            problem.target, np.array([mode.shape.centre for mode in rivals]), problem.rough()
+            problem.target, np.array([mode.shape.centre for mode in rivals]), problem.coarse()
         )
 
     found, before = _staged_modes(stages, "modes", search), np.inf
@@ -179,7 +181,9 @@ def _staged_modes(stages: Stages, name: str, find: Callable[[np.random.Generator
     return [Mode(Gaussian(centre, root), float(evidence)) for centre, root, evidence in rows]
 
 
-def _auditor(problem: Ladder, scores: np.ndarray, stages: Stages, name: str) -> Callable[[Ladder], float]:
+def _auditor(
+    problem: RefinableProblem, scores: np.ndarray, stages: Stages, name: str
+) -> Callable[[RefinableProblem], float]:
     """The error of any refinement of `problem`, at some of `scores` (..., name)."""
     flat = scores.reshape(-1, scores.shape[-1])
     points = flat[:: max(1, len(flat) // AUDITED_DRAWS)][:AUDITED_DRAWS]
@@ -189,8 +193,8 @@ def _auditor(problem: Ladder, scores: np.ndarray, stages: Stages, name: str) -> 
 
 
 def _worth_refining(
-    problem: Ladder, error: float, before: float, limit: float, stages: Stages
-) -> Ladder | None:
+    problem: RefinableProblem, error: float, before: float, limit: float, stages: Stages
+) -> RefinableProblem | None:
     """The next grid, unless this one will do, or a large error is plainly not the grid's: it was `before` last time."""
     if (
         error <= limit
@@ -202,7 +206,9 @@ def _worth_refining(
     return finer
 
 
-def _refined(problem: Ladder, error: Callable[[Ladder], float], limit: float, stages: Stages) -> Ladder:
+def _refined(
+    problem: RefinableProblem, error: Callable[[RefinableProblem], float], limit: float, stages: Stages
+) -> RefinableProblem:
     """`problem` itself if it errs by at most `limit`, or the first finer one that does, or the last worth trying."""
     before = np.inf
     while finer := _worth_refining(problem, found := error(problem), before, limit, stages):
@@ -217,7 +223,7 @@ class _TooCoarseError(Exception):
 class _FirstDraws:
     """The audit of one grid, at the first draws that are made on it."""
 
-    def __init__(self, problem: Ladder, stages: Stages) -> None:
+    def __init__(self, problem: RefinableProblem, stages: Stages) -> None:
         self.problem, self.finer, self.stages = problem, problem, stages
         self.error: float | None = None
 
@@ -232,12 +238,17 @@ class _FirstDraws:
 
 
 def _sample_mode(
-    problem: Ladder, mode: Mode, others: list[Sampled], stages: Stages, cut_pool: np.ndarray | None, text: str
+    problem: RefinableProblem,
+    mode: Mode,
+    others: list[Sampled],
+    stages: Stages,
+    cut_pool: np.ndarray | None,
+    text: str,
 ) -> Sampled | None:
     """Sample on ever finer grids until the audit passes; None if the chains drain into one of the `others`."""
     level = stages.within(f"level{problem.refinement}")
     own = _on_grid(problem, mode.shape.centre, level)
-    warm = warmup.warm_up(problem.target, mode.shape, own, cut_pool, problem.rough())
+    warm = warmup.warm_up(problem.target, mode.shape, own, cut_pool, problem.coarse())
     if _shared(warm.scores, others) > DRAINED:
         return None
     discarded: list[str] = []
@@ -251,7 +262,7 @@ def _sample_mode(
             )
             problem, level = audit.finer, stages.within(f"level{audit.finer.refinement}")
             own = _on_grid(problem, mode.shape.centre, level)
-            warm = warmup.rewarm(warm, problem.target, own, problem.rough())
+            warm = warmup.rewarm(warm, problem.target, own, problem.coarse())
             continue
         if _shared(drawn.draws["scores"], others) > DRAINED:
             return None
@@ -261,11 +272,16 @@ def _sample_mode(
 
 
 def _with_evidence(
-    problem: Ladder, drawn: sampler.Drawn, error: float, laplace: float, others: list[Sampled], stages: Stages
+    problem: RefinableProblem,
+    drawn: sampler.Drawn,
+    error: float,
+    laplace: float,
+    others: list[Sampled],
+    stages: Stages,
 ) -> Sampled:
     if problem.target.cut or not stages.evidence:  # a cut posterior is no product of prior and likelihood
         return Sampled(problem, *drawn, error, laplace, np.nan)
-    scores, outputs, rough = drawn.draws["scores"], drawn.draws["outputs"], problem.rough()
+    scores, outputs, rough = drawn.draws["scores"], drawn.draws["outputs"], problem.coarse()
 
     def bridged(rng: np.random.Generator) -> Arrays:
         density = problem.target

@@ -38,10 +38,10 @@ class Surveyed(NamedTuple):
 
 def _share(target: Density, modes: Sequence[Gaussian], index: int, scores: np.ndarray) -> np.ndarray:
     """The energy of the part of `target` that belongs to one mode."""
-    distances = np.array([(mode.whiten(scores)[:, : target.costly] ** 2).sum(axis=1) for mode in modes])
+    distances = np.array([(mode.whiten(scores)[:, : target.n_forward] ** 2).sum(axis=1) for mode in modes])
     return (
         target.energy(scores)
-        - log_softmax(-(TAILS + target.costly) / 2 * np.log1p(distances / TAILS), axis=0)[index]
+        - log_softmax(-(TAILS + target.n_forward) / 2 * np.log1p(distances / TAILS), axis=0)[index]
     )
 
 
@@ -64,14 +64,14 @@ def evaluated(density: Density, scores: np.ndarray) -> Evaluations:
 
 def rescaled(checks: Evaluations, target: Density, mode: Gaussian) -> Evaluations:
     """With the error scales of a `mode` of `target`, under which that can judge them."""
-    costly = np.arange(len(mode.centre)) < target.costly
+    costly = np.arange(len(mode.centre)) < target.n_forward
     return checks._replace(scores=np.where(costly, checks.scores, mode.centre))
 
 
 def designed(
     target: Density, rough: Density | None, modes: Sequence[Gaussian], rng: np.random.Generator
 ) -> Known:
-    design = np.concatenate([mode.draw(DESIGN * target.costly + 20, rng) for mode in modes])
+    design = np.concatenate([mode.draw(DESIGN * target.n_forward + 20, rng) for mode in modes])
     if rough is None:
         return Known(target, evaluated(target, design))
     return Known(

@@ -63,7 +63,7 @@ class Transport(NamedTuple):
     def log_jacobian(self) -> float:
         return float(np.linalg.slogdet(self.root)[1] + np.log(self.scales).sum())
 
-    def colour(self, white: Any) -> Any:
+    def unwhiten(self, white: Any) -> Any:
         return (
             self.centre + (self.scales * white + self.shifts + _products(white) @ self.bends.T) @ self.root.T
         )
@@ -76,7 +76,7 @@ class Transport(NamedTuple):
         return white
 
     def draw(self, count: int, rng: np.random.Generator, inflation: float = 1.0) -> np.ndarray:
-        return self.colour(inflation * rng.standard_normal((count, len(self.centre))))
+        return self.unwhiten(inflation * rng.standard_normal((count, len(self.centre))))
 
 
 def _regression(terms: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray, float] | None:

@@ -146,7 +146,7 @@ def _some(
 
 def _design(warm: Warm, rng: np.random.Generator) -> np.ndarray:
     """Where an emulator first learns: around the mode, or where earlier chains went."""
-    shape, costly = warm.kernel.shape, warm.kernel.exact.costly
+    shape, costly = warm.kernel.shape, warm.kernel.exact.n_forward
     if warm.scores.shape[1] == 1:
         return shape.draw(20 * costly + 40, rng)
     drawn = _some(warm, warm.scores, 30 * costly, rng), _some(warm, warm.scores, 10 * costly, rng, STRETCH)
@@ -169,7 +169,7 @@ def _train(warm: Warm, stages: Stages) -> Warm:
     for round_ in range(TRAINING_ROUNDS):
         warm, drawn = _pilot(_moving(warm, known.emulator(rng)), count, stages, f"pilot{round_}")
         _announce(stages, round_, warm.acceptance)
-        tails = _some(warm, drawn["scores"], 6 * target.costly, rng, STRETCH)
+        tails = _some(warm, drawn["scores"], 6 * target.n_forward, rng, STRETCH)
         known = known.with_exact(
             Evaluations.of(drawn).join(_evaluated(target, stages, f"tails{round_}", tails))
         )
@@ -182,7 +182,7 @@ def _train_roughly(warm: Warm, stages: Stages, inherited: Evaluations | None) ->
     """As `_train`, but the chains are corrected by the rough grid, lifted to agree with a few exact evaluations."""
     target, rough, stages = warm.kernel.exact, warm.kernel.rough, stages.within("rough")
     assert rough
-    rng, costly, count = stages.rng("design"), target.costly, max(ROUGH_DRAWS // stages.options.chains, 20)
+    rng, costly, count = stages.rng("design"), target.n_forward, max(ROUGH_DRAWS // stages.options.chains, 20)
     design, informed = _design(warm, rng), warm.scores.shape[1] > 1
     anchors = _evaluated(target, stages, "anchors", rng.permutation(design)[: 2 * ANCHORS * costly + 10])
     known = Known(target, anchors, rough, inherited or _evaluated(rough, stages, "design", design))

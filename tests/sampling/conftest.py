@@ -29,7 +29,7 @@ class Plain:
     observed: Any
     noise: Any
     cut: int = dataclasses.field(metadata={"static": True})
-    costly: int = dataclasses.field(metadata={"static": True})
+    n_forward: int = dataclasses.field(metadata={"static": True})
 
     def energy(self, scores, outputs=None):
         misfit = (self.forward(scores) if outputs is None else outputs) - self.observed

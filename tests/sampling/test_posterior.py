@@ -38,7 +38,7 @@ class Rungs:
             else None
         )
 
-    def rough(self):
+    def coarse(self):
         return self.targets[0] if self.refinement else None
 
     def reference(self, scores):

@@ -28,7 +28,7 @@ def exact_log_evidence(slopes, residual):
 
 def warmed(target, route="emulator", draws=500):
     stages = Stages(Options(sampler=route, draws=draws))
-    (mode,) = modes.find_modes(target, np.zeros((1, target.costly)))
+    (mode,) = modes.find_modes(target, np.zeros((1, target.n_forward)))
     return warmup.warm_up(target, mode.shape, stages), stages
 
 
@@ -240,8 +240,8 @@ def test_the_transport_straightens_a_banana_and_inverts_with_a_constant_jacobian
     shape = Transport.of(scores, 1, scores[:0])
     white = shape.whiten(scores)
     assert abs(np.corrcoef(white[:, 2], c)[0, 1]) > 0.6 > abs(np.corrcoef(scores[:, 2], c)[0, 1])
-    np.testing.assert_allclose(shape.colour(white), scores, atol=1e-12)
-    jacobians = np.asarray(jax.vmap(jax.jacfwd(shape.colour))(white[:20]))
+    np.testing.assert_allclose(shape.unwhiten(white), scores, atol=1e-12)
+    jacobians = np.asarray(jax.vmap(jax.jacfwd(shape.unwhiten))(white[:20]))
     np.testing.assert_allclose(np.linalg.det(jacobians), np.linalg.det(jacobians[0]))
     assert not jacobians[:, 0, 1:].any(), "a cut score must stand still while the others move"
 

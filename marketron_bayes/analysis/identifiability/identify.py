@@ -93,7 +93,7 @@ def identify(
 def _at_optimum(draws: Draws) -> local.Local:
     problem, space = draws.rough, draws.space
     start = np.where(np.arange(len(space.names)) < space.cut, 0.0, draws.best())
-    values = space.values(climb(problem.target, start, slice(space.cut, space.priced), problem.rough()))
+    values = space.values(climb(problem.target, start, slice(space.cut, space.priced), problem.coarse()))
     own, level = problem.errors.of_quotes, problem.refinement
     other = draws.facts["refinement"] if draws.facts["refinement"] > level else 1 - level
     return local.Local(

@@ -78,7 +78,7 @@ class HistoryTarget(Target):
 
 
 class HistoryProblem:
-    """A history, filtered on one grid: a `sampling.density.Ladder`."""
+    """A history, filtered on one grid: a `sampling.density.RefinableProblem`."""
 
     tolerance, discrepancy = 0.05, "The filter's log likelihood is off by {:.2f}"
 
@@ -91,7 +91,7 @@ class HistoryProblem:
         widest = self.grid.reach == REACHES[-1]
         return None if widest else HistoryProblem(self.history, self.refinement + 1, self.variant)
 
-    def rough(self) -> None:
+    def coarse(self) -> None:
         """A narrower grid costs little less, and loses the crises."""
 
     def reference(self, scores: np.ndarray) -> np.ndarray:
