@@ -60,17 +60,24 @@ def to_json(value: Any) -> str:
     return json.dumps(plain(value), indent=2) + "\n"
 
 
+def versioned_json(content: dict[str, Any], version: int) -> str:
+    return to_json({"format_version": version, **content})
+
+
 def write_versioned(path: Path, content: dict[str, Any], version: int) -> None:
-    write_text(path, to_json({"format_version": version, **content}))
+    write_text(path, versioned_json(content, version))
 
 
-def read_versioned(path: Path, version: int, remedy: str) -> dict[str, Any]:
-    """A JSON object whose `format_version` is at most `version`. `remedy` says what to do if it is damaged."""
+def read_versioned(path: Path, version: int, remedy: str, content: bytes | None = None) -> dict[str, Any]:
+    """A JSON object whose `format_version` is at most `version`. `remedy` says what to do if it is damaged.
+
+    `content` is the file's, if the caller has read it already.
+    """
     try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-        newer = int(content["format_version"]) > version
+        stored = json.loads(path.read_bytes() if content is None else content)
+        newer = int(stored["format_version"]) > version
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged. {remedy}") from error
     if newer:
         raise InputError(f"{path} was written by a later release. Upgrade marketron-bayes.")
-    return content
+    return stored

@@ -26,16 +26,16 @@ def _show(result: Any, tables: dict[str, Any], as_json: bool, whole: Any = None)
 
 
 def _analyse(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]], as_json: bool) -> None:
-    from marketron_bayes.jobs.run import save_results
+    from marketron_bayes.jobs.run import naming_damaged_analyses, update_folder
     from marketron_bayes.report.registry import sections_of
-    from marketron_bayes.runs.folder import run_folder
 
     run = mb.load_run(folder)
-    result = analysis(run)
-    _show(result, sections_of(run, name)[0].tables, as_json)
-    if not run.summary["converged"]:
-        print("warning: This run failed its diagnostics. Its summary.json says how.", file=sys.stderr)
-    save_results(run, run_folder(folder))
+    with naming_damaged_analyses(run, folder):
+        result = analysis(run)
+        _show(result, sections_of(run, name)[0].tables, as_json)
+        if not run.summary["converged"]:
+            print("warning: This run failed its diagnostics. Its summary.json says how.", file=sys.stderr)
+        update_folder(run, folder, name)
 
 
 def identify(
@@ -73,15 +73,19 @@ def identify(
             "Give either a RUN, or --at with parameter values. --quotes and --report go with --at."
         )
     from marketron_bayes.report import page, registry
-    from marketron_bayes.storage import write_text
+    from marketron_bayes.runs.recognition import is_page
+    from marketron_bayes.storage import foreign_file, write_text
 
+    title = "Identifiability at a point"
+    if report and report.exists() and not is_page(report, title):
+        raise foreign_file(report)
     params = shared.parse_params([at], "--at")
     surface = mb.load_surface(quotes) if quotes else mb.simulate_surface(params, noise=0.0)
     result = mb.identify_at(params, surface, noise=noise, profiles=profiles, mbam=mbam)
     sections = registry.sections_of(result, "identify")
     _show(result, sections[0].tables, as_json)
     if report:
-        write_text(report, page.render("Identifiability at a point", at, sections))
+        write_text(report, page.render(title, at, sections))
 
 
 def wedge(
@@ -199,7 +203,7 @@ def report(
 ) -> None:
     """Draw a run's report again, and print its verdict."""
     from marketron_bayes.jobs.figures import export, open_folder
-    from marketron_bayes.jobs.run import save_results
+    from marketron_bayes.jobs.run import naming_damaged_analyses, update_folder
     from marketron_bayes.report import physical_page, run_page
     from marketron_bayes.runs.folder import run_folder
     from marketron_bayes.runs.stored import Stored
@@ -211,9 +215,11 @@ def report(
         raise InputError(
             f"{run} holds a study. Give --figures DIR, or repeat its command to draw its page again."
         )
-    written = export(loaded, figures, (suffix or Format.pdf).value) if figures else []
+    with naming_damaged_analyses(loaded, run):
+        written = export(loaded, figures, (suffix or Format.pdf).value) if figures else []
+        if isinstance(loaded, Stored):
+            update_folder(loaded, run)
     if isinstance(loaded, mb.Run | mb.PhysicalRun):
-        save_results(loaded, run_folder(run))
         section = run_page.verdict(loaded) if isinstance(loaded, mb.Run) else physical_page.result(loaded)
         _show(vars(section), section.tables, as_json, loaded.summary)
         print(f"Wrote {run_folder(run) / 'report.html'}", file=sys.stderr)

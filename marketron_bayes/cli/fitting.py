@@ -1,7 +1,6 @@
 """The commands that fit a chain, and the one that makes one up."""
 
 import contextvars
-import enum
 import shlex
 import sys
 from pathlib import Path
@@ -15,7 +14,6 @@ from marketron_bayes.cli.chain import Files, Vix, as_typed, read_surface, read_v
 from marketron_bayes.errors import InputError
 from marketron_bayes.storage import write_text
 
-Sampler = enum.StrEnum("Sampler", "emulator nuts")
 TYPICAL = "sigma0=0.11,alpha=7,beta=20,mu=8,c=0.02,k=2"
 
 
@@ -70,12 +68,10 @@ def calibrate(
     model: shared.Model = None,
     vix: Vix = None,
     seed: shared.Seed = 0,
-    sampler: Annotated[
-        Sampler, typer.Option(help="NUTS on an emulator corrected by the PDE, or on the PDE.")
-    ] = Sampler.emulator,
+    sampler: shared.WhichSampler = shared.Sampler.emulator,
     chains: Annotated[int, typer.Option(help="Chains for each mode.")] = 4,
     draws: shared.Draws = None,
-    target_accept: Annotated[float, typer.Option(help="Raise it towards 1 if transitions diverge.")] = 0.95,
+    target_accept: shared.TargetAccept = 0.95,
     physical: shared.Physical = None,
     closes: shared.Closes = None,
     years: shared.Years = None,

@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from marketron_bayes.dynamics.params import Params
 
 DIAGNOSTICS_FAILED = 3
+Sampler = enum.StrEnum("Sampler", "emulator nuts")
 PhysicalMode = enum.StrEnum("PhysicalMode", "fixed cut joint")
+
+
+def _checked_seed(seed: int) -> int:
+    if seed < 0:
+        raise InputError(f"--seed must be a whole number of at least 0, not {seed}.")
+    return seed
+
 
 RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a calibration.")]
 Out = Annotated[Path, typer.Option(help="The folder to write to.")]
@@ -24,13 +32,17 @@ Model = Annotated[
     Path | None,
     typer.Option(metavar="NAME|SPEC.toml", help="A spec's name, such as index, or its file."),
 ]
-Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.", callback=_checked_seed)]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on an interrupted run in that folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run in that folder.")]
 Draws = Annotated[
     int | None, typer.Option(help="Draws a chain. By default 500, and up to 2,000 until the chains converge.")
 ]
+WhichSampler = Annotated[
+    Sampler, typer.Option(help="NUTS on an emulator corrected by the PDE, or on the PDE.")
+]
+TargetAccept = Annotated[float, typer.Option(help="Raise it towards 1 if transitions diverge.")]
 Physical = Annotated[
     PhysicalMode | None,
     typer.Option(

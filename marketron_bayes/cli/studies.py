@@ -23,17 +23,26 @@ def batch(
     workers: shared.Workers = None,
     seed: shared.Seed = 0,
     draws: shared.Draws = None,
+    sampler: shared.WhichSampler = shared.Sampler.emulator,
+    target_accept: shared.TargetAccept = 0.95,
     physical: shared.Physical = None,
     closes: shared.Closes = None,
     years: shared.Years = None,
     carry: shared.Carry = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Accepted, as on calibrate. A rerun always carries on.")
+    ] = False,
     as_json: shared.Json = False,
 ) -> None:
-    """Calibrate every date, and report the results through time. A rerun skips finished dates."""
+    """Calibrate every date, and report the results through time.
+
+    A rerun skips finished dates, and with more --draws it extends those that did not converge.
+    """
     import pandas as pd
 
     options: dict[str, Any] = {"scheduler": scheduler, "workers": workers, "seed": seed, "draws": draws}
     options |= {"physical": physical and physical.value, "closes": closes, "years": years, "carry": carry}
+    options |= {"sampler": sampler.value, "target_accept": target_accept}
     done = mb.batch(files, out, model, progress=True, **options, **chain)
     dates, pooled = done["dates"], done.get("equilibrium", {"conclusion": [], "warnings": []})
     troubled = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]

@@ -1,10 +1,7 @@
 """One calibration for each date, and the results through time."""
 
 import dataclasses
-import functools
-import json
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,13 +10,18 @@ import pandas as pd
 from marketron_bayes.analysis import pooling
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.errors import InputError
-from marketron_bayes.jobs.calibrate import calibrate, fingerprint
+from marketron_bayes.jobs.batch_dates import (
+    DateJob,
+    Need,
+    calibrate_date,
+    date_folders,
+    store_date,
+    underlying_of,
+)
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
-from marketron_bayes.jobs.physical_side import PhysicalSide
-from marketron_bayes.jobs.run import load_run
+from marketron_bayes.jobs.run import Run, load_run
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.market.quotes.symbols import family
-from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.history.until_quotes import read_beside_chain
 from marketron_bayes.model.joint import joint_spec
 from marketron_bayes.model.space import build_space
@@ -28,25 +30,18 @@ from marketron_bayes.parallel import Progress
 from marketron_bayes.pricing.audit import TOLERANCE_BP
 from marketron_bayes.report.closes_page import has_premium
 from marketron_bayes.report.study_pages import batch_html
-from marketron_bayes.runs.netcdf import POSTERIOR_FILE
+from marketron_bayes.runs.netcdf import WrongKind
+from marketron_bayes.runs.output_folder import OutputFolder
+from marketron_bayes.runs.recognition import ANALYSES, POSTERIOR_FILE, REPORT_FILE
 from marketron_bayes.runs.results import Result
-from marketron_bayes.runs.study_folder import open_study, set_aside
+from marketron_bayes.runs.stored import tree_of
+from marketron_bayes.runs.study_folder import open_study
 from marketron_bayes.sampling.stages import Options
-from marketron_bayes.storage import atomic, plain, to_json, write_text
+from marketron_bayes.storage import plain, to_json
 from marketron_bayes.tables.grids import Source
 
 COLUMNS = ["date", "quantity", "mode", "median", "lower", "upper", "converged", "note"]
-
-
-def _calibrate_date(
-    surface: Surface, spec: Spec, options: Options, closes: pd.Series | None, **window: Any
-) -> dict[str, bytes]:
-    """On a worker: the run folder's files. They travel back, so the cluster needs no shared disk."""
-    with tempfile.TemporaryDirectory() as scratch:
-        calibrate(surface, spec, closes=closes, **window, **dataclasses.asdict(options)).save(scratch)
-        return {
-            path.relative_to(scratch).as_posix(): path.read_bytes() for path in Path(scratch).rglob("*.*")
-        }
+FILES = ("table.csv", "dates.json", "equilibrium.json", REPORT_FILE)
 
 
 def batch(
@@ -58,6 +53,8 @@ def batch(
     workers: int | None = None,
     seed: int = 0,
     draws: int | None = None,
+    sampler: Literal["emulator", "nuts"] = "emulator",
+    target_accept: float = 0.95,
     physical: Literal["fixed", "cut", "joint"] | None = None,
     closes: str | Path | pd.Series | pd.DataFrame | None = None,
     years: float | None = None,
@@ -67,109 +64,143 @@ def batch(
 ) -> dict[str, Any]:
     """Calibrate each date in `source` into `out/DATE`, and write `table.csv` and `report.html` beside them.
 
-    A date is skipped if `out` holds a run of the very same quotes and closes. Any other run moves to
-    `out/replaced`. A date that fails stops no other. Returns `dates`, the status of each, and `table`, the
-    tidy DataFrame. If the spec keeps the signal, `equilibrium` pools the dates' evidence on k = mu.
+    A date is skipped if `out` holds a run of the very same inputs. Any other run of that date moves to
+    `out/replaced`. A date that did not converge is extended by more `draws`, or sampled anew with another
+    `sampler` or `target_accept`. A date that fails stops no other. Returns `dates`, the status of each, and
+    `table`, the tidy DataFrame. If the spec keeps the signal, `equilibrium` pools the dates' evidence on k = mu.
 
     Args:
         source: Files, each of one date or of many.
         out: The folder.
-        spec: As in `calibrate`, as are `seed`, `draws`, `physical` and `progress`.
+        spec: As in `calibrate`, as are `seed`, `draws`, `sampler`, `target_accept`, `physical` and `progress`.
         closes: As in `calibrate`, as are `years` and `carry`. Each date uses those that precede its quotes.
         scheduler: The address of a Dask scheduler. Without it a local cluster is started.
         workers: The size of that local cluster; by default one for each core. Memory can lower it.
         chain_options: For `load_surface`. They override the spec's own selection.
     """
-    out, say, options = Path(out), Progress(progress).say, Options(seed=seed, draws=draws)
+    out, say = Path(out), Progress(progress).say
+    options = Options(seed=seed, draws=draws, sampler=sampler, target_accept=target_accept)
     spec = load_spec(spec) if physical is None else load_spec(spec).with_physical(mode=physical)
     build_space(joint_spec(spec) if closes is not None and spec.physical.mode == "joint" else spec)
     history = None if closes is None else read_beside_chain(closes, chain_options.get("exchange"))
-    window: dict[str, Any] = {"years": years, "carry": carry}
+    job = DateJob(spec, options, history, {"years": years, "carry": carry})
     chains = DatedChains(source, spec.selection | chain_options)
     failures = dict(chains.unreadable)
     if not chains.dates:
         raise InputError(next(iter(failures.values())))
     selection = dataclasses.asdict(chains.selection)
-    settings = {"spec": spec.as_dict(), "seed": seed, "draws": draws, "selection": selection}
-    open_study(out, "batch", settings | {"choice of closes": closes is not None})
-    _check_underlying(out, chains.reading.underlying)
-    todo = [date for date in chains.dates if not _is_finished(out / date, chains, spec, history, **window)]
-    say(f"{len(chains.dates)} dates, of which {len(chains.dates) - len(todo)} are finished already.")
+    settings = {
+        "spec": spec.as_dict(),
+        "seed": seed,
+        "selection": selection,
+        "choice of closes": closes is not None,
+    }
+    with open_study(out, "batch", settings, FILES):
+        _check_underlying(out, chains.reading.underlying)
+        failures |= _calibrate_dates(out, chains, job, say, scheduler, workers)
+        return _collect(out, failures, lambda date, run: date in chains.dates or job.could_have_made(run))
+
+
+def _calibrate_dates(
+    out: Path,
+    chains: DatedChains,
+    job: DateJob,
+    say: Callable[[str], None],
+    scheduler: str | None,
+    workers: int | None,
+) -> dict[str, str]:
+    """Bring each date's folder up to date. Returns why, for each date that failed."""
+    failures: dict[str, str] = {}
+    needs: dict[str, Need] = {}
+    extended: dict[str, list[str]] = {}  # the checksums of the posterior files that were sent to be extended
+
+    def fail(date: str, error: BaseException) -> None:
+        failures[date] = failure_in_words(error)
+        say(f"{date} failed: {failures[date]}")
+
+    for date in chains.dates:
+        try:
+            needs[date] = (
+                job.need(out / date, chains.surface(date)) if (out / date).exists() else Need.CALIBRATION
+            )
+        except InputError as error:
+            fail(date, error)
+    finished, short = (list(needs.values()).count(need) for need in (Need.NOTHING, Need.MORE_DRAWS))
+    say(
+        f"{len(chains.dates)} dates, of which {finished} are finished already"
+        + (f" and {short} will be extended." if short else ".")
+    )
 
     def tasks() -> Iterator[tuple[str, tuple]]:
-        for date in todo:
+        for date in (date for date, need in needs.items() if need != Need.NOTHING):
             try:
-                surface = chains.surface(date)
-                # Closes that miss the date need no worker.
-                PhysicalSide(surface, spec, None, history, None, **window)
-                yield date, (surface, spec, options, history)
+                surface, earlier = chains.surface(date), None
+                job.inputs(surface)  # closes that miss the date need no worker
+                if needs[date] == Need.MORE_DRAWS:
+                    extended[date] = OutputFolder(out / date).checksums[POSTERIOR_FILE]
+                    earlier = (out / date / POSTERIOR_FILE).read_bytes()
+                yield date, (surface, job, earlier)
             except InputError as error:
-                failures[date] = str(error)
-                say(f"{date} failed: {error}")
+                fail(date, error)
 
-    for date, files in run_tasks(functools.partial(_calibrate_date, **window), tasks(), scheduler, workers):
+    for date, files in run_tasks(calibrate_date, tasks(), scheduler, workers):
         if isinstance(files, BaseException):
-            failures[date] = failure_in_words(files)
-            say(f"{date} failed: {failures[date]}")
+            fail(date, files)
             continue
-        if (out / date / POSTERIOR_FILE).exists():
-            say(f"{date} held a run of other data, which is now in {set_aside(out / date)}.")
-        for name in sorted(files, key=lambda name: name == POSTERIOR_FILE):  # it marks the date as finished
-            with atomic(out / date / name) as scratch:
-                scratch.write_bytes(files[name])
-        say(f"{date} is finished.")
-    return _collect(out, failures)
+        try:
+            if moved := store_date(out / date, files, extended.get(date)):
+                say(f"{date} held another run, which is now in {moved}.")
+            say(f"{date} is finished.")
+        except InputError as error:
+            fail(date, error)
+    return failures
 
 
 def _check_underlying(out: Path, wanted: str | None) -> None:
     """One table through time is of one underlying, whether or not the dates coincide."""
-    if wanted and (first := min(out.glob(f"*/{POSTERIOR_FILE}"), default=None)):
-        held = load_run(first).surface.underlying
-        if held and family(held) != family(wanted):
-            raise InputError(f"{out} holds results for {held}, not {wanted}. Choose another folder.")
+    if wanted and (held := underlying_of(out)) and family(held) != family(wanted):
+        raise InputError(f"{out} holds results for {held}, not {wanted}. Choose another folder.")
 
 
-def _is_finished(
-    folder: Path, chains: DatedChains, spec: Spec, closes: pd.Series | None, **window: Any
-) -> bool:
-    """Whether a date's folder holds a run of the quotes and closes that the files and flags give now."""
-    try:
-        run, surface = load_run(folder), chains.surface(folder.name)
-        side = PhysicalSide(surface, spec, None, closes, None, **window)
-        return fingerprint(run.surface) == fingerprint(surface) and side.is_held_by(run)
-    except InputError:
-        return False
-
-
-def _collect(out: Path, failures: dict[str, str]) -> dict[str, Any]:
-    dates, rows, tests = [], [], {}
-    for folder in sorted(path.parent for path in out.glob(f"*/{POSTERIOR_FILE}")):
+def _collect(
+    out: Path, failures: dict[str, str], belongs: Callable[[str, Run], bool] = lambda *_: True
+) -> dict[str, Any]:
+    """Write the results through time, of those runs in `out` for which `belongs(date, run)` holds."""
+    dates, rows, tests, failures = [], [], {}, dict(failures)
+    for folder in date_folders(out):
         if folder.name in failures:
             continue  # this run is of other data
-        stored = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in folder.rglob("*.json")}
-        summary = stored["summary"]
+        try:
+            run = load_run(folder)
+            if not belongs(folder.name, run):
+                continue
+            stored = run.analyses | {"summary": run.summary}
+            quantities = _quantities(stored, folder)
+        except WrongKind:
+            continue
+        except InputError as error:
+            failures[folder.name] = str(error)
+            continue
+        summary = run.summary
         status = "converged" if summary["converged"] else "unconverged"
         facts = {name: summary[name] for name in ("quotes", "rmse_vol_points", "max_r_hat")}
+        facts["draws"] = tree_of(run)["posterior"].sizes["draw"]
         verdict = stored.get("equilibrium", {}).get("verdict", "")
         message = "" if summary["converged"] else summary["warnings"][0]
         dates.append({"date": folder.name, "status": status, **facts, "k = mu": verdict, "message": message})
         if "degrees" in stored.get("equilibrium", {}):
             tests[folder.name] = stored["equilibrium"] | {"summary": summary}
-        rows += [
-            {"date": folder.name, "converged": summary["converged"], "mode": 0, "note": ""} | row
-            for row in _rows(stored)
-        ]
+        common = {"date": folder.name, "converged": summary["converged"], "mode": 0, "note": ""}
+        rows += [common | row for row in quantities]
     dates += [{"date": name, "status": "failed", "message": message} for name, message in failures.items()]
     dates.sort(key=lambda row: row["date"])
     table = pd.DataFrame(rows, columns=COLUMNS)
-    write_text(out / "table.csv", table.to_csv(index=False, lineterminator="\n"))
-    write_text(out / "dates.json", to_json(dates))
     pooled = _pooled(tests)
-    if pooled:
-        write_text(out / "equilibrium.json", to_json(pooled))
-    else:
-        (out / "equilibrium.json").unlink(missing_ok=True)
-    write_text(out / "report.html", batch_html(table, dates, pooled))
+    files = {"table.csv": table.to_csv(index=False, lineterminator="\n"), "dates.json": to_json(dates)}
+    files |= {"equilibrium.json": to_json(pooled)} if pooled else {}
+    output = OutputFolder(out)
+    output.write(files, remove=["equilibrium.json"])
+    output.write({REPORT_FILE: batch_html(table, dates, pooled)})
     return Result(dates=dates, table=table, **({"equilibrium": pooled} if pooled else {}))
 
 
@@ -186,6 +217,16 @@ def _pooled(tests: dict[str, Any]) -> Result | None:
             f"The pricer failed its audit on {listing(failed)}, so the pool leaves that out."
         )
     return result
+
+
+def _quantities(stored: dict[str, Any], folder: Path) -> list[dict[str, Any]]:
+    try:
+        return list(_rows(stored))
+    except KeyError as error:
+        raise InputError(
+            f"A file in {folder / ANALYSES} is damaged: it lacks {error}. Move that folder away, and "
+            "analyse the run again."
+        ) from error
 
 
 def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 
 from marketron_bayes.analysis.agreement import agreement
@@ -16,17 +15,18 @@ from marketron_bayes.analysis.identifiability.identify import identify
 from marketron_bayes.analysis.vix_effect import vix_effect
 from marketron_bayes.analysis.wedge import wedge
 from marketron_bayes.errors import InputError
+from marketron_bayes.fingerprint import digest
+from marketron_bayes.jobs.inputs import Inputs
 from marketron_bayes.jobs.physical_side import PhysicalSide
 from marketron_bayes.jobs.run import PhysicalRun, Run, load_run, save_results
 from marketron_bayes.market.load import Source, load_vix_surface
 from marketron_bayes.market.smiles.plausibility import refuse_volatility_index
-from marketron_bayes.market.surface import COLUMNS, Surface
+from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.model.vix_quotes import problem_of
 from marketron_bayes.parallel import Progress, in_threads
 from marketron_bayes.runs.draws import mode_centres
-from marketron_bayes.runs.folder import digest
 from marketron_bayes.runs.record import fits_poorly, record
 from marketron_bayes.runs.resuming import Work
 from marketron_bayes.runs.stored import is_joint, save_draws
@@ -87,7 +87,7 @@ def calibrate(
             with VIX quotes `vix_effect`.
         out: A folder for checkpoints as the work proceeds, and for the finished run.
         resume: Carry on from the checkpoints in `out`; with more `draws`, extend the finished run there.
-        overwrite: Replace what `out` holds.
+        overwrite: Replace the run that `out` holds. A file that the package did not write is never replaced.
         progress: Report progress on stderr.
     """
     began = time.perf_counter()
@@ -106,25 +106,25 @@ def calibrate(
     if not isinstance(earlier, Run | None):
         raise InputError(f"start_from must be a Run or its folder, not {type(earlier).__name__}.")
 
-    markets = _markets(surface, vix)
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
-    run = work.finished(
-        load_run,
-        lambda run: (
-            {name: own == markets[name] for name, own in _markets(run.surface, run.vix).items()}
-            | side.agreement(run)
-        ),
-    )
+    with work.claimed():
+        return _calibrate(Inputs(surface, vix, side), work, earlier, analyses, began)
+
+
+def _calibrate(inputs: Inputs, work: Work, earlier: Run | None, analyses: bool, began: float) -> Run:
+    """Do what the claimed folder still lacks. `earlier` is the run from whose modes the search starts."""
+    surface, vix, side = inputs.surface, inputs.vix, inputs.side
+    run = work.finished(load_run, inputs.differences)
     cache_compiled_code()
     side.measure(work, run)
     checkpoint = Checkpoint()
     if run is None or work.extends(run):
         problem = problem_of(surface, vix, side.spec)
-        identity = markets | {"spec": side.spec.as_dict()} | side.identity()
+        fingerprint = inputs.fingerprint()
         if earlier:
             problem.earlier = mode_centres(earlier, problem.space)
-            identity["--start-from"] = digest(problem.earlier)
-        posterior, stages = work.sample(side.beside(problem), identity, run, side.pool)
+            fingerprint |= {"--start-from": digest(problem.earlier)}
+        posterior, stages = work.sample(side.beside(problem), fingerprint, run, side.pool)
         run, checkpoint = Run(*record(posterior, stages, side.flow)), stages.checkpoint
         side.join(run)
         if fits_poorly(surface, run.summary["rmse_vol_points"]) and "power" not in problem.space.names:
@@ -137,7 +137,7 @@ def calibrate(
         for outdated in ("wedge", "agreement"):
             run.analyses.pop(outdated, None)
         save_draws(run, work.folder)
-    elif work.folder and (work.folder / "report.html").exists():
+    elif work.has_results():
         return run
     if analyses:
         work.progress.say("Analysing the posterior.")
@@ -146,8 +146,7 @@ def calibrate(
     if work.folder:
         work.progress.say("Drawing the report.")
         save_results(run, work.folder)
-        checkpoint.clear()
-        side.checkpoint.clear()
+        work.clear(side.checkpoint, checkpoint)
     return run
 
 
@@ -172,11 +171,3 @@ def _analyse(run: Run) -> None:
     run.analyses = {name: run.analyses[name] for name in (*analyses, *run.analyses) if name in run.analyses}
     conflicts = run.analyses.get("checks", {}).get("physical_conflict", {}).get("warnings", [])
     run.summary["warnings"] = list(dict.fromkeys(run.summary["warnings"] + conflicts))
-
-
-def _markets(surface: Surface, vix: Surface | None) -> dict[str, str | None]:
-    return {"quotes": fingerprint(surface), "VIX quotes": None if vix is None else fingerprint(vix)}
-
-
-def fingerprint(surface: Surface) -> str:
-    return digest(np.append(surface.quotes[list(COLUMNS[1:])].to_numpy(dtype=float), surface.spot))

@@ -9,6 +9,7 @@ from typing import Any
 
 import dask.config
 
+from marketron_bayes import __version__
 from marketron_bayes.errors import InputError
 from marketron_bayes.parallel import cores
 
@@ -61,7 +62,51 @@ def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
                 f"Cannot reach a Dask scheduler at {scheduler}. Check the address, as in tcp://127.0.0.1:8786, or "
                 "omit --scheduler for a local cluster."
             ) from error
+        if scheduler:
+            _check_versions(client)
         yield client
+
+
+def _version_probe() -> Callable[[], str | None]:
+    """A function that gives the package's version where it runs. Being nested, it can be sent where that is absent."""
+
+    def installed_version() -> str | None:
+        try:
+            import marketron_bayes
+        except ImportError:
+            return None
+        return marketron_bayes.__version__
+
+    return installed_version
+
+
+def _check_versions(client: Any) -> None:
+    """The scheduler unpacks each task, so it needs the package as the workers do."""
+    found = {"The scheduler": client.run_on_scheduler(_version_probe())}
+    found |= {
+        f"The worker at {address}": version for address, version in client.run(_version_probe()).items()
+    }
+    for where, version in found.items():
+        if version != __version__:
+            has = f"has marketron-bayes {version}" if version else "lacks marketron-bayes"
+            raise InputError(
+                f"{where} {has}, and this is version {__version__}. Install that version on the scheduler and on "
+                "every worker, or omit --scheduler for a local cluster."
+            )
+
+
+def _at_our_version(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, refused by any worker of another version, since workers can join at any time."""
+    ours, installed_version = __version__, _version_probe()
+
+    def task(*arguments: Any) -> Any:
+        if (theirs := installed_version()) != ours:
+            raise InputError(
+                f"A worker has marketron-bayes {theirs}, and this is version {ours}. Install that there."
+            )
+        return function(*arguments)
+
+    return task
 
 
 def run_tasks(
@@ -82,10 +127,11 @@ def run_tasks(
         return
     with _client(scheduler, workers) as client:
         names, running = {}, as_completed(loop=client.loop)
+        task = _at_our_version(function) if scheduler else function
 
         def submit(batch: Iterable[tuple[str, tuple]]) -> None:
             for name, arguments in batch:
-                future = client.submit(function, *arguments, pure=False)
+                future = client.submit(task, *arguments, pure=False)
                 names[future.key] = name
                 running.add(future)
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from marketron_bayes.analysis.physical_summary import outdated, summarize, today
 from marketron_bayes.analysis.residuals import replay
+from marketron_bayes.fingerprint import Fingerprint, digest
 from marketron_bayes.jobs.run import PhysicalRun, load_physical_run, save_results
 from marketron_bayes.model.history.returns import HistoryProblem
 from marketron_bayes.model.history.today import last_memory
@@ -19,7 +20,6 @@ from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.history.window import LONGEST_GAP, as_history, closes_until, last_years
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import Progress
-from marketron_bayes.runs.folder import digest
 from marketron_bayes.runs.groups import as_dataset, mixture, mode_facts, mode_groups, overall
 from marketron_bayes.runs.netcdf import versions
 from marketron_bayes.runs.resuming import Work
@@ -60,13 +60,17 @@ def estimate_physical(
     window = last_years(closes_until(closes, until, exchange), years)
     request = Request(window, years, carry, Variant.of(load_spec(spec)))
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress or False))
-    if (run := work.finished(load_physical_run, request.agreement)) and not work.extends(run):
-        return run
-    run, checkpoint = request.estimate(work, run)
-    if work.folder:
-        save_draws(run, work.folder)
-        save_results(run, work.folder)
-        checkpoint.clear()
+    with work.claimed():
+        run, checkpoint = work.finished(load_physical_run, request.differences), Checkpoint()
+        if run is None or work.extends(run):
+            run, checkpoint = request.estimate(work, run)
+            if work.folder:
+                save_draws(run, work.folder)
+        elif work.has_results():
+            return run
+        if work.folder:
+            save_results(run, work.folder)
+            work.clear(checkpoint)
     return run
 
 
@@ -80,19 +84,24 @@ class Request:
         self.facts: dict[str, Any] = {"start": first, "until": last, "returns": len(window) - 1}
         self.facts |= {"carry": carry, "model": variant.stored()}
 
-    def agreement(self, run: PhysicalEstimate) -> dict[str, bool]:
-        """By name, whether `run` had these inputs."""
-        same = digest(run.filtered["log_return"].to_numpy()) == digest(np.diff(self.history.x))
-        facts = {name: run.summary.get(name) == value for name, value in self.facts.items()}
-        return facts | {"closes": same, "method": not outdated(run.summary)}
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint({"closes": digest(self.history.x)} | self.facts)
+
+    def differences(self, run: PhysicalEstimate) -> list[str]:
+        """The names of the inputs in which a finished `run` differs."""
+        # A run stores the returns, whose sums would not give back the very same closes.
+        asked = self.fingerprint() | {"closes": digest(np.diff(self.history.x))}
+        stored = run.summary | {"closes": digest(run.filtered["log_return"].to_numpy())}
+        return asked.differences(stored) + ["method"] * bool(outdated(run.summary))
 
     def estimate(self, work: Work, earlier: PhysicalRun | None = None) -> tuple[PhysicalRun, Checkpoint]:
         """The run, and the checkpoint to clear once it is saved."""
         began, facts, window, variant = time.perf_counter(), self.facts, self.window, self.variant
         cache_compiled_code()
         work.progress.say(f"{facts['returns']} returns, {facts['start']} to {facts['until']}.")
-        identity = {"closes": digest(self.history.x)} | facts
-        posterior, stages = work.sample(HistoryProblem(self.history, variant=variant), identity, earlier)
+        posterior, stages = work.sample(
+            HistoryProblem(self.history, variant=variant), self.fingerprint(), earlier
+        )
         each = [mode_groups(mode) for mode in posterior.modes]
         groups = mixture(each, posterior.weights, stages.rng("mixture"))
         scores = np.stack(list(groups["unconstrained_posterior"].values()), axis=-1)

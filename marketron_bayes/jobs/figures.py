@@ -16,8 +16,10 @@ from marketron_bayes.jobs.run import load_any_run
 from marketron_bayes.report.pages import parameter_frame
 from marketron_bayes.report.registry import PARTS, Subject, drawings
 from marketron_bayes.report.tables import latex
+from marketron_bayes.runs.folder import SHORT_WRITE_SECONDS, locked
+from marketron_bayes.runs.output_folder import OutputFolder
+from marketron_bayes.runs.recognition import POSTERIOR_FILE, STUDY_FILE
 from marketron_bayes.runs.stored import Calibration, Stored
-from marketron_bayes.storage import atomic, write_text
 
 # What makes a figure's data, where that is not the command of its part's name.
 COMMANDS = {"profiles": "identify --profiles", "geodesic": "identify --mbam"}
@@ -64,10 +66,10 @@ def _remedy(subject: Subject, name: str) -> str:
 
 def open_folder(folder: Path) -> Subject:
     """A run of either kind, or the result of a study."""
-    if not (folder / "study.json").exists():
+    if (folder / POSTERIOR_FILE).exists() or not (folder / STUDY_FILE).exists():
         return load_any_run(folder)
     try:
-        if (folder / "sbc.json").exists():
+        if OutputFolder(folder).holds("sbc.json"):
             return json.loads((folder / "sbc.json").read_text(encoding="utf-8"))
         table = pd.read_csv(folder / "table.csv", converters={"note": str})
         return {"dates": json.loads((folder / "dates.json").read_text(encoding="utf-8")), "table": table}
@@ -79,17 +81,19 @@ def export(subject: Subject, folder: Path, suffix: str) -> list[str]:
     """Write every figure with its caption, and a run's parameter table. Returns the files' names."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --figures a folder.")
-    captions = {}
+    files: dict[str, bytes | str] = {}
+    captions = ""
     for drawing in drawings(subject):
         name = drawing.name + (f"_mode_{drawing.mode}" if drawing.mode else "") + f".{suffix}"
-        with matplotlib.rc_context(FOR_PRINT), atomic(folder / name) as scratch:
-            drawing.draw().savefig(scratch, format=suffix, dpi=300, metadata=UNDATED[suffix])
-        captions[name] = drawing.caption
-    texts = {"captions.txt": "".join(f"{name}: {caption}\n" for name, caption in captions.items())}
+        with matplotlib.rc_context(FOR_PRINT), io.BytesIO() as buffer:
+            drawing.draw().savefig(buffer, format=suffix, dpi=300, metadata=UNDATED[suffix])
+            files[name] = buffer.getvalue()
+        captions += f"{name}: {drawing.caption}\n"
+    files["captions.txt"] = captions
     if isinstance(subject, Stored):
         table = parameter_frame(subject)
-        texts["parameters.csv"] = table.to_csv(index=False, lineterminator="\n")
-        texts["parameters.tex"] = latex(table)
-    for name, text in texts.items():
-        write_text(folder / name, text)
-    return [*captions, *texts]
+        files["parameters.csv"] = table.to_csv(index=False, lineterminator="\n")
+        files["parameters.tex"] = latex(table)
+    with locked(folder, wait=SHORT_WRITE_SECONDS):
+        OutputFolder(folder).write(files)
+    return list(files)

@@ -10,6 +10,7 @@ import pandas as pd
 from marketron_bayes.analysis.measures import shares_resting_level
 from marketron_bayes.analysis.physical_summary import outdated
 from marketron_bayes.errors import InputError
+from marketron_bayes.fingerprint import digest
 from marketron_bayes.jobs.estimate_physical import YEARS, Request
 from marketron_bayes.jobs.run import load_physical_run
 from marketron_bayes.market.surface import Surface
@@ -24,7 +25,7 @@ from marketron_bayes.model.history.window import last_years
 from marketron_bayes.model.joint import JointProblem, joint_spec
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.spec import Spec
-from marketron_bayes.runs.folder import digest
+from marketron_bayes.runs.folder import CLOSES_CHECKPOINT
 from marketron_bayes.runs.resuming import Work
 from marketron_bayes.runs.stored import (
     Calibration,
@@ -83,7 +84,7 @@ class PhysicalSide:
         if shares_resting_level(run):
             return False
         if self.request:
-            return all(self.request.agreement(run.physical).values())
+            return not self.request.differences(run.physical)
         return self.measured is not None and _digest(self.measured) == _digest(run.physical)
 
     def agreement(self, run: Calibration) -> dict[str, bool]:
@@ -103,7 +104,7 @@ class PhysicalSide:
             self.measured = None if again else earlier.physical
         if self.request and self.measured is None:
             work.progress.say("First the closes.")
-            own = dataclasses.replace(work, checkpoints="checkpoint-closes")
+            own = dataclasses.replace(work, checkpoints=CLOSES_CHECKPOINT)
             self.measured, self.checkpoint = self.request.estimate(own)
             if earlier is None or work.extends(earlier):
                 work.progress.say(

@@ -2,30 +2,47 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
-import h5py
 import numpy as np
 import pandas as pd
 
 from marketron_bayes.dynamics.params import DEFAULTS, Params, among
 from marketron_bayes.errors import InputError
+from marketron_bayes.report import registry
 from marketron_bayes.report.pages import notebook_html, parameter_frame, report_html
 from marketron_bayes.runs.draws import Draws, draws_of, view
-from marketron_bayes.runs.folder import claim_folder, run_folder
+from marketron_bayes.runs.folder import SHORT_WRITE_SECONDS, claim_folder, locked, run_folder
 from marketron_bayes.runs.labels import labelled
-from marketron_bayes.runs.netcdf import POSTERIOR_FILE, as_idata
-from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, Stored, save_draws, save_findings
-from marketron_bayes.storage import write_text
+from marketron_bayes.runs.netcdf import WrongKind, as_idata, checksum
+from marketron_bayes.runs.output_folder import OutputFolder
+from marketron_bayes.runs.recognition import ANALYSES, REPORT_FILE
+from marketron_bayes.runs.stored import (
+    RECOMPUTABLE,
+    Calibration,
+    PhysicalEstimate,
+    Stored,
+    findings,
+    save_draws,
+    tree_of,
+)
+
+MALFORMED = (LookupError, TypeError, AttributeError, ValueError)  # what a result with a piece missing causes
 
 
 class _Saved(Stored):
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write `posterior.nc`, `summary.json`, any analyses and `report.html` into `folder`."""
-        claim_folder(Path(folder), overwrite=overwrite)
-        save_draws(self, Path(folder))
-        save_results(self, Path(folder))
+        """Write `posterior.nc`, `summary.json`, any analyses and `report.html` into `folder`.
+
+        `overwrite` replaces a run that is there. A file that the package did not write is never replaced.
+        """
+        folder = Path(folder)
+        with locked(folder):
+            claim_folder(folder, overwrite=overwrite)
+            save_draws(self, folder)
+            save_results(self, folder)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each parameter of each mode: its median, 90% interval, contraction and label."""
@@ -89,9 +106,65 @@ class PhysicalRun(PhysicalEstimate, _Saved):
 
 
 def save_results(run: Stored, folder: Path) -> None:
-    """Write everything that derives from the draws."""
-    save_findings(run, folder)
-    write_text(folder / "report.html", report_html(run))
+    """Write everything that derives from the draws, which the locked `folder` holds already."""
+    output = OutputFolder(folder)
+    output.write(findings(run, output))  # first, so that a page that cannot be drawn loses none of them
+    output.write({REPORT_FILE: report_html(run)})
+
+
+def update_folder(run: Stored, folder: Path, analysis: str | None = None) -> None:
+    """Draw the report in the folder that `run` was loaded from, after adding the run's `analysis` to it.
+
+    The folder is read again under its lock, since other jobs may have added analyses or replaced the draws.
+    """
+    folder = run_folder(folder)
+    with locked(folder, wait=SHORT_WRITE_SECONDS):
+        current = type(run)._load(folder)
+        if checksum(tree_of(current), attributes=False) != checksum(tree_of(run), attributes=False):
+            raise InputError(
+                f"The draws in {folder} were replaced while this command ran, so its result is of the old ones and "
+                "is not stored. Repeat the command."
+            )
+        if analysis:
+            current.analyses[analysis] = run.analyses[analysis]
+        save_results(current, folder)
+
+
+@contextlib.contextmanager
+def naming_damaged_analyses(run: object, folder: Path) -> Iterator[None]:
+    """If the block fails because an analysis that `run` was loaded with is incomplete, say which file that is.
+
+    A checksum catches this on loading, except in the folders of releases up to 0.2, which have none.
+    """
+    loaded = dict(run.analyses) if isinstance(run, Stored) else {}
+    try:
+        yield
+    except InputError:
+        raise
+    except MALFORMED as error:
+        for name, result in loaded.items():
+            if (
+                isinstance(run, Stored)
+                and run.analyses.get(name) is result
+                and _is_incomplete(run, name, error)
+            ):
+                lack = f": it lacks {error}" if isinstance(error, KeyError) else ""
+                path = run_folder(folder) / ANALYSES / f"{name}.json"
+                raise InputError(f"{path} is damaged{lack}. {RECOMPUTABLE}") from error
+        raise
+
+
+def _is_incomplete(run: Stored, name: str, error: Exception) -> bool:
+    """Whether showing that one analysis fails with this same `error`."""
+    try:
+        for section in registry.sections_of(run, name):
+            for draw in section.figures.values():
+                draw()
+        if name in registry.PARTS and (answer := registry.PARTS[name].answer):
+            answer[1](run)  # type: ignore[arg-type]
+    except MALFORMED as again:
+        return repr(again) == repr(error)
+    return False
 
 
 def load_run(folder: str | Path) -> Run:
@@ -105,8 +178,8 @@ def load_physical_run(folder: str | Path) -> PhysicalRun:
 
 
 def load_any_run(folder: Path) -> Stored:
-    """A run of whichever kind `folder` holds. What is wrong with an unreadable one, `load_run` says."""
-    physical = False
-    with contextlib.suppress(OSError), h5py.File(run_folder(folder) / POSTERIOR_FILE) as file:
-        physical = file.attrs.get("format") == PhysicalRun._kind
-    return load_physical_run(folder) if physical else load_run(folder)
+    """A run of whichever kind `folder` holds."""
+    try:
+        return load_run(folder)
+    except WrongKind:
+        return load_physical_run(folder)

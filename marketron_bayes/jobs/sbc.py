@@ -2,6 +2,7 @@
 the posterior draws that its own simulated quotes give."""
 
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,15 @@ from marketron_bayes.parallel import Progress
 from marketron_bayes.pricing.audit import accurate_vols
 from marketron_bayes.report.study_pages import sbc_html
 from marketron_bayes.runs.groups import mixture, mode_groups
+from marketron_bayes.runs.output_folder import OutputFolder
+from marketron_bayes.runs.recognition import REPORT_FILE, STUDY_FILE
 from marketron_bayes.runs.results import Result
-from marketron_bayes.runs.study_folder import open_study
+from marketron_bayes.runs.study_folder import open_study, set_aside
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.diagnostics import r_hat
 from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
-from marketron_bayes.storage import plain, to_json, write_text
+from marketron_bayes.storage import foreign_file, plain, to_json, write_text
 
 RANKED_DRAWS, BINS, LEVEL = 99, 10, 0.01
 CHAINS, DRAWS = 2, 150
@@ -46,6 +49,8 @@ INDEX_LIKE = {
         "roughness": {"prior": "lognormal", "median": 0.001, "sigma": 0.4},
     },
 }
+
+log = logging.getLogger(__name__)
 
 
 def _design() -> Surface:
@@ -138,26 +143,46 @@ def sbc(
     truth = fitted if simulate_with is None else load_spec(simulate_with)
     if not set(build_space(fitted).names) & set(build_space(truth).names):
         raise InputError("The two specs share no parameter with a prior, so there is nothing to rank.")
-    open_study(out, "sbc", {"spec": fitted.as_dict(), "simulating spec": truth.as_dict(), "seed": seed})
     paths = {str(index): out / "replicates" / f"{index}.json" for index in range(replicates)}
-    tasks = [(name, (truth, fitted, seed, int(name))) for name, path in paths.items() if not path.exists()]
-    failures = []
-    with Progress(progress).bar("Replicates", len(tasks)) as bar:
-        for name, outcome in run_tasks(_replicate, tasks, scheduler, workers):
-            if isinstance(outcome, BaseException):
-                failures.append(failure_in_words(outcome))
-            else:
-                write_text(paths[name], to_json(outcome))
-            bar.update()
-    done = [json.loads(path.read_text(encoding="utf-8")) for path in paths.values() if path.exists()]
-    if not done:
-        raise InputError(f"Every replicate failed. The first: {failures[0]}")
-    result = rank_test({name: [row["ranks"][name] for row in done] for name in done[0]["ranks"]})
-    result |= {"replicates": len(done), "draws": RANKED_DRAWS, "bins": BINS}
-    result = Result(plain(_in_words(result, done, failures) | result))
-    write_text(out / "sbc.json", to_json(result))
-    write_text(out / "report.html", sbc_html(result))
+    unreadable = [path for path in paths.values() if path.exists() and not _read_replicate(path)]
+    if unreadable and not (out / STUDY_FILE).exists():
+        raise foreign_file(unreadable[0])
+    settings = {"spec": fitted.as_dict(), "simulating spec": truth.as_dict(), "seed": seed}
+    with open_study(out, "sbc", settings, ("sbc.json", REPORT_FILE)):
+        for path in unreadable:
+            log.warning(
+                f"{path} is damaged. It is now {set_aside(path)}, and that replicate is computed again."
+            )
+        tasks = [
+            (name, (truth, fitted, seed, int(name))) for name, path in paths.items() if not path.exists()
+        ]
+        failures = []
+        with Progress(progress).bar("Replicates", len(tasks)) as bar:
+            for name, outcome in run_tasks(_replicate, tasks, scheduler, workers):
+                if isinstance(outcome, BaseException):
+                    failures.append(failure_in_words(outcome))
+                else:
+                    write_text(paths[name], to_json(outcome))
+                bar.update()
+        done = [replicate for path in paths.values() if (replicate := _read_replicate(path))]
+        if not done:
+            raise InputError(f"Every replicate failed. The first: {failures[0]}")
+        result = rank_test({name: [row["ranks"][name] for row in done] for name in done[0]["ranks"]})
+        result |= {"replicates": len(done), "draws": RANKED_DRAWS, "bins": BINS}
+        result = Result(plain(_in_words(result, done, failures) | result))
+        OutputFolder(out).write({"sbc.json": to_json(result), REPORT_FILE: sbc_html(result)})
     return result
+
+
+def _read_replicate(path: Path) -> dict[str, Any] | None:
+    """What `_replicate` returned, or None if the file is absent or holds anything else."""
+    try:
+        stored = json.loads(path.read_bytes())
+        ranks, largest_r_hat = list(stored["ranks"].values()), stored["max_r_hat"]
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+    is_whole = ranks and all(rank in range(RANKED_DRAWS + 1) for rank in ranks)
+    return stored if is_whole and isinstance(largest_r_hat, int | float | None) else None
 
 
 def _in_words(

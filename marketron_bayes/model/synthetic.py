@@ -61,6 +61,8 @@ def simulate_surface(
     """
     if strikes < 2 or noise < 0 or spread < 0:
         raise InputError("A simulated surface needs at least 2 strikes, and no negative noise or spread.")
+    if isinstance(seed, int | np.integer) and seed < 0:
+        raise InputError(f"--seed must be a whole number of at least 0, not {seed!r}.")
     T = np.unique(np.asarray(maturities, dtype=float))[:, None]
     k = np.asarray(implied_vols(params, T, 0.0, r, q)) * np.sqrt(T) * np.linspace(-2.4, 1.4, strikes)
     iv = np.asarray(implied_vols(params, T, np.nan_to_num(k), r, q, size))

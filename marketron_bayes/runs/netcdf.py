@@ -1,18 +1,39 @@
 """The posterior file: ArviZ's NetCDF layout, stamped with a format and a version. Loading executes nothing."""
 
+import hashlib
 import importlib.metadata
+import io
+import json
 import platform
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import dask.config
+import numpy as np
 import xarray as xr
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.storage import atomic
+from marketron_bayes.runs.folder import CHECKPOINT, CLOSES_CHECKPOINT, derived_files
+from marketron_bayes.runs.output_folder import OutputFolder
+from marketron_bayes.runs.recognition import POSTERIOR_FILE
+from marketron_bayes.sampling.checkpoint import Checkpoint
 
-POSTERIOR_FILE = "posterior.nc"
+REMEDY = "Restore it from a copy, or compute the run again."
+JSON_ATTRIBUTES = ("summary", "surface", "vix", "physical run")
+CONTINUOUS_GROUPS = (
+    "posterior",
+    "unconstrained_posterior",
+    "model_vols",
+    "log_likelihood",
+    "posterior_predictive",
+)
+IMPOSSIBLE_ZEROS = 8  # so many exact zeros in a row are no draws of a continuous quantity
+
+
+class WrongKind(InputError):
+    """The posterior file is whole, but holds another kind of run than is needed."""
 
 
 def versions() -> dict[str, str]:
@@ -23,39 +44,87 @@ def versions() -> dict[str, str]:
     }
 
 
-def write_tree(folder: Path, tree: xr.DataTree, *, kind: str, version: int) -> None:
-    """Write `tree` as the folder's posterior file, marked as format `kind` at `version`."""
+def checksum(tree: xr.DataTree, *, attributes: bool = True) -> str:
+    """A hash of a tree's arrays and of the text in its `attributes`, which writing and reading it preserves."""
+    texts = {name: text for name, text in tree.attrs.items() if isinstance(text, str) and name != "checksum"}
+    total = hashlib.sha256(json.dumps(texts if attributes else {}, sort_keys=True).encode())
+    for group in sorted(tree.subtree, key=lambda node: node.path):
+        for name, variable in sorted(
+            group.to_dataset(inherit=False).variables.items(), key=lambda item: str(item[0])
+        ):
+            total.update(f"{group.path}/{name}{variable.shape}".encode() + _as_bytes(variable.to_numpy()))
+    return total.hexdigest()
+
+
+def _as_bytes(values: np.ndarray) -> bytes:
+    """Bytes that do not depend on the type in which NetCDF stores the values."""
+    if values.dtype.kind in "biuf":
+        return np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes()
+    if values.dtype.kind in "mM":
+        return values.astype(f"<{values.dtype.kind}8[s]").tobytes()
+    return "\n".join(map(str, values.ravel())).encode()
+
+
+def write_tree(
+    folder: Path, tree: xr.DataTree, *, kind: str, version: int, beside: Mapping[str, str] | None = None
+) -> None:
+    """Write `tree` as the folder's posterior file, marked as format `kind` at `version`.
+
+    What was computed from any earlier draws is removed first, and the files `beside` are written last.
+    """
     tree = tree.copy()
     tree.attrs = {**tree.attrs, "format": kind, "format_version": version}
+    tree.attrs["checksum"] = checksum(tree)
     # In memory first, since HDF5 does not survive a full disk. On a Dask worker xarray would ask the cluster
     # for a lock on that buffer, and fail.
     with dask.config.set(scheduler="threads"):
-        content = tree.to_netcdf(engine="h5netcdf")
-    with atomic(folder / POSTERIOR_FILE) as scratch:
-        scratch.write_bytes(content)
+        content = bytes(tree.to_netcdf(engine="h5netcdf"))
+    output = OutputFolder(folder)
+    output.write({POSTERIOR_FILE: content, **(beside or {})}, remove=derived_files(output))
 
 
-def read_tree(folder: Path, *, kind: str, version: int) -> xr.DataTree:
+def read_tree(folder: Path | OutputFolder, *, kind: str, version: int) -> xr.DataTree:
     """Read what `write_tree` wrote, if it is or holds one of format `kind`, and is no newer than `version`."""
-    path = folder / POSTERIOR_FILE
+    output = folder if isinstance(folder, OutputFolder) else OutputFolder(folder)
+    folder, path = output.path, output.path / POSTERIOR_FILE
     if not path.is_file():
-        if any(folder.glob("checkpoint*/")):
+        if any(Checkpoint(folder / name).exists() for name in (CHECKPOINT, CLOSES_CHECKPOINT)):
             raise InputError(f"The run in {folder} is unfinished. Repeat its command with --resume.")
-        raise InputError(f"{folder} holds no {POSTERIOR_FILE}. Give the --out folder of a finished {kind}.")
+        raise InputError(f"{folder} holds no {POSTERIOR_FILE}. Give the folder of a finished {kind}.")
+    content = output.read(POSTERIOR_FILE, REMEDY) if POSTERIOR_FILE in output.checksums else path.read_bytes()
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as opened:
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as opened:
             tree = opened.load()
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{path} is damaged or is not NetCDF. Restore it, or compute it again.") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # HDF5 and the libraries above it raise a dozen kinds for a damaged file
+        raise InputError(f"{path} is damaged or is not NetCDF. {REMEDY}") from error
     found = tree.attrs.get("format", "file of another program")
-    if found != kind and kind not in tree.attrs:
-        raise InputError(f"{folder} holds a {found}, but a {kind} is needed here.")
-    if tree.attrs["format_version"] > version:
+    if tree.attrs.get("format_version", 0) > version:
         raise InputError(
             f"{path} has format version {tree.attrs['format_version']}, and this release reads up to "
             f"{version}. Upgrade marketron-bayes."
         )
+    if "format" in tree.attrs and _is_damaged(tree):
+        raise InputError(f"{path} is damaged: its content is not what was written. {REMEDY}")
+    if found != kind and kind not in tree.attrs:
+        raise WrongKind(f"{folder} holds a {found}, but a {kind} is needed here.")
+    tree.attrs.pop("checksum", None)  # it would be wrong in any copy that the user alters and saves
     return tree
+
+
+def _is_damaged(tree: xr.DataTree) -> bool:
+    if "checksum" in tree.attrs:
+        return tree.attrs["checksum"] != checksum(tree)
+    # Releases up to 0.2 stored no checksum. In their files, only the usual damage shows: a stretch of zeros.
+    try:
+        for name in set(JSON_ATTRIBUTES) & set(tree.attrs):
+            json.loads(tree.attrs[name])
+    except (ValueError, TypeError):
+        return True
+    groups = [tree[name] for name in CONTINUOUS_GROUPS if name in tree.children]
+    zeros = (array.to_numpy().ravel() == 0 for group in groups for array in group.data_vars.values())
+    return any(not zero.all() and b"\x01" * IMPOSSIBLE_ZEROS in zero.tobytes() for zero in zeros)
 
 
 def as_idata(tree: xr.DataTree) -> Any:

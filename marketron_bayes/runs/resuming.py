@@ -1,22 +1,44 @@
 """Sampling into a folder: afresh, from its checkpoints, or onward from the run that it holds."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from marketron_bayes.errors import InputError
+from marketron_bayes.fingerprint import Fingerprint, digest
 from marketron_bayes.parallel import Progress
-from marketron_bayes.runs.folder import claim_folder, digest
+from marketron_bayes.runs.folder import (
+    CHECKPOINT,
+    CLOSES_CHECKPOINT,
+    EXTENSION_CHECKPOINT,
+    claim_folder,
+    locked,
+)
 from marketron_bayes.runs.groups import restored
-from marketron_bayes.runs.netcdf import POSTERIOR_FILE
+from marketron_bayes.runs.recognition import POSTERIOR_FILE, REPORT_FILE, SUMMARY_FILE
 from marketron_bayes.runs.stored import Stored, tree_of
 from marketron_bayes.sampling.checkpoint import Checkpoint
 from marketron_bayes.sampling.density import RefinableProblem
 from marketron_bayes.sampling.posterior import Posterior, extend, sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
+
+
+def adds_draws(options: Options, run: Stored) -> bool:
+    return (options.draws or 0) > tree_of(run)["posterior"].sizes["draw"]
+
+
+def changed_options(options: Options, summary: Mapping[str, Any], names: tuple[str, ...]) -> list[str]:
+    """Those of `names` for which `options` ask another value than a run's `summary` has. A default asks for nothing."""
+    asked = {name: getattr(options, name) for name in names}
+    return [
+        name
+        for name, value in asked.items()
+        if value not in (getattr(Options(), name), summary.get(name, value))
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,24 +50,41 @@ class Work:
     resume: bool
     overwrite: bool
     progress: Progress
-    checkpoints: str = "checkpoint"  # their folder, within that one
+    checkpoints: str = CHECKPOINT  # their folder, within that one
 
-    def finished(self, load: Callable[[Path], Any], agreement: Callable[[Any], dict[str, bool]]) -> Any:
-        """The complete run to resume, if any. `agreement` says by name whether it has the inputs asked for."""
-        if not self.resume:
-            return None
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Hold the folder's lock for the whole job, and refuse at once a folder that the job may not write to."""
         if self.folder is None:
-            raise InputError("resume needs the folder of the interrupted run. Pass it as out.")
-        if (self.folder / self.checkpoints / "manifest.json").exists() or not (
-            self.folder / POSTERIOR_FILE
-        ).exists():
+            if self.resume:
+                raise InputError("resume needs the folder of the interrupted run. Pass it as out.")
+            yield
+            return
+        with locked(self.folder):
+            if not self.resume:
+                claim_folder(self.folder, overwrite=self.overwrite)
+                unfinished = [Checkpoint(self.folder / name) for name in (CHECKPOINT, CLOSES_CHECKPOINT)]
+                for checkpoint in unfinished:
+                    if self.overwrite:
+                        checkpoint.clear()
+                    else:
+                        checkpoint.refuse_if_unfinished()
+            yield
+
+    def finished(self, load: Callable[[Path], Any], differences: Callable[[Any], list[str]]) -> Any:
+        """The complete run to resume, if any. `differences` names the inputs in which it is not the one asked for."""
+        if not (self.resume and self.folder and (self.folder / POSTERIOR_FILE).exists()):
+            return None
+        # A finished run can gain closes, so their checkpoint says whether it is being replaced instead.
+        if (
+            Checkpoint(self.folder / CHECKPOINT).exists()
+            or Checkpoint(self.folder / CLOSES_CHECKPOINT).replaces_run()
+        ):
             return None
         run = load(self.folder)
-        same = agreement(run) | {"seed": run.summary["seed"] == self.options.seed}
-        for name in ("chains",) if self.extends(run) else ("chains", "sampler", "target_accept"):
-            asked = getattr(self.options, name)
-            same[name] = asked in (getattr(Options(), name), run.summary.get(name, asked))
-        if differing := [name for name, agrees in same.items() if not agrees]:
+        fixed = ("chains",) if self.extends(run) else ("chains", "sampler", "target_accept")
+        differing = differences(run) + ["seed"] * (run.summary["seed"] != self.options.seed)
+        if differing := differing + changed_options(self.options, run.summary, fixed):
             raise InputError(
                 f"Cannot resume: {self.folder} holds a finished run that differs in its {' and '.join(differing)}. "
                 "Choose another folder, or pass --overwrite without --resume."
@@ -53,36 +92,53 @@ class Work:
         return run
 
     def extends(self, run: Stored) -> bool:
-        return (self.options.draws or 0) > tree_of(run)["posterior"].sizes["draw"]
+        return adds_draws(self.options, run)
+
+    def has_results(self) -> bool:
+        """Whether the finished run in the folder has its summary and its report."""
+        folder = self.folder
+        return folder is not None and all((folder / name).exists() for name in (SUMMARY_FILE, REPORT_FILE))
+
+    def clear(self, *checkpoints: Checkpoint) -> None:
+        """Once the run is saved, remove the checkpoints that led to it, and any of an abandoned extension."""
+        for checkpoint in (*checkpoints, Checkpoint(self.folder and self.folder / EXTENSION_CHECKPOINT)):
+            checkpoint.clear()
 
     def sample(
         self,
         problem: RefinableProblem,
-        identity: dict[str, Any],
+        inputs: Mapping[str, Any],
         earlier: Stored | None,
         pool: np.ndarray | None = None,
     ) -> tuple[Posterior, Stages]:
-        """The posterior of the inputs that `identity` describes. Clear the stages' checkpoint once it is saved."""
+        """The posterior of the `inputs` with that fingerprint. Clear the stages' checkpoint once it is saved."""
+        if self.folder:
+            claim_folder(self.folder, overwrite=self.overwrite or self.resume)
         if earlier is not None and self.folder:
             return self._extended(problem, earlier, self.folder, pool)
         checkpoint = Checkpoint(self.folder and self.folder / self.checkpoints)
-        if self.folder:
-            claim_folder(self.folder, overwrite=self.overwrite or self.resume)
-            identity = identity | dataclasses.asdict(self.options)
-            checkpoint.open(identity, resume=self.resume, overwrite=self.overwrite)
+        checkpoint.open(
+            Fingerprint(inputs) | dataclasses.asdict(self.options),
+            resume=self.resume,
+            overwrite=self.overwrite,
+            replaces_run=self.overwrite and not self.resume,
+        )
         stages = Stages(self.options, checkpoint, self.progress)
         return sample_posterior(problem, stages, pool), stages
 
     def _extended(
         self, problem: RefinableProblem, earlier: Stored, folder: Path, pool: np.ndarray | None
     ) -> tuple[Posterior, Stages]:
-        stored, checkpoint = tree_of(earlier)["posterior"].to_dataset(), Checkpoint(folder / "extension")
+        stored, checkpoint = (
+            tree_of(earlier)["posterior"].to_dataset(),
+            Checkpoint(folder / EXTENSION_CHECKPOINT),
+        )
         options = dataclasses.replace(self.options, chains=stored.sizes["chain"])
-        identity = {"extends": digest(stored.to_array().to_numpy())} | dataclasses.asdict(options)
+        inputs = Fingerprint({"extends": digest(stored.to_array().to_numpy())}) | dataclasses.asdict(options)
         try:
-            checkpoint.open(identity, resume=True, overwrite=True)
+            checkpoint.open(inputs, resume=True, overwrite=True)
         except InputError:  # left by another extension, and of no use to this one
-            checkpoint.open(identity, resume=False, overwrite=True)
+            checkpoint.open(inputs, resume=False, overwrite=True)
         ladder = [problem]
         levels = [mode["refinement"] for mode in earlier.summary.get("modes", [{"refinement": 0}])]
         while len(ladder) <= max(levels):

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
+from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.history.filter import Grid, History
 from marketron_bayes.model.history.returns import REACHES
@@ -20,11 +21,13 @@ from marketron_bayes.model.space import completed
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.runs import netcdf, surfaces
 from marketron_bayes.runs.folder import run_folder
+from marketron_bayes.runs.output_folder import OutputFolder
+from marketron_bayes.runs.recognition import ANALYSES, ANALYSIS_FILES, SUMMARY_FILE
 from marketron_bayes.runs.results import Result
-from marketron_bayes.storage import plain, read_versioned, to_json, write_text, write_versioned
+from marketron_bayes.storage import plain, read_versioned, to_json, versioned_json
 
 RUN_VERSION = 2
-ANALYSES = "analyses"
+RECOMPUTABLE = "Move it out of the folder: it can be computed again from posterior.nc."
 HELD = "closes_"  # begins the names of a physical run's groups within a calibration
 
 
@@ -53,17 +56,41 @@ class Stored:
 
     @classmethod
     def _load(cls, folder: str | Path) -> Self:
-        folder = run_folder(Path(folder))
-        tree, summary = netcdf.read_tree(folder, kind=cls._kind, version=RUN_VERSION), folder / "summary.json"
+        output = OutputFolder(run_folder(Path(folder)))
+        while True:
+            try:
+                return cls._read(output)
+            except (InputError, FileNotFoundError):
+                # Reading takes no lock, so a job may have replaced the files since their record was read.
+                before, output = output, OutputFolder(output.path)
+                if output.checksums == before.checksums:
+                    raise
+
+    @classmethod
+    def _read(cls, output: OutputFolder) -> Self:
+        tree = netcdf.read_tree(output, kind=cls._kind, version=RUN_VERSION)
         if held := cls._within(tree):
             return held
-        paths = sorted((folder / ANALYSES).glob("*.json"))
-        analyses: dict[str, dict[str, Any]] = {path.stem: Result(_read_json(path)) for path in paths}
-        for result in analyses.values():
-            del result["format_version"]
+        summary = json.loads(tree.attrs["summary"])
         # A calibration's summary grows with its analyses, after the posterior file is written.
-        later = summary.exists() and issubclass(cls, Calibration)
-        return cls(tree, _read_json(summary) if later else json.loads(tree.attrs["summary"]), analyses)
+        if issubclass(cls, Calibration) and (output.path / SUMMARY_FILE).exists():
+            first, summary = summary, _read_json(output, SUMMARY_FILE)
+            if lacking := [key for key in first if key not in summary]:
+                raise InputError(
+                    f"{output.path / SUMMARY_FILE} is damaged: it lacks {lacking[0]}. {RECOMPUTABLE}"
+                )
+            if summary["modes"] != first["modes"]:
+                raise InputError(
+                    f"{output.path / SUMMARY_FILE} describes other draws than those in posterior.nc. Move it and "
+                    f"the folder {ANALYSES} elsewhere: they can be computed again."
+                )
+        names = sorted({*ANALYSIS_FILES, *output.checksums, *output.read_only})
+        analyses: dict[str, dict[str, Any]] = {
+            Path(name).stem: _read_analysis(output, name)
+            for name in names
+            if name.startswith(f"{ANALYSES}/") and (output.path / name).exists()
+        }
+        return cls(tree, summary, analyses)
 
 
 class Calibration(Stored):
@@ -186,20 +213,30 @@ def keep(run: Stored, name: str, result: dict[str, Any]) -> dict[str, Any]:
 
 
 def save_draws(run: Stored, folder: Path) -> None:
-    """Write the posterior file, and remove what an earlier run in this folder concluded."""
+    """Write the posterior file into the locked `folder`, and remove what an earlier run there concluded."""
     tree = tree_of(run).copy()
     tree.attrs = {**tree.attrs, "summary": to_json(run.summary)}
-    netcdf.write_tree(folder, tree, kind=run._kind, version=RUN_VERSION)
-    for stale in [*(folder / ANALYSES).glob("*.json"), folder / "report.html"]:
-        stale.unlink(missing_ok=True)
-    save_findings(run, folder)
+    beside = findings(run, OutputFolder(folder))
+    netcdf.write_tree(folder, tree, kind=run._kind, version=RUN_VERSION, beside=beside)
 
 
-def save_findings(run: Stored, folder: Path) -> None:
-    write_text(folder / "summary.json", to_json(run.summary))
-    for name, result in run.analyses.items():
-        write_versioned(folder / ANALYSES / f"{name}.json", result, RUN_VERSION)
+def findings(run: Stored, output: OutputFolder) -> dict[str, str]:
+    """The text of a run's summary and analyses, by the names of their files in `output`."""
+    files = {SUMMARY_FILE: to_json(run.summary)}
+    for analysis, result in run.analyses.items():
+        name = f"{ANALYSES}/{analysis}.json"
+        if not (
+            name in output.read_only
+            and (output.path / name).exists()
+            and _read_analysis(output, name) == result
+        ):
+            files[name] = versioned_json(result, RUN_VERSION)
+    return files
 
 
-def _read_json(path: Path) -> dict[str, Any]:
-    return read_versioned(path, RUN_VERSION, "Delete it: it can be computed again from posterior.nc.")
+def _read_json(output: OutputFolder, name: str) -> dict[str, Any]:
+    return read_versioned(output.path / name, RUN_VERSION, RECOMPUTABLE, output.read(name, RECOMPUTABLE))
+
+
+def _read_analysis(output: OutputFolder, name: str) -> Result:
+    return Result({key: value for key, value in _read_json(output, name).items() if key != "format_version"})

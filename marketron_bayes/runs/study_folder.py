@@ -1,35 +1,56 @@
 """The output folder of a many-task job, which a rerun continues."""
 
+import contextlib
 import itertools
-import json
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.runs.folder import claim_folder
-from marketron_bayes.storage import read_versioned, to_json, write_versioned
+from marketron_bayes.fingerprint import Fingerprint
+from marketron_bayes.runs.folder import CHECKPOINT, CLOSES_CHECKPOINT, locked, require_write_access
+from marketron_bayes.runs.output_folder import OutputFolder
+from marketron_bayes.runs.recognition import POSTERIOR_FILE, STUDY_FILE
+from marketron_bayes.sampling.checkpoint import Checkpoint
+from marketron_bayes.storage import foreign_file, read_versioned, versioned_json
 
 STUDY_VERSION = 1
 
 
-def open_study(folder: Path, kind: str, settings: dict[str, Any]) -> None:
-    """Record the settings, or check that the results already in `folder` came from the same ones."""
-    if (folder / "posterior.nc").exists():
-        raise InputError(f"{folder} holds a single run. Give {kind} a folder of its own.")
-    claim_folder(folder, overwrite=True)
-    manifest, wanted = folder / "study.json", json.loads(to_json({"kind": kind, **settings}))
-    if not manifest.exists():
-        return write_versioned(manifest, wanted, STUDY_VERSION)
-    stored = read_versioned(manifest, STUDY_VERSION, "Delete it if the settings are unchanged.")
+@contextlib.contextmanager
+def open_study(folder: Path, kind: str, settings: dict[str, Any], files: Iterable[str]) -> Iterator[None]:
+    """Lock `folder` for a study that will write `files`, of which none may be the user's.
+
+    The settings are recorded, or checked against those of the results that are there already.
+    """
+    with locked(folder):
+        output, wanted = OutputFolder(folder), Fingerprint({"kind": kind, **settings})
+        unfinished = any(Checkpoint(folder / name).exists() for name in (CHECKPOINT, CLOSES_CHECKPOINT))
+        if (folder / POSTERIOR_FILE).exists() or unfinished:
+            raise InputError(f"{folder} holds a single run. Give {kind} a folder of its own.")
+        require_write_access(folder)
+        if is_continued := (folder / STUDY_FILE).exists():
+            _check_settings(output, wanted)
+        output.check_writable(files)
+        if not is_continued:
+            output.write({STUDY_FILE: versioned_json(dict(wanted), STUDY_VERSION)})
+        yield
+
+
+def _check_settings(output: OutputFolder, wanted: Fingerprint) -> None:
+    if STUDY_FILE not in output.checksums:
+        raise foreign_file(output.path / STUDY_FILE)
+    remedy = "Delete it if the settings are unchanged."
+    stored = read_versioned(output.path / STUDY_FILE, STUDY_VERSION, remedy, output.read(STUDY_FILE, remedy))
     # Settings that a later release adds are absent from an older manifest, and count as agreeing.
-    if differing := [name for name, value in wanted.items() if stored.get(name, value) != value]:
+    if differing := [name for name in wanted.differences(stored) if name in stored]:
         raise InputError(
-            f"{folder} holds results for another {', '.join(differing)}. Repeat that, or choose another folder."
+            f"{output.path} holds results for another {', '.join(differing)}. Repeat that, or choose another folder."
         )
 
 
 def set_aside(result: Path) -> Path:
-    """Move a result that is out of date into the study's folder `replaced`, and return its new path."""
+    """Move a result that is out of date into the folder `replaced` beside it, and return its new path."""
     shelf = result.parent / "replaced"
     shelf.mkdir(exist_ok=True)
     places = (shelf / f"{result.name}.{number}" for number in itertools.count(1))

@@ -1,5 +1,6 @@
 import dataclasses
 import io
+import shutil
 import subprocess
 import sys
 import threading
@@ -12,6 +13,7 @@ import marketron_bayes as mb
 from marketron_bayes.jobs import batch, cluster, sbc
 from marketron_bayes.market.export import surface_csv
 from marketron_bayes.market.surface import COLUMNS
+from marketron_bayes.runs.output_folder import RECORD_FILE, OutputFolder
 from marketron_bayes.runs.stored import save_draws, tree_of
 
 CLUSTER = """
@@ -116,23 +118,40 @@ def test_batch_reports_bad_dates_and_skips_finished_ones(command, in_process, sm
     assert "<script>" not in (tmp_path / "out" / "report.html").read_text()
     assert "another seed" in command(*arguments, "--seed", 1)[2]
 
+    assert "with --resume, that extends the run" in stderr
+    command(*arguments[:-1], 70, "--resume")
+    longer = mb.load_run(tmp_path / "out" / "2024-01-02")
+    assert longer.idata["posterior"].sizes["draw"] == 70 and "wedge" in longer.analyses
+    np.testing.assert_array_equal(longer.idata["posterior"]["mu"][:, :50], run.idata["posterior"]["mu"])
+    assert not (tmp_path / "out" / "replaced").exists()
+
 
 @pytest.fixture
-def days(in_process, monkeypatch, run, tmp_path):
+def sent():
+    """The options, and any earlier posterior file, that each task of `days` was given."""
+    return []
+
+
+@pytest.fixture
+def days(in_process, sent, monkeypatch, run, tmp_path):
     """Runs `batch` on one surface. The stored run, given that surface's quotes, stands in for its calibration."""
 
-    def calibrated(surface, *_):
+    def calibrated(surface, job, earlier):
+        sent.append((job.options, earlier))
         for name in COLUMNS[1:]:
             tree_of(run)["constant_data"][name].values[...] = surface.column(name)
-        save_draws(run, tmp_path / "scratch")
-        return {path.name: path.read_bytes() for path in (tmp_path / "scratch").glob("*.*")}
+        save_draws(run, scratch := tmp_path / "scratch")
+        return {name: (scratch / name).read_bytes() for name in OutputFolder(scratch).checksums}
 
     def job(surface, **options):
         table = pd.read_csv(io.StringIO(surface_csv(surface)))
-        return mb.batch(table.drop(columns=["discount", "log_moneyness"]), tmp_path / "out", **options)
+        return mb.batch(
+            table.drop(columns=["discount", "log_moneyness"]), tmp_path / "out", run.spec, **options
+        )
 
-    monkeypatch.setattr(batch, "_calibrate_date", calibrated)
+    monkeypatch.setattr(batch, "calibrate_date", calibrated)
     monkeypatch.setattr(batch, "batch_html", lambda *_: "")
+    monkeypatch.setattr("marketron_bayes.jobs.run.report_html", lambda _: "")
     return job
 
 
@@ -158,6 +177,79 @@ def test_batch_calibrates_again_exactly_when_the_quotes_have_changed(days, in_pr
     assert [row["status"] for row in result["dates"]] == ["failed"] and result["table"].empty
     with pytest.raises(mb.InputError, match="holds results for SIMULATED, not RUT"):
         days(dataclasses.replace(surface, underlying="RUT", quoted_at="2024-01-03 16:00"), underlying="RUT")
+
+
+@pytest.mark.parametrize("converged", [False, True])
+def test_batch_does_more_only_for_a_date_that_did_not_converge(days, sent, run, tmp_path, converged):
+    run.summary |= {"converged": converged, "warnings": ["Too few draws."]}
+    days(run.surface, draws=20)
+    first = (tmp_path / "out" / "2024-01-02" / "posterior.nc").read_bytes()
+    days(run.surface, draws=20)
+    days(run.surface, draws=5000)
+    assert not (tmp_path / "out" / "replaced").exists()
+    days(run.surface, target_accept=0.99)
+    asked = [(options.draws, options.target_accept, earlier) for options, earlier in sent[1:]]
+    assert asked == ([] if converged else [(5000, 0.95, first), (None, 0.99, None)])
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_a_batch_rerun_mends_its_dates_and_passes_over_other_runs(
+    days, in_process, root, run, tmp_path, released
+):
+    out, first = tmp_path / "out", days(run.surface)
+    if released:
+        (out / "report.html").unlink()  # the fixture's is no real page
+        for record in out.rglob(RECORD_FILE):
+            record.unlink()
+    (out / "2024-01-02" / "summary.json").unlink()
+    (out / "2024-01-02" / "notes.json").write_text("not JSON")
+    for stored, name in [("v1/run", "mine"), ("v1/physical", "2020-01-02"), ("v2/joint", "2021-01-04")]:
+        shutil.copytree(root / "tests/stored" / stored, out / name)
+    again = days(run.surface, underlying="simulated")
+    assert in_process == ["2024-01-02"] and (out / "2024-01-02" / "summary.json").exists()
+    assert again["dates"] == first["dates"] and again["table"].equals(first["table"])
+
+
+def test_a_date_with_a_file_of_the_users_in_its_way_fails_before_any_work(days, in_process, run, tmp_path):
+    (own := tmp_path / "out" / "2024-01-02" / "summary.json").parent.mkdir(parents=True)
+    own.write_text("mine")
+    (date,) = days(run.surface)["dates"]
+    assert date["status"] == "failed" and str(own) in date["message"]
+    assert not in_process and own.read_text() == "mine"
+
+
+@pytest.mark.parametrize("damaged", ["", '{"ranks": {"mu": 4', "{}"])
+def test_sbc_computes_a_damaged_replicate_again(in_process, tmp_path, monkeypatch, damaged):
+    monkeypatch.setattr(sbc, "_replicate", lambda *given: {"ranks": {"mu": 10 * given[-1]}, "max_r_hat": 1})
+    monkeypatch.setattr(sbc, "sbc_html", lambda _: "")
+    first = mb.sbc(tmp_path, replicates=2)
+    (tmp_path / "replicates" / "1.json").write_text(damaged)
+    assert mb.sbc(tmp_path, replicates=2) == first and in_process == ["0", "1", "1"]
+    assert (tmp_path / "replicates" / "replaced" / "1.json.1").read_text() == damaged
+
+
+def test_a_cluster_of_another_version_or_without_the_package_is_refused(monkeypatch):
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "processes": False}
+    with LocalCluster(n_workers=1, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **local) as remote:
+
+        def results():
+            return dict(cluster.run_tasks(abs, [("one", (-1,))], remote.scheduler_address))
+
+        monkeypatch.setattr(cluster, "__version__", "99.0")
+        with pytest.raises(
+            mb.InputError, match=f"has marketron-bayes {mb.__version__}, and this is version 99.0"
+        ):
+            results()
+        with (
+            monkeypatch.context() as patch,
+            pytest.raises(mb.InputError, match="scheduler lacks marketron-bayes"),
+        ):
+            patch.setitem(sys.modules, "marketron_bayes", None)
+            results()
+        monkeypatch.setattr(cluster, "_check_versions", lambda _: None)  # as for a worker that joins later
+        assert "A worker has marketron-bayes" in str(results()["one"])
 
 
 @pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=pytest.mark.slow)])

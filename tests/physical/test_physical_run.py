@@ -104,12 +104,19 @@ def test_a_run_is_replaced_only_on_request(short_run, tmp_path):
     with pytest.raises(mb.InputError, match="--overwrite"):
         command(*arguments)
     run = mb.load_physical_run(folder)
+    run.summary["warnings"].append("Of the earlier run.")
     run.save(tmp_path)
-    (tmp_path / "report.html").write_text("of the earlier run")
+    assert "earlier run" in (tmp_path / "report.html").read_text()
+    run.summary["warnings"].pop()
     with pytest.raises(mb.InputError, match="already holds a run"):
         run.save(tmp_path)
     run.save(tmp_path, overwrite=True)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["posterior.nc", "report.html", "summary.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "marketron-files.json",
+        "posterior.nc",
+        "report.html",
+        "summary.json",
+    ]
     assert "earlier run" not in (tmp_path / "report.html").read_text()
     assert mb.load_physical_run(tmp_path).filtered.identical(run.filtered)
 

@@ -12,6 +12,7 @@ import scipy.stats
 import marketron_bayes as mb
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.jobs import batch
+from marketron_bayes.jobs.batch_dates import DateJob, Need
 from marketron_bayes.jobs.estimate_physical import Request
 from marketron_bayes.jobs.physical_side import PhysicalSide
 from marketron_bayes.model.history.filter import log_likelihood
@@ -24,6 +25,7 @@ from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.runs.stored import history_of
 from marketron_bayes.sampling import modes
 from marketron_bayes.sampling.checkpoint import Checkpoint
+from marketron_bayes.sampling.stages import Options
 
 
 @pytest.fixture(scope="module")
@@ -108,17 +110,17 @@ def test_the_closes_model_has_the_specs_freedoms_and_survives_storage():
 
 
 def test_batch_skips_a_date_only_if_its_closes_are_the_same(root, joint, closes, tmp_path, monkeypatch):
-    class Chains:
-        surface = staticmethod(lambda _: joint.surface)
+    def is_finished(own, **window):
+        job = DateJob(joint.spec, Options(seed=joint.summary["seed"]), own, window)
+        return job.need(folder, joint.surface) == Need.NOTHING
 
+    monkeypatch.setattr("marketron_bayes.jobs.run.report_html", lambda _: "")
     folder = shutil.copytree(root / "tests/stored/v2/joint", tmp_path / "2024-01-02")
-    assert not batch._is_finished(folder, Chains, joint.spec, closes), "its joint model is outdated"
+    assert not is_finished(closes), "its joint model is outdated"
     monkeypatch.setattr("marketron_bayes.jobs.physical_side.shares_resting_level", lambda _: False)
-    assert not batch._is_finished(folder, Chains, joint.spec, closes, carry=0.01)
+    assert not is_finished(closes, carry=0.01)
     revised = closes.where(closes.index != closes.index[50], 1.002 * closes.iloc[50])
-    finished = [
-        batch._is_finished(folder, Chains, joint.spec, own) for own in (closes, closes[:-2], revised, None)
-    ]
+    finished = [is_finished(own) for own in (closes, closes[:-2], revised, None)]
     assert finished == [True, True, False, False]
     table = batch._collect(tmp_path, {})["table"].set_index("quantity")["median"]
     month = joint.analyses["wedge"]["variance_premium"]["at_30_days"]["difference"]
@@ -269,4 +271,9 @@ def test_a_joint_posterior_holds_the_truth_and_costs_little_when_the_model_is_ri
         assert abs(draws[name].mean() - value) < 2.5 * draws[name].std(), name
     assert np.mean(draws["physical_ybar"] < truth.ybar) > 0.9, "the closes rest lower than the options"
     assert mb.agreement(run)["verdict"] == "consistent"
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["posterior.nc", "report.html", "summary.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "marketron-files.json",
+        "posterior.nc",
+        "report.html",
+        "summary.json",
+    ]
