@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import marketron_bayes as mb
-from marketron_bayes.cli import shared
+from marketron_bayes.cli import remedies, shared
 from marketron_bayes.cli.chain import Vix, read_vix
 from marketron_bayes.errors import InputError
 
@@ -219,6 +219,8 @@ def report(
         written = export(loaded, figures, (suffix or Format.pdf).value) if figures else []
         if isinstance(loaded, Stored):
             update_folder(loaded, run)
+    if isinstance(loaded, mb.PhysicalRun):
+        remedies.made_by("physical")
     if isinstance(loaded, mb.Run | mb.PhysicalRun):
         section = run_page.verdict(loaded) if isinstance(loaded, mb.Run) else physical_page.result(loaded)
         _show(vars(section), section.tables, as_json, loaded.summary)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from marketron_bayes import __version__
-from marketron_bayes.cli import analyses, chain, fitting, models, physical, studies
+from marketron_bayes.cli import analyses, chain, fitting, models, physical, remedies, studies
 from marketron_bayes.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -31,23 +31,32 @@ for _panel, _commands in {
 
 
 @app.callback(invoke_without_command=True)
-def _group(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def _group(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
     """Bayesian calibration of the Lean Marketron model to index option chains."""
     if version:
         print(__version__)
         raise typer.Exit
+    if context.invoked_subcommand:
+        remedies.RUNNING.set(remedies.Flags(context.command, context.invoked_subcommand))
 
 
 def main() -> None:
     try:
         app(prog_name="marketron-bayes")
+        return
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        message = remedies.explained(str(error))
     except OSError as error:
-        print(
-            f"error: {error.strerror or error}{f' ({error.filename})' if error.filename else ''}. What was finished "
-            "is kept: make room or fix the path, and repeat the command (calibrate and physical with --resume).",
-            file=sys.stderr,
+        where = f" ({error.filename})" if error.filename else ""
+        message = f"{error.strerror or error}{where}. What was finished is kept: make room or fix the path, {_repeat()}"
+    except MemoryError:
+        message = (
+            "There is not enough memory. If an input file is large, split it by date or by underlying. Otherwise "
+            f"free some memory, {_repeat()}"
         )
-        sys.exit(2)
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)
+
+
+def _repeat() -> str:
+    return "and repeat the command with --resume." if remedies.can_resume() else "and repeat the command."

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from marketron_bayes.cli.remedies import explained
 from marketron_bayes.errors import InputError
 from marketron_bayes.storage import to_json
 
@@ -77,13 +78,13 @@ def show(result: Mapping[str, Any], tables: Mapping[str, Any], as_json: bool, wh
     if as_json:
         sys.stdout.write(to_json(result if whole is None else whole))
     else:
-        paragraphs = [textwrap.fill(paragraph, 100) for paragraph in result["conclusion"]]
+        paragraphs = [textwrap.fill(explained(paragraph), 100, break_on_hyphens=False) for paragraph in result["conclusion"]]
         paragraphs += [
             f"{caption}\n{table.map(cell).to_string(index=False)}" for caption, table in tables.items()
         ]
         print("\n\n".join(paragraphs), flush=True)
     for warning in result["warnings"]:
-        print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {explained(warning)}", file=sys.stderr)
     if result.get("command") and not as_json:
         print(f"\n{result['advice']}\n{result['command']}")
 
