@@ -31,7 +31,10 @@ for _panel, _commands in {
 
 
 @app.callback(invoke_without_command=True)
-def _group(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def _group(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
     """Bayesian calibration of the Lean Marketron model to index option chains."""
     if version:
         print(__version__)

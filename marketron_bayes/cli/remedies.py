@@ -37,7 +37,8 @@ class Flags:
     def __init__(self, group: Any, running: str) -> None:
         self.running, self.related = running, RELATED.get(running, ())
         self.of = {
-            name: {flag for option in command.params for flag in (*option.opts, *option.secondary_opts)} | {"--help"}
+            name: {flag for option in command.params for flag in (*option.opts, *option.secondary_opts)}
+            | {"--help"}
             for name, command in group.commands.items()
         }
 
@@ -46,7 +47,9 @@ class Flags:
         told = [
             name
             for name in self.of
-            if re.search(rf"marketron-bayes {name}\b|(?<![\w-]){name} (again )?(with |without )?--", message, re.I)
+            if re.search(
+                rf"marketron-bayes {name}\b|(?<![\w-]){name} (again )?(with |without )?--", message, re.I
+            )
         ]
         known = set().union(*(self.of[name] for name in (self.running, *told)))
         return [flag for flag in dict.fromkeys(FLAG.findall(message)) if flag not in known]
@@ -57,7 +60,9 @@ class Flags:
         for other in self.related:
             if found := [flag for flag in lacking if flag in self.of[other]]:
                 verb = "is an option" if len(found) == 1 else "are options"
-                message += f" ({' and '.join(found)} {verb} of marketron-bayes {other}{HOW_TO_USE.get(other, '')}.)"
+                message += (
+                    f" ({' and '.join(found)} {verb} of marketron-bayes {other}{HOW_TO_USE.get(other, '')}.)"
+                )
                 lacking = [flag for flag in lacking if flag not in found]
         return message
 

@@ -78,7 +78,10 @@ def show(result: Mapping[str, Any], tables: Mapping[str, Any], as_json: bool, wh
     if as_json:
         sys.stdout.write(to_json(result if whole is None else whole))
     else:
-        paragraphs = [textwrap.fill(explained(paragraph), 100, break_on_hyphens=False) for paragraph in result["conclusion"]]
+        paragraphs = [
+            textwrap.fill(explained(paragraph), 100, break_on_hyphens=False)
+            for paragraph in result["conclusion"]
+        ]
         paragraphs += [
             f"{caption}\n{table.map(cell).to_string(index=False)}" for caption, table in tables.items()
         ]

@@ -1,7 +1,8 @@
 """One calibration for each date, and the results through time."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,7 +20,7 @@ from marketron_bayes.jobs.batch_dates import (
     underlying_of,
 )
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
-from marketron_bayes.jobs.run import Run, load_run
+from marketron_bayes.jobs.run import load_run
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.market.quotes.symbols import family
 from marketron_bayes.model.history.until_quotes import read_beside_chain
@@ -32,9 +33,9 @@ from marketron_bayes.report.closes_page import has_premium
 from marketron_bayes.report.study_pages import batch_html
 from marketron_bayes.runs.netcdf import WrongKind
 from marketron_bayes.runs.output_folder import OutputFolder
-from marketron_bayes.runs.recognition import ANALYSES, POSTERIOR_FILE, REPORT_FILE
+from marketron_bayes.runs.recognition import ANALYSES, POSTERIOR_FILE, REPORT_FILE, SUMMARY_FILE
 from marketron_bayes.runs.results import Result
-from marketron_bayes.runs.stored import tree_of
+from marketron_bayes.runs.stored import read_findings
 from marketron_bayes.runs.study_folder import open_study
 from marketron_bayes.sampling.stages import Options
 from marketron_bayes.storage import plain, to_json
@@ -98,7 +99,7 @@ def batch(
     with open_study(out, "batch", settings, FILES):
         _check_underlying(out, chains.reading.underlying)
         failures |= _calibrate_dates(out, chains, job, say, scheduler, workers)
-        return _collect(out, failures, lambda date, run: date in chains.dates or job.could_have_made(run))
+        return _collect(out, failures, job, {*chains.dates, *_listed_dates(out)})
 
 
 def _calibrate_dates(
@@ -162,29 +163,46 @@ def _check_underlying(out: Path, wanted: str | None) -> None:
         raise InputError(f"{out} holds results for {held}, not {wanted}. Choose another folder.")
 
 
-def _collect(
-    out: Path, failures: dict[str, str], belongs: Callable[[str, Run], bool] = lambda *_: True
-) -> dict[str, Any]:
-    """Write the results through time, of those runs in `out` for which `belongs(date, run)` holds."""
+def _listed_dates(out: Path) -> list[str]:
+    """The dates of the last table whose draws have not been replaced since."""
+    if not (path := out / "dates.json").exists():
+        return []
+    listed = {row["date"] for row in json.loads(path.read_bytes()) if row["status"] != "failed"}
+    return [
+        folder.name
+        for folder in date_folders(out)
+        if folder.name in listed and (folder / POSTERIOR_FILE).stat().st_mtime <= path.stat().st_mtime
+    ]
+
+
+def _findings(folder: Path, job: DateJob, is_known: bool) -> dict[str, Any] | None:
+    """A date's analyses and `summary`, or None if the run is another job's. Only an unknown one's draws are read."""
+    if is_known and (folder / SUMMARY_FILE).exists():
+        return read_findings(folder)
+    try:
+        run = load_run(folder)
+    except WrongKind:
+        return None
+    return run.analyses | {"summary": run.summary} if job.could_have_made(run) else None
+
+
+def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container[str]) -> dict[str, Any]:
+    """Write the results through time. The dates that are `known` to be this batch's need no check of that."""
     dates, rows, tests, failures = [], [], {}, dict(failures)
     for folder in date_folders(out):
         if folder.name in failures:
             continue  # this run is of other data
         try:
-            run = load_run(folder)
-            if not belongs(folder.name, run):
+            if not (stored := _findings(folder, job, folder.name in known)):
                 continue
-            stored = run.analyses | {"summary": run.summary}
             quantities = _quantities(stored, folder)
-        except WrongKind:
-            continue
         except InputError as error:
             failures[folder.name] = str(error)
             continue
-        summary = run.summary
+        summary = stored["summary"]
         status = "converged" if summary["converged"] else "unconverged"
         facts = {name: summary[name] for name in ("quotes", "rmse_vol_points", "max_r_hat")}
-        facts["draws"] = tree_of(run)["posterior"].sizes["draw"]
+        facts["draws"] = summary["modes"][0].get("draws")
         verdict = stored.get("equilibrium", {}).get("verdict", "")
         message = "" if summary["converged"] else summary["warnings"][0]
         dates.append({"date": folder.name, "status": status, **facts, "k = mu": verdict, "message": message})

@@ -14,7 +14,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.report import registry
 from marketron_bayes.report.pages import notebook_html, parameter_frame, report_html
 from marketron_bayes.runs.draws import Draws, draws_of, view
-from marketron_bayes.runs.folder import SHORT_WRITE_SECONDS, claim_folder, locked, run_folder
+from marketron_bayes.runs.folder import SHORT_WRITE_SECONDS, claim_afresh, locked, run_folder
 from marketron_bayes.runs.labels import labelled
 from marketron_bayes.runs.netcdf import WrongKind, as_idata, checksum
 from marketron_bayes.runs.output_folder import OutputFolder
@@ -40,7 +40,7 @@ class _Saved(Stored):
         """
         folder = Path(folder)
         with locked(folder):
-            claim_folder(folder, overwrite=overwrite)
+            claim_afresh(folder, overwrite=overwrite)
             save_draws(self, folder)
             save_results(self, folder)
 

@@ -17,6 +17,7 @@ from marketron_bayes.runs.recognition import (
     STUDY_FILE,
     SUMMARY_FILE,
 )
+from marketron_bayes.sampling.checkpoint import Checkpoint
 
 LOCK_FILE = ".marketron-bayes.lock"
 RUN_FILES = (POSTERIOR_FILE, SUMMARY_FILE, REPORT_FILE, *ANALYSIS_FILES)
@@ -78,6 +79,20 @@ def claim_folder(folder: Path, *, overwrite: bool) -> None:
         raise InputError(f"{folder} already holds a run. Choose another folder, or pass --overwrite.")
     output.check_writable([*RUN_FILES, *(name for name in derived_files(output) if name in output.checksums)])
     require_write_access(folder)
+
+
+def claim_afresh(folder: Path, *, overwrite: bool) -> None:
+    """As `claim_folder`, for a new run. An unfinished one is refused, or with `overwrite` removed."""
+    claim_folder(folder, overwrite=overwrite)
+    for name in (CHECKPOINT, CLOSES_CHECKPOINT):
+        if overwrite:
+            Checkpoint(folder / name).clear()
+        else:
+            Checkpoint(folder / name).refuse_if_unfinished()
+
+
+def is_unfinished(folder: Path) -> bool:
+    return any(Checkpoint(folder / name).exists() for name in (CHECKPOINT, CLOSES_CHECKPOINT))
 
 
 def run_folder(path: Path) -> Path:

@@ -15,10 +15,9 @@ import numpy as np
 import xarray as xr
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.runs.folder import CHECKPOINT, CLOSES_CHECKPOINT, derived_files
+from marketron_bayes.runs.folder import derived_files, is_unfinished
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import POSTERIOR_FILE
-from marketron_bayes.sampling.checkpoint import Checkpoint
 
 REMEDY = "Restore it from a copy, or compute the run again."
 JSON_ATTRIBUTES = ("summary", "surface", "vix", "physical run")
@@ -88,7 +87,7 @@ def read_tree(folder: Path | OutputFolder, *, kind: str, version: int) -> xr.Dat
     output = folder if isinstance(folder, OutputFolder) else OutputFolder(folder)
     folder, path = output.path, output.path / POSTERIOR_FILE
     if not path.is_file():
-        if any(Checkpoint(folder / name).exists() for name in (CHECKPOINT, CLOSES_CHECKPOINT)):
+        if is_unfinished(folder):
             raise InputError(f"The run in {folder} is unfinished. Repeat its command with --resume.")
         raise InputError(f"{folder} holds no {POSTERIOR_FILE}. Give the folder of a finished {kind}.")
     content = output.read(POSTERIOR_FILE, REMEDY) if POSTERIOR_FILE in output.checksums else path.read_bytes()

@@ -15,6 +15,7 @@ from marketron_bayes.runs.folder import (
     CHECKPOINT,
     CLOSES_CHECKPOINT,
     EXTENSION_CHECKPOINT,
+    claim_afresh,
     claim_folder,
     locked,
 )
@@ -62,13 +63,7 @@ class Work:
             return
         with locked(self.folder):
             if not self.resume:
-                claim_folder(self.folder, overwrite=self.overwrite)
-                unfinished = [Checkpoint(self.folder / name) for name in (CHECKPOINT, CLOSES_CHECKPOINT)]
-                for checkpoint in unfinished:
-                    if self.overwrite:
-                        checkpoint.clear()
-                    else:
-                        checkpoint.refuse_if_unfinished()
+                claim_afresh(self.folder, overwrite=self.overwrite)
             yield
 
     def finished(self, load: Callable[[Path], Any], differences: Callable[[Any], list[str]]) -> Any:

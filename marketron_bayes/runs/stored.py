@@ -84,13 +84,7 @@ class Stored:
                     f"{output.path / SUMMARY_FILE} describes other draws than those in posterior.nc. Move it and "
                     f"the folder {ANALYSES} elsewhere: they can be computed again."
                 )
-        names = sorted({*ANALYSIS_FILES, *output.checksums, *output.read_only})
-        analyses: dict[str, dict[str, Any]] = {
-            Path(name).stem: _read_analysis(output, name)
-            for name in names
-            if name.startswith(f"{ANALYSES}/") and (output.path / name).exists()
-        }
-        return cls(tree, summary, analyses)
+        return cls(tree, summary, _read_analyses(output))
 
 
 class Calibration(Stored):
@@ -232,6 +226,20 @@ def findings(run: Stored, output: OutputFolder) -> dict[str, str]:
         ):
             files[name] = versioned_json(result, RUN_VERSION)
     return files
+
+
+def read_findings(folder: Path) -> dict[str, dict[str, Any]]:
+    """A calibration's analyses by name, and its `summary`, without the cost of reading the draws."""
+    output = OutputFolder(folder)
+    return _read_analyses(output) | {"summary": _read_json(output, SUMMARY_FILE)}
+
+
+def _read_analyses(output: OutputFolder) -> dict[str, dict[str, Any]]:
+    return {
+        Path(name).stem: _read_analysis(output, name)
+        for name in sorted({*ANALYSIS_FILES, *output.checksums, *output.read_only})
+        if name.startswith(f"{ANALYSES}/") and (output.path / name).exists()
+    }
 
 
 def _read_json(output: OutputFolder, name: str) -> dict[str, Any]:

@@ -8,10 +8,9 @@ from typing import Any
 
 from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import Fingerprint
-from marketron_bayes.runs.folder import CHECKPOINT, CLOSES_CHECKPOINT, locked, require_write_access
+from marketron_bayes.runs.folder import is_unfinished, locked, require_write_access
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import POSTERIOR_FILE, STUDY_FILE
-from marketron_bayes.sampling.checkpoint import Checkpoint
 from marketron_bayes.storage import foreign_file, read_versioned, versioned_json
 
 STUDY_VERSION = 1
@@ -25,8 +24,7 @@ def open_study(folder: Path, kind: str, settings: dict[str, Any], files: Iterabl
     """
     with locked(folder):
         output, wanted = OutputFolder(folder), Fingerprint({"kind": kind, **settings})
-        unfinished = any(Checkpoint(folder / name).exists() for name in (CHECKPOINT, CLOSES_CHECKPOINT))
-        if (folder / POSTERIOR_FILE).exists() or unfinished:
+        if (folder / POSTERIOR_FILE).exists() or is_unfinished(folder):
             raise InputError(f"{folder} holds a single run. Give {kind} a folder of its own.")
         require_write_access(folder)
         if is_continued := (folder / STUDY_FILE).exists():

@@ -292,6 +292,15 @@ def test_a_failed_overwrite_leaves_one_run_or_the_other(run, other, run_folder, 
     other.save(run_folder, overwrite=True)
 
 
+def test_saving_does_not_put_a_run_where_resuming_would_replace_it(calibrate, run, tmp_path):
+    with pytest.raises(Interrupted):
+        calibrate(tmp_path, interrupt)
+    with pytest.raises(mb.InputError, match="unfinished run"):
+        run.save(tmp_path)
+    run.save(tmp_path, overwrite=True)
+    np.testing.assert_array_equal(calibrate(tmp_path, resume=True).params().mu, run.params().mu)
+
+
 def test_an_overwrite_that_stopped_in_its_closes_resumes_there(calibrate, closes, run_folder):
     with pytest.raises(Interrupted, match="checkpoint-closes"):
         calibrate(run_folder, interrupt, closes=closes, seed=5, overwrite=True)

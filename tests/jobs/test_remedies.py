@@ -92,7 +92,7 @@ def test_the_flags_in_every_message_can_be_found_from_the_commands_that_print_it
         usual = next(commands for pattern, commands in PRINTED_BY.items() if fnmatch.fnmatch(module, pattern))
         for message in messages(ast.parse(path.read_text(encoding="utf-8"))):
             own, others = next((ONLY[module, f] for f in FLAG.findall(message) if (module, f) in ONLY), usual)
-            printed = {command: message for command in own.split()}
+            printed = dict.fromkeys(own.split(), message)
             printed |= {command: flags[command].explained(message) for command in others.split()}
             faults += [(module, name, text) for name, text in printed.items() if flags[name].lacking(text)]
             checked += len(printed)
@@ -101,7 +101,9 @@ def test_the_flags_in_every_message_can_be_found_from_the_commands_that_print_it
 
 @pytest.mark.parametrize("name", GROUP.commands)
 def test_a_commands_own_messages_name_its_own_flags(name):
-    (function,) = [each.callback for each in app.registered_commands if each.callback.__name__ == name.replace("-", "_")]
+    (function,) = [
+        each.callback for each in app.registered_commands if each.callback.__name__ == name.replace("-", "_")
+    ]
     source = ast.parse(inspect.getsource(function))
     assert [text for text in messages(source) if Flags(GROUP, name).lacking(text)] == []
 
@@ -117,7 +119,8 @@ def test_a_stored_warning_says_which_command_has_its_flags(command, root, run, t
 
 
 @pytest.mark.parametrize(
-    ("error", "cause"), [(MemoryError(), "not enough memory"), (OSError(errno.ENOSPC, "No space"), "No space")]
+    ("error", "cause"),
+    [(MemoryError(), "not enough memory"), (OSError(errno.ENOSPC, "No space"), "No space")],
 )
 def test_exhausted_memory_or_disk_gets_one_message(command, monkeypatch, error, cause):
     def exhausted(*_, **__):

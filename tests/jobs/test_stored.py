@@ -65,6 +65,13 @@ def test_a_version_2_joint_run_opens_whole_and_saves_again(root, tmp_path, monke
     np.testing.assert_array_equal(alone.memory, run.physical.idata["last_close"]["y"])
 
 
+def test_a_folder_with_a_version_1_record_of_its_files_opens(root):
+    recorded, plain = (
+        mb.load_physical_run(root / "tests/stored" / name / "physical") for name in ("files-v1", "v1")
+    )
+    assert recorded.summary == plain.summary and recorded.filtered.identical(plain.filtered)
+
+
 def test_a_version_1_study_is_continued_without_repeating_it(root, tmp_path):
     folder = shutil.copytree(root / "tests" / "stored" / "v1" / "sbc", tmp_path / "sbc")
     fitted, simulated = (root / "inference" / name for name in ("wrong_errors.toml", "index_like.toml"))

@@ -210,6 +210,14 @@ def test_a_batch_rerun_mends_its_dates_and_passes_over_other_runs(
     assert again["dates"] == first["dates"] and again["table"].equals(first["table"])
 
 
+def test_dates_that_the_files_lack_stay_in_the_table(days, run, tmp_path):
+    days(run.surface)
+    later = dataclasses.replace(run.surface, quoted_at="2024-01-03 16:00")
+    for _ in range(2):
+        assert [row["date"] for row in days(later)["dates"]] == ["2024-01-02", "2024-01-03"]
+        (tmp_path / "out" / "dates.json").unlink()
+
+
 def test_a_date_with_a_file_of_the_users_in_its_way_fails_before_any_work(days, in_process, run, tmp_path):
     (own := tmp_path / "out" / "2024-01-02" / "summary.json").parent.mkdir(parents=True)
     own.write_text("mine")

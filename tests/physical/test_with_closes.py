@@ -122,7 +122,9 @@ def test_batch_skips_a_date_only_if_its_closes_are_the_same(root, joint, closes,
     revised = closes.where(closes.index != closes.index[50], 1.002 * closes.iloc[50])
     finished = [is_finished(own) for own in (closes, closes[:-2], revised, None)]
     assert finished == [True, True, False, False]
-    table = batch._collect(tmp_path, {})["table"].set_index("quantity")["median"]
+    table = batch._collect(tmp_path, {}, DateJob(joint.spec, Options(), closes), [folder.name])[
+        "table"
+    ].set_index("quantity")["median"]
     month = joint.analyses["wedge"]["variance_premium"]["at_30_days"]["difference"]
     assert table["variance_premium_30_days"] == month["median"]
 
