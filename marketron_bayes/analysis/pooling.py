@@ -4,6 +4,9 @@ The hypothesis is that k = mu on every date, and each date has parameters of its
 multiply their Bayes factors. But a model that misses one day's smile misses the next day's in much the same way,
 so n dates count as n^2 / (the sum of the correlations between their misfits): as n if those are unrelated, and as
 one if they are all alike. The pooled log Bayes factor is that count times the dates' mean.
+
+A date on which the quotes leave a rate at its prior gets no verdict of its own, since its factor measures that prior.
+It is left out here too: adding up such factors would only count the prior several times.
 """
 
 from typing import Any
@@ -11,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from marketron_bayes.analysis import rival_models
+from marketron_bayes.analysis.words import listing
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.spec import Errors
@@ -54,6 +58,9 @@ def _correlation(one: np.ndarray, other: np.ndarray) -> float:
 
 def pooled(tests: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """From the results of `equilibrium` by date, on at least two runs that keep the signal."""
+    unseen = {date: test["prior_dominated"] for date, test in tests.items() if test.get("prior_dominated")}
+    measured = {date: test for date, test in tests.items() if date not in unseen}
+    tests = measured or tests  # With no measured date, the factors are still shown, but give no verdict.
     count, misfits = len(tests), [np.array(test["misfit"], dtype=float) for test in tests.values()]
     correlations = np.array([[_correlation(one, other) for other in misfits] for one in misfits])
     effective, rows = count**2 / correlations.sum(), []
@@ -67,7 +74,11 @@ def pooled(tests: dict[str, dict[str, Any]]) -> dict[str, Any]:
         "dates": list(tests),
         "effective_dates": effective,
         "correlations": correlations,
+        "prior_dominated_dates": list(unseen),
     }
+    if not measured:
+        for judged in (result, *result["degrees"]):
+            judged["verdict"] = "undetermined"
     opening = {
         "equilibrium": "Equilibrium: together the dates favour k = mu.",
         "driven": "Driven: together the dates are against k = mu.",
@@ -78,9 +89,19 @@ def pooled(tests: dict[str, dict[str, Any]]) -> dict[str, Any]:
         f"The {count} dates count as {effective:.1f} independent ones, since their misfits have a mean correlation "
         f"of {(correlations.sum() - count) / (count**2 - count):.2f}. That assumes that the errors which the fit "
         "absorbs are as alike from date to date as those which it leaves."
+        if count > 1
+        else f"That is the evidence of {next(iter(tests))} alone."
     )
     opposed = {"equilibrium", "driven"} <= {test["verdict"] for test in tests.values()}
     warnings = [
         "Some dates favour k = mu and others reject it, so one verdict describes them badly."
     ] * opposed
+    if unseen:
+        rates = listing(sorted({name for names in unseen.values() for name in names}))
+        outcome = (
+            "the pool leaves that out"
+            if measured
+            else "the pooled factors rest on that prior and give no verdict"
+        )
+        warnings.append(f"On {listing(list(unseen))} the quotes leave {rates} at the prior, so {outcome}.")
     return {"conclusion": [signal, f"{opening} {degrees}", sharing], "warnings": warnings} | result

@@ -66,6 +66,20 @@ def test_dates_add_evidence_only_as_far_as_their_errors_differ():
     assert apart["effective_dates"] > 3 and apart["verdict"] == "driven"
 
 
+def test_dates_whose_rate_is_at_its_prior_add_no_evidence():
+    tests = week(0.0)
+    for measured in (2, 1, 0):
+        for test in list(tests.values())[measured:]:
+            test["prior_dominated"] = ["k"]
+        result = pooling.pooled(tests)
+        assert (
+            result["prior_dominated_dates"] == list(tests)[measured:] and "leave k" in result["warnings"][0]
+        )
+        assert result["verdict"] == "undetermined" and result["dates"] == list(tests)[: measured or None]
+    assert result["degrees"][1]["log_bayes_factor_equal"] < -2, "that would have been a verdict"
+    assert {row["verdict"] for row in result["degrees"]} == {"undetermined"}
+
+
 def test_the_correlation_of_the_errors_is_recovered():
     counts = [pooling.pooled(week(0.6, seed))["effective_dates"] for seed in range(20)]
     assert np.mean(counts) == pytest.approx(5 / (1 + 4 * 0.6), rel=0.12)
