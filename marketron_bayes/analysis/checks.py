@@ -54,24 +54,34 @@ def leave_expiry_out(run: Calibration) -> dict[str, Any]:
 
 
 def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
-    """How far each marginal moves when the prior, or the likelihood, is raised to a power near 1."""
+    """How far each marginal moves when the prior, or the likelihood, is raised to a power near 1.
+
+    That depends on the coordinates. The finding is made in normal scores, because in a parameter's own units no power
+    changes a uniform prior. The figures in those units stand beside it, since ArviZ's `psense` gives them.
+    """
     scores, powers = draws.scores, (0.99, 1.01)
-    components = {
-        "prior": -(scores**2).sum(axis=-1) / 2,
-        "likelihood": draws.group("sample_stats")["joint_log_likelihood"],
-    }
-    weights = {
-        part: [pareto_smooth((power - 1) * log)[0].reshape(log.shape) for power in powers]
-        for part, log in components.items()
-    }
+
+    def weights(log_density: np.ndarray) -> list[np.ndarray]:
+        return [pareto_smooth((power - 1) * log_density)[0].reshape(log_density.shape) for power in powers]
+
+    def sensitivity(marginal: np.ndarray, pair: list[np.ndarray]) -> float:
+        return float(array_stats.power_scale_sense(marginal, pair[0], pair[1], *powers))
+
+    prior = weights(-(scores**2).sum(axis=-1) / 2)
+    prior_own_units = weights(np.sum(list(draws.space.log_priors(draws.values).values()), axis=0))
+    likelihood = weights(draws.group("sample_stats")["joint_log_likelihood"])
     table = {}
     for index, name in enumerate(draws.space.names[: draws.space.priced]):
         row: dict[str, Any] = {
-            part: float(array_stats.power_scale_sense(scores[..., index], pair[0], pair[1], *powers))
-            for part, pair in weights.items()
+            "prior": sensitivity(scores[..., index], prior),
+            "likelihood": sensitivity(scores[..., index], likelihood),
         }
         finding = "prior and data both matter" if row["likelihood"] >= SENSITIVE else "the prior decides"
-        table[name] = row | {"finding": finding if row["prior"] >= SENSITIVE else "insensitive to the prior"}
+        table[name] = row | {
+            "finding": finding if row["prior"] >= SENSITIVE else "insensitive to the prior",
+            "prior_own_units": sensitivity(draws.values[name], prior_own_units),
+            "likelihood_own_units": sensitivity(draws.values[name], likelihood),
+        }
     return table
 
 

@@ -1,6 +1,6 @@
 """Runs of different specs on the same quotes, side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,19 +8,35 @@ import numpy as np
 from marketron_bayes.analysis.checks import leave_expiry_out, leave_one_out
 from marketron_bayes.analysis.origins import freedoms
 from marketron_bayes.analysis.words import listing
+from marketron_bayes.dynamics.parameter_table import STAND_INS
 from marketron_bayes.errors import InputError
+from marketron_bayes.model.spec import Errors, Spec
 from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import Calibration
 from marketron_bayes.storage import plain
 
+ERROR_MODEL = "the error model"
 
-def compare(runs: Mapping[str, Calibration]) -> dict[str, Any]:
+
+def compare(runs: Mapping[str, Calibration] | Sequence[Calibration]) -> dict[str, Any]:
     """Rank named runs by their evidence, or by PSIS-LOO if a cut posterior leaves one without evidence.
 
     Under correlated errors a quote's neighbours predict it whatever the model is, so LOO mostly compares error
     models. The evidence and the RMSE compare fits.
+
+    Args:
+        runs: Calibrations of the same quotes, by name. Those of a list are named `run 1`, `run 2` and so on.
+
+    Returns:
+        `runs`, a row for each, best first; and `freedoms`, what each gains over a run with fewer free parameters.
     """
+    if isinstance(runs, list | tuple):
+        runs = {f"run {number}": run for number, run in enumerate(runs, 1)}
+    if not isinstance(runs, Mapping) or not all(isinstance(run, Calibration) for run in runs.values()):
+        raise InputError(
+            'compare needs calibrations by name, as in {"paper": load_run(a), "index": load_run(b)}.'
+        )
     if len(runs) < 2:
         raise InputError("compare needs at least two different runs.")
     first, reference = next(iter(runs.items()))
@@ -62,9 +78,19 @@ def compare(runs: Mapping[str, Calibration]) -> dict[str, Any]:
             "A cut posterior, or one given closes too, has no evidence to compare. "
             "LOO says little about the fit here: read the RMSE too."
         )
+    specs = {name: run.spec for name, run in runs.items()}
+    leader = rows[0]["run"]
+    if unlike := [name for name in runs if _error_model(specs[name]) != _error_model(specs[leader])]:
+        warnings.append(
+            f"The error model of {listing(unlike)} differs from that of {leader}. That alone can move the evidence "
+            "and LOO by hundreds, so they do not say which dynamics fit better. Read the RMSE, or give every spec the "
+            "same [errors]."
+        )
     conclusion = f"{rows[0]['run']} leads {rows[1]['run']} by {lead:.1f} in {key.replace('_', ' ')}"
+    if rows[1]["run"] in unlike:
+        conclusion += ", but under another error model"
     conclusion += ", which is too little to choose." if lead < 2 else "."
-    steps = _steps({row["run"]: row for row in rows}, free)
+    steps = _steps({row["run"]: row for row in rows}, free, specs)
     words = [conclusion, *map(_step_in_words, steps)]
     result = {"conclusion": words, "warnings": warnings, "ranked_by": key, "runs": rows, "freedoms": steps}
     return Result(plain(result))
@@ -74,39 +100,81 @@ def _fitted(run: Calibration) -> np.ndarray:
     return np.vstack([market.quotes[["T", "strike", "iv"]] for market in (run.surface, run.vix) if market])
 
 
-def _steps(rows: dict[str, dict[str, Any]], free: dict[str, list[str]]) -> list[dict[str, Any]]:
-    """What each run gains over the largest of the runs whose free parameters it includes."""
+def _error_model(spec: Spec) -> list[dict[str, Any]]:
+    """The settings that reach the likelihood of the quotes' errors."""
+
+    def in_use(errors: Errors) -> dict[str, Any]:
+        unused = {
+            "correlated": {"df"},
+            "gaussian": {"df", "degree", "roughness"},
+            "student_t": {"degree", "roughness"},
+        }
+        return errors.model_dump(exclude=unused[errors.model] | {"ceiling"})
+
+    return [in_use(errors) for errors in (spec.errors, spec.vix) if errors]
+
+
+def _other_changes(old: Spec, new: Spec, freed: list[str]) -> list[str]:
+    """In words, how two specs differ beside the parameters that the second frees."""
+
+    def settings(spec: Spec) -> dict[str, Any]:
+        named = {STAND_INS.get(name, name): (name, own) for name, own in spec.settings().items()}
+        return {name: own for name, own in named.items() if "error" not in name and "futures" not in name}
+
+    before, after = settings(old), settings(new)
+    changed = [name for name in after if name in before and name not in freed and before[name] != after[name]]
+    differences = {
+        ERROR_MODEL: _error_model(old) != _error_model(new),
+        "the position size": old.size != new.size,
+        f"the prior or value of {listing(changed or [''])}": bool(changed),
+    }
+    return [words for words, differs in differences.items() if differs]
+
+
+def _steps(
+    rows: dict[str, dict[str, Any]], free: dict[str, list[str]], specs: dict[str, Spec]
+) -> list[dict[str, Any]]:
+    """What each run gains over the largest of the runs whose free parameters it includes.
+
+    A run with the same error model is preferred. Against any other, the change in evidence is withheld.
+    """
     # Where c_x is free, c is no further freedom, and no lost one.
     alike = {"c": "c_x"}
     sets = {run: {alike.get(name, name) for name in names} for run, names in free.items()}
-    steps = []
+    errors, steps = {run: _error_model(spec) for run, spec in specs.items()}, []
     for run in sorted(rows, key=lambda run: len(sets[run])):
-        if simpler := max(
-            (other for other in rows if sets[other] < sets[run]), key=lambda o: len(sets[o]), default=None
-        ):
-            new, old = rows[run], rows[simpler]
-            weighed = None not in (new["log_evidence"], old["log_evidence"])
-            steps.append(
-                {
-                    "run": run,
-                    "over": simpler,
-                    "frees": [name for name in free[run] if alike.get(name, name) not in sets[simpler]],
-                    "rmse_gain": old["rmse_vol_points"] - new["rmse_vol_points"],
-                    "left_out_gain": old["left_out_rmse"] - new["left_out_rmse"],
-                    "log_evidence_gain": new["log_evidence"] - old["log_evidence"] if weighed else None,
-                }
-            )
+        nested = [other for other in rows if sets[other] < sets[run]]
+        if not nested:
+            continue
+        simpler = max(nested, key=lambda other: (errors[other] == errors[run], len(sets[other])))
+        new, old = rows[run], rows[simpler]
+        frees = [name for name in free[run] if alike.get(name, name) not in sets[simpler]]
+        weighed = None not in (new["log_evidence"], old["log_evidence"]) and errors[simpler] == errors[run]
+        steps.append(
+            {
+                "run": run,
+                "over": simpler,
+                "frees": frees,
+                "also_changes": "; ".join(_other_changes(specs[simpler], specs[run], frees)),
+                "rmse_gain": old["rmse_vol_points"] - new["rmse_vol_points"],
+                "left_out_gain": old["left_out_rmse"] - new["left_out_rmse"],
+                "log_evidence_gain": new["log_evidence"] - old["log_evidence"] if weighed else None,
+            }
+        )
     return steps
 
 
 def _step_in_words(step: dict[str, Any]) -> str:
-    gain = step["log_evidence_gain"]
-    return (
-        f"From {step['over']} to {step['run']}, freeing {listing(step['frees'])} changes the RMSE by "
-        f"{-step['rmse_gain']:+.2f} vol points, and by {-step['left_out_gain']:+.2f} on left-out expiries."
-        + (
-            ""
-            if gain is None
-            else f" The log evidence, which also weighs their priors, changes by {gain:+.1f}."
-        )
+    others, gain = step["also_changes"], step["log_evidence_gain"]
+    cause = f"freeing {listing(step['frees'])}"
+    if others:
+        cause += f", together with a change in {others.replace('; ', ' and in ')},"
+    words = (
+        f"From {step['over']} to {step['run']}, {cause} changes the RMSE by {-step['rmse_gain']:+.2f} vol points, "
+        f"and by {-step['left_out_gain']:+.2f} on left-out expiries."
     )
+    if ERROR_MODEL in others:
+        return f"{words} With two error models, the evidence does not say what that freedom is worth."
+    if gain is None:
+        return words
+    return f"{words} The log evidence, which also weighs their priors, changes by {gain:+.1f}."

@@ -15,6 +15,10 @@ from marketron_bayes.runs import results
 Result = dict[str, Any]
 Tables = dict[str, pd.DataFrame]
 LONGEST_TABLE = 40
+POWER_SCALING = (
+    "Power-scaling sensitivity; above 0.05 counts. It depends on the coordinates: the finding is made in normal "
+    "scores, and ArviZ's psense works in each parameter's own units"
+)
 
 
 def short_frames(result: Result) -> Tables:
@@ -111,7 +115,7 @@ def checks_tables(result: Result) -> Tables:
         "How far the options pull the P-block, in standard deviations of its priors": by_name(
             result["physical_conflict"]["pull"]
         ),
-        "Power-scaling sensitivity; above 0.05 counts": by_name(result["power_scaling"]),
+        POWER_SCALING: by_name(result["power_scaling"]),
         "Each expiry, left out": pd.DataFrame(result["left_out_expiries"]["expiries"]),
         "Heston's least-squares parameters": pd.DataFrame(
             [result["heston"]["parameters"]] if result["heston"] else []

@@ -1,6 +1,7 @@
 """identify, wedge, equilibrium, check and compare on a stored run whose truth is known."""
 
 import warnings
+from types import SimpleNamespace
 
 import arviz_stats
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.stats
 import marketron_bayes as mb
 from marketron_bayes.analysis import equilibrium, heston
 from marketron_bayes.analysis.bayes_factor import Estimate
+from marketron_bayes.analysis.checks import power_scaling
 from marketron_bayes.dynamics.potential import potential_slope
 from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.runs.stored import tree_of
@@ -131,10 +133,49 @@ def test_checks_pass_on_the_models_own_quotes_and_loo_is_arvizs(run):
     result = mb.check(run)
     assert result["prior_predictive"]["coverage"] == 1 and result["left_out_expiries"]["coverage"] >= 0.8
     assert not result["physical_conflict"]["warnings"]
-    assert result["power_scaling"]["k"]["prior"] > 2 * result["power_scaling"]["sigma0"]["prior"]
+    assert result["power_scaling"]["k"]["prior"] > 0.05
     with warnings.catch_warnings(action="ignore"):
         peer = arviz_stats.loo(tree_of(run), reff=1.0)
     assert result["loo"]["elpd"] == pytest.approx(peer.elpd, abs=1e-6)
+
+
+def test_power_scaling_flags_a_parameter_at_its_prior_and_clears_one_that_the_data_set(run):
+    """On an exact posterior with many draws: the Monte Carlo error of a short run is near the threshold itself."""
+    space, rng = draws_of(run).space, np.random.default_rng(0)
+    scores, column = rng.standard_normal((4, 4000, len(space.names))), space.names.index("sigma0")
+    white = scores[..., column].copy()
+    scores[..., column] = -0.4 + 0.05 * white
+    statistics = {"joint_log_likelihood": (scores[..., column] ** 2 - white**2) / 2}
+    table = power_scaling(
+        SimpleNamespace(space=space, scores=scores, values=space.values(scores), group=lambda _: statistics)
+    )
+    assert table["k"]["prior"] > 0.05 > table["sigma0"]["prior"]
+    assert (table["k"]["finding"], table["sigma0"]["finding"]) == (
+        "the prior decides",
+        "insensitive to the prior",
+    )
+
+
+def test_power_scaling_in_own_units_is_what_the_documented_call_gives(run):
+    table = power_scaling(draws_of(run))
+    with warnings.catch_warnings(action="ignore"):
+        for part in ("prior", "likelihood"):
+            peer = arviz_stats.psense(run.to_idata(likelihood="joint"), var_names=list(table), group=part)
+            for name, row in table.items():
+                assert row[f"{part}_own_units"] == pytest.approx(float(peer[name]), rel=0.02), (part, name)
+
+
+@pytest.mark.parametrize(("errors", "gain"), [({}, 107.0), ({"df": 9.0}, 107.0), ({"degree": 4}, None)])
+def test_compare_credits_no_freedom_with_another_error_models_evidence(run, run_folder, errors, gain):
+    fewer = mb.load_run(run_folder)
+    spec = run.spec.with_parameters(k=2.0).as_dict()
+    tree_of(fewer).attrs["spec"] = mb.load_spec(spec | {"errors": spec["errors"] | errors}).to_toml()
+    fewer.summary["log_evidence"] -= 107.0
+    result = mb.compare([fewer, run])
+    (step,) = result["freedoms"]
+    assert step["frees"] == ["k"] and step["log_evidence_gain"] == (gain and pytest.approx(gain))
+    for words in (result["conclusion"][0], result["conclusion"][1], str(result["warnings"])):
+        assert ("error model" in words) == (gain is None)
 
 
 def test_the_heston_yardstick_recovers_a_heston_surface(small_surface):
