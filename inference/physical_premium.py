@@ -3,10 +3,11 @@
     python inference/physical_premium.py --markets 40
     python inference/physical_premium.py --markets 2 --exact
 
-Each market has index-like parameters of its own, five years of closes, and three chains of 30 quotes on its last day:
+Each market has index-like parameters of its own, five years of closes, and four chains of 30 quotes on its last day:
 
     zero       priced with the very dynamics of the closes, and no price of risk
     premium    with a Sharpe ratio near 1 and a memory half as fast, but the same volatility and rho
+    level      with the same sigma(y) and rho, but a memory that rests 0.2 higher
     different  with 1.6 times the vol of vol, and rho higher by 0.2
 
 Both posteriors are Laplace's approximations, at the mode that a search from the truth finds. --exact repeats each case
@@ -30,6 +31,7 @@ from marketron_bayes.market.smiles.vix import HORIZON
 from marketron_bayes.model.history.returns import HistoryProblem
 from marketron_bayes.model.history.today import last_memory
 from marketron_bayes.model.history.window import as_history
+from marketron_bayes.model.joint import resting_at
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.space import Space
 from marketron_bayes.model.synthetic import QUOTED_AT
@@ -61,9 +63,12 @@ def market(rng: np.random.Generator) -> tuple[mb.Params, pd.Series]:
 
 
 def cases(p: mb.Params) -> dict[str, mb.Params]:
+    rest = p.alpha / (2 * p.beta) + 0.2  # from the memory of least volatility
+    tilt = rest / np.sqrt(rest**2 + 1 / p.beta - (p.alpha / (2 * p.beta)) ** 2)
     return {
         "zero": p,
         "premium": p.replace(fbar=0.12, mu=p.mu / 2),
+        "level": p.replace(**{name: float(value) for name, value in resting_at(vars(p), tilt).items()}),
         "different": p.replace(alpha=1.6 * p.alpha, beta=1.6**2 * p.beta, rho=p.rho + 0.2),
     }
 
@@ -119,7 +124,7 @@ def study(index: int, seed: int, exact: bool) -> list[dict]:
             run = mb.calibrate(surface, SPEC, physical_run=measured, **options)
             results["exact"] = mb.wedge(run, horizon=HORIZON)["variance_premium"], mb.agreement(run)
         rows += [
-            row | {"method": method, "p_value": test["p_value"]} | found["at_30_days"]["difference"]
+            row | {"method": method, "verdict": test["verdict"]} | found["at_30_days"]["difference"]
             for method, (found, test) in results.items()
         ]
     return rows
@@ -139,10 +144,11 @@ def main() -> None:
         rows += (own := study(index, args.seed, args.exact))
         print(pd.DataFrame(own).round(3).to_string(header=not index, index=False), file=sys.stderr)
     table = pd.DataFrame(rows).eval(
-        "covered = lower <= truth <= upper\nwidth = upper - lower\nerror = median - truth\nflagged = p_value < 0.05"
+        "covered = lower <= truth <= upper\nwidth = upper - lower\nerror = median - truth"
     )
+    table["conflict"], table["borderline"] = (table["verdict"] == name for name in ("conflict", "borderline"))
     means = table.groupby(["case", "method"], sort=False)[
-        ["truth", "covered", "width", "error", "flagged"]
+        ["truth", "covered", "width", "error", "conflict", "borderline"]
     ].mean()
     print(means.round(2).to_string())
     print(f"Standard error of a 90% coverage: {(0.09 / args.markets) ** 0.5:.2f}")

@@ -15,12 +15,12 @@ from marketron_bayes.market.smiles.vix import HORIZON
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.log_contract import mean_variance
+from marketron_bayes.pricing.vix_law import CEILING, counted_variance
 from marketron_bayes.runs.draws import band
 from marketron_bayes.runtime import compiled
 
 TERMS = np.array([10, 60, 120, 240, 480, 960]) / 365
 STEPS = 20  # from one term to the next
-WIPED_OUT = 1.0  # the most variance that one step counts: Euler's would go on long after the price is gone
 CRASHES = 0.1  # the share of the variance from strikes below half the forward that draws a warning
 FROM_VIX = 1.0  # and the distance from the chain's own VIX, in vol points
 
@@ -34,8 +34,8 @@ def terms(horizon: float) -> np.ndarray:
 def _accrued(p: Params, times: Array, shocks: Array, carry: Value) -> tuple[Array, Array]:
     """The mean of the integral of sigma^2 up to each term, over antithetic pairs of paths, and its standard error."""
     walk = simulation.paths(p, times, jnp.concatenate([shocks, -shocks], axis=-1), carry=carry)
-    local = jnp.where(walk.alive, variance(p, walk.y), 0.0)
-    steps = jnp.minimum((local[1:] + local[:-1]) / 2 * jnp.diff(times)[:, None], WIPED_OUT)
+    local = counted_variance(p, walk.y, CEILING) / 100**2  # up to the same ceiling as on the options' side
+    steps = (local[1:] + local[:-1]) / 2 * jnp.diff(times)[:, None]
     pairs = jnp.mean(jnp.stack(jnp.split(steps.cumsum(axis=0)[STEPS - 1 :: STEPS], 2, axis=1)), axis=0)
     return pairs.mean(axis=1), pairs.std(axis=1) / pairs.shape[1] ** 0.5
 
@@ -124,9 +124,15 @@ def cautions(premium: dict[str, Any], surface: Surface) -> list[str]:
             f"The model's 30-day volatility is {gap:+.1f} points from the chain's VIX, and "
             "the premium inherits that. A spec that fits the far puts better, such as index, narrows the gap."
         )
-    if (heavy := premium["crash_share"] > CRASHES).any():
-        warnings.append(
-            f"From {premium['t'][heavy.argmax()]:.2f} years on, over {CRASHES:.0%} of the options' variance comes from "
-            "falls of more than half. That is the model's tail, so read the variance premium at shorter terms."
-        )
     return warnings
+
+
+def crash_warnings(premium: dict[str, Any]) -> list[str]:
+    """The terms, if any, at which the options' variance depends on the ceiling that a crash leaves it at."""
+    if not (heavy := premium["crash_share"] > CRASHES).any():
+        return []
+    return [
+        f"From {premium['t'][heavy.argmax()]:.2f} years on, over {CRASHES:.0%} of the options' variance comes from "
+        "falls of more than half. That is the model's tail, and depends on the convention that volatility counts up "
+        f"to {CEILING:.0f}%. Read the variance premium at shorter terms."
+    ]

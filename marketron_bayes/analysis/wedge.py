@@ -250,6 +250,7 @@ def _warnings(result: dict[str, Any], draws: Draws, given: bool) -> list[str]:
             if fixed
             else f"The options leave {name} at its prior, so that side of the wedge comes from the prior."
         )
+    warnings += premium.crash_warnings(result["variance_premium"])
     if closes := draws.run.physical:
         warnings += _on_closes(draws, closes, given) + premium.cautions(
             result["variance_premium"], draws.run.surface

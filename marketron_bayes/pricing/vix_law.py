@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from marketron_bayes.arrays import ByMaturity, Either, Field, Scalar
+from marketron_bayes.arrays import ByMaturity, Either, Field, Numbers, Scalar
 from marketron_bayes.dynamics.coefficients import variance
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.pricing.memory_axis import reach
@@ -58,24 +58,25 @@ class Law(NamedTuple):
         )
 
 
-def _counted_variance(p: Params, y: Field, ceiling: Scalar) -> Field:
+def counted_variance(p: Params, y: Numbers, ceiling: Scalar) -> Array:
     """sigma^2 in squared index points, levelling off smoothly at the ceiling."""
     square = 100**2 * variance(p, y)
     return square / jnp.sqrt(jnp.hypot(1.0, (square / ceiling**2) ** 2))
 
 
-def _markets(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity) -> Maturities:
+def markets(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity) -> Maturities:
+    """These maturities, with the scale of the price axis that suits a claim on the volatility."""
     x_variance = reach(p, T).x_variance
     return Maturities(T, r, q, jnp.sqrt(x_variance / (1 + x_variance / WIDEST**2)))
 
 
 def _index(strip: Equation, ceiling: Scalar) -> Field:
-    accrued = strip.accrued(_counted_variance(strip.p, strip.grid.y, ceiling))
+    accrued = strip.accrued(counted_variance(strip.p, strip.grid.y, ceiling))
     return jnp.sqrt(jnp.clip(accrued / WINDOW, 0.01, ceiling**2))
 
 
 def law(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity, ceiling: Scalar, grid: Grid) -> Law:
-    later = _markets(p, T + WINDOW, r, q)
+    later = markets(p, T + WINDOW, r, q)
     claim = Equation(p, later, grid.resolution, during=(0 * T, T))
     logs = jnp.log(_index(Equation(p, later, grid.window, during=(T, later.T)), ceiling))
     mass = claim.density(claim.readout())
@@ -90,7 +91,7 @@ def law(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity, ceiling: Scalar,
 
 def today(p: Params, x_0: Scalar, r: Scalar, q: Scalar, ceiling: Scalar, grid: Grid) -> Scalar:
     """The VIX now, when the log price is `x_0` above the level at which the potential is centred."""
-    at = _markets(p, *(jnp.reshape(value, 1) for value in (WINDOW, r, q)))
+    at = markets(p, *(jnp.reshape(value, 1) for value in (WINDOW, r, q)))
     strip = Equation(p, at, grid.window, x_0, during=(0 * at.T, at.T))
     return (strip.readout() * _index(strip, ceiling)).sum()
 

@@ -11,12 +11,14 @@ import marketron_bayes as mb
 from marketron_bayes.analysis import grounds, premium
 from marketron_bayes.analysis.agreement import compared
 from marketron_bayes.analysis.invariants import invariants, with_resting_level
-from marketron_bayes.analysis.measures import Pairs
+from marketron_bayes.analysis.measures import Pairs, at_row
+from marketron_bayes.dynamics import simulation
 from marketron_bayes.dynamics.coefficients import market_price_of_risk, variance
 from marketron_bayes.model.history.filter import filter_memory
 from marketron_bayes.model.history.returns import HistoryProblem
 from marketron_bayes.model.history.today import last_memory
 from marketron_bayes.model.space import completed
+from marketron_bayes.pricing import log_contract
 from marketron_bayes.report import answers, closes_page
 from marketron_bayes.runs.stored import history_of, hold, tree_of
 
@@ -56,6 +58,29 @@ def test_both_sides_of_the_premium_have_their_closed_form(small_surface, physica
     implied, expected = (100 * expected_variance(p, 30 / 365) ** 0.5 for p in (RISKLESS, physical))
     assert result["at_30_days"]["difference"]["median"] == pytest.approx(implied - expected, abs=0.1)
     assert 0.4 < np.mean(drawn["physical"].std(axis=0)[1:] / result["monte_carlo_error"][1:]) < 1.8
+
+
+# Near a fit of the spec index to a nervous market, without a price of risk. A fall can end in a crash to zero.
+CRASHING = RISKLESS.replace(
+    sigma0=0.05, alpha=25.3, beta=170.0, mu=80.0, rho=-0.68, c_x=0.0, c_y=-36.0, y_0=1.565, power=1.83
+)
+
+
+def test_a_crash_counts_up_to_the_ceiling_on_both_sides():
+    p, T = at_row(columns(CRASHING, 1), 0), 0.45
+    priced, crashes = np.asarray(log_contract.mean_variance(p, T, 0.02, 0.01))
+    times, rng = np.linspace(0, T, 201), np.random.default_rng(0)
+    walk = simulation.paths(p, times, rng.standard_normal((200, 2, 20_000)), carry=0.01)
+    by_path = np.minimum(variance(p, walk.y), 3.0**2).mean(axis=0)
+    assert priced == pytest.approx(by_path.mean(), abs=3 * by_path.std() / len(by_path) ** 0.5)
+    physical = premium.physical_variance(p, premium.terms(T)[1:], 8192, 0.01, rng)[0][-1]
+    assert physical == pytest.approx(priced, rel=0.15), "with no price of risk there is no premium"
+    assert crashes > 0.15 * priced
+
+
+def test_a_term_that_rests_on_crashes_is_warned_of_without_closes(run, monkeypatch):
+    monkeypatch.setattr(premium, "mean_variance", lambda _, T, *rates: [0.04, 0.02 * T])
+    assert any("From 0.33 years on" in warning for warning in mb.wedge(run, draws=20)["warnings"])
 
 
 def test_a_price_of_risk_makes_a_premium_of_the_leverage_effects_sign(small_surface):
