@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from marketron_bayes.analysis import contracts
+from marketron_bayes.analysis.positions import position_premiums
 from marketron_bayes.analysis.vix_fit import beside_market
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.coefficients import volatility
@@ -16,28 +17,26 @@ from marketron_bayes.dynamics.params import Params, among, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.load import Source, load_vix_surface
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model.error_surface import draw_errors
+from marketron_bayes.model.error_surface import draw_errors, extrapolation_factors
 from marketron_bayes.model.spec import Vix
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import accurate, black, valuation
-from marketron_bayes.pricing.accurate import STRIKE_BLOCK
+from marketron_bayes.pricing.log_contract import mean_variance
+from marketron_bayes.pricing.vix_law import CEILING
 from marketron_bayes.runs.draws import Draws, band, draws_of
 from marketron_bayes.runs.stored import Calibration, keep
 from marketron_bayes.runtime import cache_compiled_code
 
 VIX_HORIZON = 30 / 365
 ERRORS_PER_DRAW = 20
-PREMIUM_DRAWS = 9
 LARGE_POSITION = 100.0
 GREEKS = ("delta", "gamma", "correlation_hedge", "hedge")
 
 
 def valued_at(points: list[Params], T: float, k: np.ndarray, market: dict[str, float]) -> valuation.Valuation:
     """`valuation.value` with a leading axis over draws."""
-    padded = np.pad(k, (0, -len(k) % STRIKE_BLOCK))
-    rows = in_threads(lambda p: valuation.value(p, np.float64(T), padded, market["r"], market["q"]), points)
-    stacked = [np.array(field) for field in zip(*rows, strict=True)]
-    return valuation.Valuation(*(field[:, : len(k)] for field in stacked[:5]), *stacked[5:])
+    rows = in_threads(lambda p: valuation.value(p, np.float64(T), k, market["r"], market["q"]), points)
+    return valuation.Valuation(*(np.array(field) for field in zip(*rows, strict=True)))
 
 
 def option_draws(
@@ -68,28 +67,10 @@ def option_draws(
     return draws | {"hedge": draws["delta"] + draws["correlation_hedge"]}, valued
 
 
-def model_vix(points: list[Params], market: dict[str, float]) -> np.ndarray:
-    """100 sqrt(-2 E[log(S_T / F)] / T) at 30 days, for each draw: what the VIX's strip of options replicates."""
-    valued = valued_at(points, VIX_HORIZON, np.zeros(1), market)
-    return 100 * np.sqrt(-2 * (valued.mass * valued.x).sum(axis=1) / VIX_HORIZON)
-
-
-def _premiums(
-    points: list[Params], options: pd.DataFrame, baskets: np.ndarray, market: dict[str, float], size: float
-) -> dict[str, np.ndarray]:
-    """The writer's and the buyer's price of each basket (basket, option) less its marginal price."""
-    extra = (0, -len(options) % STRIKE_BLOCK)
-    T = np.float64(options["T"].iloc[0])
-    k = np.pad(np.log(options["strike"].to_numpy() / market["forward"]), extra)
-    few = points[:: max(1, len(points) // PREMIUM_DRAWS)][:PREMIUM_DRAWS]
-
-    def premium(basket: np.ndarray, held: float) -> float:
-        terms = T, k, np.pad(basket, extra), market["r"], market["q"], held
-        each = in_threads(lambda p: float(valuation.risk_premium(p, *terms)), few)
-        return market["discount"] * market["forward"] * float(np.median(each))
-
-    sides = {"writer_price": float(size), "buyer_price": -float(size)}
-    return {name: np.array([premium(basket, held) for basket in baskets]) for name, held in sides.items()}
+def model_vix(points: list[Params], market: dict[str, float], ceiling: float = CEILING) -> np.ndarray:
+    """The root of the expected variance over 30 days, for each draw: what the VIX's strip of options replicates."""
+    variances = in_threads(lambda p: mean_variance(p, VIX_HORIZON, market["r"], market["q"], ceiling), points)
+    return 100 * np.sqrt(np.array(variances)[:, 0])
 
 
 def _density(valued: valuation.Valuation, T: float, market: dict[str, float]) -> dict[str, Any]:
@@ -134,45 +115,72 @@ def with_model_error(
     fitted = draws.vols.reshape(-1, len(surface))[draws.rows(count)]
     values = {name: column[again] for name, column in draws.flat(count).items()}
     errors = draw_errors(surface, draws.run.spec.errors, fitted[again], values, T, k, rng)
-    vols = np.maximum(own["iv"][again] + errors, 1e-4)
+    vols = np.maximum(own["iv"][again] + errors, 1e-4) * extrapolation_factors(surface, T, k, len(again), rng)
     time_value = np.nan_to_num(discount * forward * black.otm_price(k, vols * np.sqrt(T)))
     return {"iv": vols, "price": time_value + own["intrinsic"]}
+
+
+def _priced(
+    draws: Draws, count: int, options: pd.DataFrame
+) -> tuple[dict[str, np.ndarray], list[dict[str, Any]], list[np.ndarray]]:
+    """What `priced` gives, and at each expiry the scale of each draw's price axis."""
+    surface, points, parts, densities, scales = draws.run.surface, points_of(draws, count), [], [], []
+    for T, group in options.groupby("T"):
+        market = contracts.market_at(surface, T)
+        own, valued = option_draws(points, group, surface.spot, market)
+        parts.append(own)
+        densities.append(_density(valued, T, market))
+        scales.append(valued.scale)
+    joined = {name: np.concatenate([own[name] for own in parts], axis=-1) for name in parts[0]}
+    return joined, densities, scales
 
 
 def priced(
     draws: Draws, count: int, options: pd.DataFrame
 ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
     """The `option_draws` of options that are sorted by `T`, and the density at each of their expiries."""
-    surface, points, parts, densities = draws.run.surface, points_of(draws, count), [], []
-    for T, group in options.groupby("T"):
-        market = contracts.market_at(surface, T)
-        own, valued = option_draws(points, group, surface.spot, market)
-        parts.append(own)
-        densities.append(_density(valued, T, market))
-    return {name: np.concatenate([own[name] for own in parts], axis=-1) for name in parts[0]}, densities
+    return _priced(draws, count, options)[:2]
 
 
 def _positions(
-    draws: Draws, count: int, options: pd.DataFrame, size: float
+    draws: Draws,
+    count: int,
+    options: pd.DataFrame,
+    own: dict[str, np.ndarray],
+    scales: list[np.ndarray],
+    size: float,
+    is_book: bool,
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """The `_premiums` of each option, and of the whole portfolio, which is netted within each expiry."""
+    """The `position_premiums` of each option, and of the whole portfolio, which is netted within each expiry."""
     points, parts = points_of(draws, count), []
-    for T, group in options.groupby("T"):
-        baskets = np.vstack([np.eye(len(group)), group["quantity"]])
-        parts.append(_premiums(points, group, baskets, contracts.market_at(draws.run.surface, T), size))
-    each = {name: np.concatenate([part[name][:-1] for part in parts]) for name in parts[0]}
-    return each, {name: sum(part[name][-1] for part in parts) for name in parts[0]}
+    vols = pd.DataFrame(own["iv"]).median().to_numpy()  # over the draws that resolve each option
+    for (T, group), scale in zip(options.assign(vol=vols).groupby("T"), scales, strict=True):
+        market = contracts.market_at(draws.run.surface, T)
+        k = np.log(group["strike"].to_numpy(float) / market["forward"])
+        quantities = group["quantity"].to_numpy(float) if is_book else None
+        parts.append(
+            position_premiums(points, scale, T, k, group["vol"].to_numpy(), quantities, market, size)
+        )
+    each = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
+    return each, {name: sum(part[1][name] for part in parts) for name in each}
 
 
 def _described(
     own: dict[str, np.ndarray], erring: dict[str, np.ndarray], premiums: dict[str, Any]
 ) -> dict[str, Any]:
-    """One option or portfolio, from its draws."""
+    """Bands from draws (draw, ...): of a portfolio, or of many options at once."""
     return (
         {name: band(own[name]) | {"with_model_error": band(erring[name])} for name in erring}
         | {name: band(own[name]) for name in GREEKS}
-        | {name: np.median(own["price"]) + premium for name, premium in premiums.items()}
+        | {name: np.median(own["price"], axis=0) + premium for name, premium in premiums.items()}
     )
+
+
+def _of_option(described: Any, index: int) -> Any:
+    """One option's entries of what `_described` gave for many."""
+    if isinstance(described, dict):
+        return {name: _of_option(part, index) for name, part in described.items()}
+    return float(described[index])
 
 
 def points_of(draws: Draws, count: int) -> list[Params]:
@@ -216,16 +224,17 @@ def predict(
     vix = None if vix is None else load_vix_surface(vix, beside=surface)
     cache_compiled_code()
     options = options.sort_values("T", kind="stable")
-    own, densities = priced(posterior, draws, options)
+    own, densities, scales = _priced(posterior, draws, options)
     erring = with_model_error(posterior, options, own, np.random.default_rng(seed))
-    premiums, total_premiums = _positions(posterior, draws, options, size)
-    rows = []
+    premiums, total_premiums = _positions(posterior, draws, options, own, scales, size, portfolio is not None)
+    described, rows = _described(own, erring, premiums), []
+    forwards = {T: contracts.market_at(surface, T)["forward"] for T in options["T"].unique()}
     for i, option in enumerate(options.to_dict("records")):
-        forward = contracts.market_at(surface, option["T"])["forward"]
+        forward = forwards[option["T"]]
         outside = extrapolation(surface, option["T"], np.log(option["strike"] / forward))
-        columns = ({name: part[name][..., i] for name in part} for part in (own, erring, premiums))
-        rows.append(option | {"forward": forward, "extrapolates": outside} | _described(*columns))
-    today = band(model_vix(points_of(posterior, draws), contracts.market_at(surface, VIX_HORIZON)))
+        rows.append(option | {"forward": forward, "extrapolates": outside} | _of_option(described, i))
+    ceiling = (run.spec.vix or Vix()).ceiling
+    today = band(model_vix(points_of(posterior, draws), contracts.market_at(surface, VIX_HORIZON), ceiling))
     result: dict[str, Any] = {
         "size": size,
         "options": rows,
@@ -239,7 +248,7 @@ def predict(
         result["portfolio"] = _described(totals, {"price": erring["price"] @ quantity}, total_premiums)
     words = _in_words(run, result, size * options["quantity"].abs().max())
     if vix is not None:
-        market = beside_market(points_of(posterior, draws), vix, surface, (run.spec.vix or Vix()).ceiling)
+        market = beside_market(points_of(posterior, draws), vix, surface, ceiling)
         seen = (
             "This run fitted VIX quotes, so the test may be in sample."
             if run.vix
@@ -281,7 +290,8 @@ def _in_words(run: Calibration, result: dict[str, Any], position: float) -> dict
     warnings = []
     if count := sum(bool(option["extrapolates"]) for option in options):
         warnings.append(
-            f"{count} of the options lie outside the fitted quotes: they extrapolate, and may err by more."
+            f"{count} of the options lie outside the fitted quotes, so they extrapolate. Read their intervals with "
+            "the model's error: those of the parameters alone are far too narrow there."
         )
     if len(vols) < len(options):
         warnings.append(

@@ -11,6 +11,9 @@ For each posterior draw the residuals at the quotes are known, and they split as
   can know. It is negligible among dense quotes, and grows in gaps and beyond them.
 - Variance does not accrue evenly over weekends, holidays and announcements. An expiry that was not fitted is
   therefore uncertain by one day's variance, at all its strikes alike.
+
+Beyond the fitted expiries the model's own term structure takes over, and the residuals say nothing of its error.
+`extrapolation_factors` adds that error, at the size that real chains show.
 """
 
 import numpy as np
@@ -26,23 +29,36 @@ SMOOTH_REACH = np.array([2.0, 1.5])  # of that field: in at-the-money standard d
 # options must be to share theirs.
 ROUGH_REACH, COINCIDING = 0.5, 0.1
 DAY = 1 / 365
+# The deviation of the error in log vol, for each unit of log maturity beyond the fitted expiries: at the money,
+# and what each standard deviation of the strike adds in quadrature. They are sized on chains of the S&P 500, and
+# inference/extrapolation.py checks them.
+GROWTH_AT_THE_MONEY, GROWTH_IN_THE_WINGS = 0.08, 0.055
+FURTHEST_WING = 5.0  # standard deviations, beyond which it grows no faster
+
+
+def _matern(these: np.ndarray, those: np.ndarray, length: float = 1.0) -> np.ndarray:
+    """Matern's correlation of order 3/2."""
+    distance = np.sqrt(3) * cdist(these, those) / length
+    return (1 + distance) * np.exp(-distance)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """A matrix R with R'R = `covariance`, which may be singular, by Cholesky's method with pivoting."""
+    upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(covariance, tol=1e-12)
+    root = np.zeros_like(covariance)
+    root[:rank, pivots - 1] = np.triu(upper)[:rank]
+    return root
 
 
 def _pinned(quotes: np.ndarray, options: np.ndarray, length: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """Weights (quote, option) that interpolate the quotes, by kriging with a Matern 3/2 kernel of unit length.
+    """Weights (quote, option) that interpolate the quotes, by kriging with a Matern kernel of unit length.
 
-    Second comes the symmetric root of the covariance of what they miss, in a field of unit size and this `length`.
+    Second comes a root of the covariance of what they miss, in a field of unit size and this `length`.
     """
-
-    def correlation(these: np.ndarray, those: np.ndarray, length: float) -> np.ndarray:
-        distance = np.sqrt(3) * cdist(these, those) / length
-        return (1 + distance) * np.exp(-distance)
-
-    among = correlation(quotes, quotes, 1.0) + 1e-10 * np.eye(len(quotes))
-    weights = np.linalg.solve(among, correlation(quotes, options, 1.0))
+    among = _matern(quotes, quotes) + 1e-10 * np.eye(len(quotes))
+    weights = np.linalg.solve(among, _matern(quotes, options))
     both, missed = np.vstack([options, quotes]), np.vstack([np.eye(len(options)), -weights])
-    variances, axes = np.linalg.eigh(missed.T @ correlation(both, both, length) @ missed)
-    return weights, axes * np.sqrt(variances.clip(0)) @ axes.T
+    return weights, _root(missed.T @ _matern(both, both, length) @ missed)
 
 
 def _within(surface: Surface, T: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -75,6 +91,26 @@ def _calendar(surface: Surface, T: np.ndarray, count: int, rng: np.random.Genera
     _, root = _pinned(listed[["T"]].to_numpy() / DAY, maturities[:, None] / DAY)
     size = np.interp(maturities, listed["T"], listed["atm_iv"]) * (np.sqrt(1 + DAY / maturities) - 1)
     return (size * (rng.standard_normal((count, len(maturities))) @ root))[:, position]
+
+
+def extrapolation_factors(
+    surface: Surface, T: np.ndarray, k: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Factors (draw, option) on the vol, which are 1 from the first fitted expiry to the last.
+
+    Beyond them their log is a smooth random field, whose size grows with the distance in log maturity, and faster in
+    the wings.
+    """
+    fitted, factors = surface.column("T"), np.ones((count, len(T)))
+    distance = np.abs(np.log(T / T.clip(fitted.min(), fitted.max())))
+    if (beyond := distance > 0).any():
+        places, position = np.unique(_distances(surface, T[beyond], k[beyond]), axis=0, return_inverse=True)
+        field = rng.standard_normal((count, len(places))) @ _root(_matern(places, places))
+        listed = surface.expiries
+        deviations = np.abs(k) / (np.interp(T, listed["T"], listed["atm_iv"]) * np.sqrt(T))
+        growth = np.hypot(GROWTH_AT_THE_MONEY, GROWTH_IN_THE_WINGS * deviations.clip(max=FURTHEST_WING))
+        factors[:, beyond] = np.exp((growth * distance)[beyond] * field[:, position.ravel()])
+    return factors
 
 
 def draw_errors(

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array, Float
+from scipy.interpolate import make_interp_spline
 
 from marketron_bayes.arrays import Either, Scalar, Strikes
 from marketron_bayes.dynamics.params import Params
@@ -17,6 +19,19 @@ from marketron_bayes.runtime import compiled
 MEDIUM = Resolution(
     PriceAxis(61, -55.0, 30.0, 0.5, 1.0, 2.5), PriceAxis(17, -14.0, 8.0, 0.0, 4.0), 39, 5.2, 32
 )
+
+
+# Payoffs are found for so many strikes at a time, so that one compiled function serves any book.
+STRIKE_BLOCK = 16
+PRICED_STRIKES = 48  # on each side of the forward; the prices of any more are interpolated from so many
+
+
+class Law(NamedTuple):
+    """The index at expiry. Each row of `masses` turns a payoff into one field of a `Valuation`, in their order."""
+
+    masses: Float[Either, "5 x"]
+    x: Float[Either, "x"]
+    scale: Float[Either, ""]
 
 
 class Valuation(NamedTuple):
@@ -33,24 +48,57 @@ class Valuation(NamedTuple):
 
 
 @compiled
-def value(p: Params, T: Scalar, k: Strikes, r: Scalar, q: Scalar) -> Valuation:
+def _law(p: Params, T: Scalar, r: Scalar, q: Scalar) -> Law:
     pde = equation(p, T, r, q, MEDIUM)
     readouts = jnp.stack([pde.readout(order) for order in range(3)] + pde.hidden_readouts())
     masses = lax.map(pde.masses, readouts)[:, 0]
-    prices = masses @ MEDIUM.prices.payoffs(pde.grid.scale[0], k)
-    price, by_x, by_xx, by_y, by_signal = jnp.pad(prices, ((0, 5 - len(prices)), (0, 0)))
-    return Valuation(price, by_x, by_xx, by_y, by_signal, pde.grid.x[0], masses[0], pde.grid.scale[0, 0])
+    return Law(jnp.pad(masses, ((0, 5 - len(masses)), (0, 0))), pde.grid.x[0], pde.grid.scale[0, 0])
+
+
+_block_payoffs = compiled(lambda scale, k: MEDIUM.prices.payoffs(scale, k))
+
+
+def strike_payoffs(scale: Scalar, k: Strikes) -> Float[np.ndarray, "x strike"]:
+    """Out-of-the-money payoffs on the price axis of that `scale`."""
+    blocks = np.pad(k, (0, -len(k) % STRIKE_BLOCK)).reshape(-1, STRIKE_BLOCK)
+    return np.hstack([_block_payoffs(np.float64(scale), block) for block in blocks])[:, : len(k)]
+
+
+def _at_strikes(masses: Float[np.ndarray, "5 x"], scale: Scalar, k: Strikes) -> Float[np.ndarray, "5 strike"]:
+    """`masses` times the payoffs, which are costly. Their product is smooth in the strike, but for a kink at 0."""
+    if len(k) <= PRICED_STRIKES:
+        return masses @ strike_payoffs(scale, k)
+    found = np.empty((len(masses), len(k)))
+    for side in filter(np.any, (k < 0, k >= 0)):
+        strikes, owner = np.unique(k[side], return_inverse=True)
+        if len(strikes) <= PRICED_STRIKES:
+            found[:, side] = (masses @ strike_payoffs(scale, strikes))[:, owner]
+            continue
+        position = np.arcsinh(k[side] / scale)
+        knots = np.linspace(position.min(), position.max(), PRICED_STRIKES)
+        exact = masses @ strike_payoffs(scale, scale * np.sinh(knots))
+        found[:, side] = make_interp_spline(knots, exact, k=5, axis=1)(position)
+    return found
+
+
+def value(p: Params, T: Scalar, k: Strikes, r: Scalar, q: Scalar) -> Valuation:
+    """One solve gives the law of the index, which prices any number of strikes."""
+    masses, x, scale = map(np.asarray, _law(p, T, r, q))
+    price, by_x, by_xx, by_y, by_signal = _at_strikes(masses, scale, k)
+    return Valuation(price, by_x, by_xx, by_y, by_signal, x, masses[0], scale)
 
 
 @compiled
-def risk_premium(
-    p: Params, T: Scalar, k: Strikes, quantities: Strikes, r: Scalar, q: Scalar, size: Scalar
-) -> Scalar:
-    """What the writer of `size` baskets of options asks per basket above its marginal price, undiscounted.
+def risk_premiums(
+    p: Params, payoff: Float[Either, "x"], T: Scalar, r: Scalar, q: Scalar, size: Scalar
+) -> Float[Array, "2"]:
+    """The writer's and the buyer's price of `size` times `payoff`, per unit, less its marginal price; undiscounted.
 
-    Calls and puts of one strike differ by a forward, which is hedged, so they carry the same premium.
+    `payoff` is a sum of `strike_payoffs`. Calls and puts of one strike differ by a forward, which is hedged, so they
+    carry the same premium.
     """
     pde = equation(p, T, r, q, MEDIUM)
-    basket = (MEDIUM.prices.payoffs(pde.grid.scale, k[None]) @ quantities)[..., None]
-    sized, marginal = lax.map(lambda held: pde.prices(basket, held)[0, 0], jnp.stack([size, 0.0]))
-    return sized - marginal
+    prices = lax.map(
+        lambda held: pde.prices(payoff[:, None, None], held)[0, 0], jnp.stack([size, -size, 0.0])
+    )
+    return prices[:2] - prices[2]

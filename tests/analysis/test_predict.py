@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import marketron_bayes as mb
+from marketron_bayes.analysis.positions import SOLVED_STRIKES
 from marketron_bayes.analysis.predict import model_vix, option_draws, points_of
 from marketron_bayes.dynamics.params import NAMES, unchecked
 from marketron_bayes.pricing import accurate, black, valuation
@@ -107,11 +108,31 @@ def test_a_prediction_recovers_the_truth_and_orders_its_prices(run, truth):
         true = float(mb.implied_vols(truth, 0.3, np.log(option["strike"] / option["forward"]), 0.02, 0.01))
         narrow, wide = option["iv"], option["iv"]["with_model_error"]
         assert wide["lower"] < min(true, narrow["lower"]) and max(true, narrow["upper"]) < wide["upper"]
+    for option in result["options"][2:]:
+        narrow, wide = option["iv"], option["iv"]["with_model_error"]
+        assert wide["upper"] - wide["lower"] > max(
+            0.25 * wide["median"], 3 * (narrow["upper"] - narrow["lower"])
+        )
     density = result["densities"][0]
     level, height = np.array(density["level"]), np.array(density["median"])
     assert np.trapezoid(height, level) == pytest.approx(1, abs=0.01)
     assert np.trapezoid(height * level, level) / np.trapezoid(height, level) == pytest.approx(100.3, abs=0.1)
     assert "extrapolate" in result["warnings"][0]
+
+
+def test_a_large_book_takes_few_solves_and_prices_each_leg_as_a_small_one_does(run, monkeypatch):
+    solves, solve = [], valuation.risk_premiums
+    monkeypatch.setattr(valuation, "risk_premiums", lambda *terms: solves.append(1) or solve(*terms))
+    book = pd.DataFrame({"T": 0.3, "strike": np.linspace(78, 114, 800), "type": "put", "quantity": 0.01})
+    large = mb.predict(run, portfolio=book, draws=2)["options"]
+    assert len(solves) == 2 * (SOLVED_STRIKES + 1)
+    rows = [31, 222, 470, 503, 640, 777]
+    for row, alone in zip(rows, mb.predict(run, portfolio=book.iloc[rows], draws=2)["options"], strict=True):
+        for name in ("price", "iv", "delta", "gamma", "hedge"):
+            assert large[row][name]["median"] == pytest.approx(alone[name]["median"], rel=1e-4), name
+        for side in ("writer_price", "buyer_price"):
+            among, own = (each[side] - each["price"]["median"] for each in (large[row], alone))
+            assert among == pytest.approx(own, rel=0.05)
 
 
 def test_a_portfolio_that_is_a_forward_has_no_uncertainty_and_no_premium(run, tmp_path):

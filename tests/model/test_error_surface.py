@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from marketron_bayes.model.error_model import PRICING_ERROR
-from marketron_bayes.model.error_surface import draw_errors
+from marketron_bayes.model.error_surface import draw_errors, extrapolation_factors
 from marketron_bayes.model.spec import Errors
 from marketron_bayes.model.synthetic import build_surface
 
@@ -76,3 +76,12 @@ def test_thin_surfaces_have_errors_too(rows):
     )
     np.testing.assert_allclose(errors.mean(axis=0), 0.01, atol=0.003)
     assert errors.std(axis=0).max() < 2 * SCALE
+
+
+def test_the_error_grows_with_the_distance_from_the_fitted_expiries_and_in_the_wings():
+    T, k = options([0.02, 0.06, 0.3, 0.45, 0.9, 1.8], [-3.0, -2.99, 0.0])
+    logs = np.log(extrapolation_factors(SURFACE, T, k, 4000, np.random.default_rng(0))).reshape(-1, 6, 3)
+    shorter, *fitted, twice, fourfold = logs.std(axis=0)
+    assert not np.any(fitted) and shorter.min() > 0.05
+    np.testing.assert_allclose(fourfold, 2 * twice, rtol=0.06)
+    assert twice[0] > 2 * twice[2] and (logs[:, 4, 0] - logs[:, 4, 1]).std() < 0.05 * twice[0]
