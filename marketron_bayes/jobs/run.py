@@ -16,7 +16,7 @@ from marketron_bayes.report.pages import notebook_html, parameter_frame, report_
 from marketron_bayes.runs.draws import Draws, draws_of, view
 from marketron_bayes.runs.folder import SHORT_WRITE_SECONDS, claim_afresh, locked, run_folder
 from marketron_bayes.runs.labels import labelled
-from marketron_bayes.runs.netcdf import WrongKind, as_idata, checksum
+from marketron_bayes.runs.netcdf import WrongKind, as_idata
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import ANALYSES, REPORT_FILE
 from marketron_bayes.runs.stored import (
@@ -120,7 +120,7 @@ def update_folder(run: Stored, folder: Path, analysis: str | None = None) -> Non
     folder = run_folder(folder)
     with locked(folder, wait=SHORT_WRITE_SECONDS):
         current = type(run)._load(folder)
-        if checksum(tree_of(current), attributes=False) != checksum(tree_of(run), attributes=False):
+        if not tree_of(current).equals(tree_of(run)):
             raise InputError(
                 f"The draws in {folder} were replaced while this command ran, so its result is of the old ones and "
                 "is not stored. Repeat the command."

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.config
-import numpy as np
+import h5py
 import xarray as xr
 
 from marketron_bayes.errors import InputError
@@ -20,6 +20,9 @@ from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import POSTERIOR_FILE
 
 REMEDY = "Restore it from a copy, or compute the run again."
+# The file ends with this label and the SHA-256 of all that precedes it. HDF5 ignores bytes after its own, and the
+# checksum can be verified without HDF5, which some damage sends into an endless loop.
+CHECKSUM_LABEL = b"\nmarketron-bayes sha256 "
 JSON_ATTRIBUTES = ("summary", "surface", "vix", "physical run")
 CONTINUOUS_GROUPS = (
     "posterior",
@@ -43,25 +46,8 @@ def versions() -> dict[str, str]:
     }
 
 
-def checksum(tree: xr.DataTree, *, attributes: bool = True) -> str:
-    """A hash of a tree's arrays and of the text in its `attributes`, which writing and reading it preserves."""
-    texts = {name: text for name, text in tree.attrs.items() if isinstance(text, str) and name != "checksum"}
-    total = hashlib.sha256(json.dumps(texts if attributes else {}, sort_keys=True).encode())
-    for group in sorted(tree.subtree, key=lambda node: node.path):
-        for name, variable in sorted(
-            group.to_dataset(inherit=False).variables.items(), key=lambda item: str(item[0])
-        ):
-            total.update(f"{group.path}/{name}{variable.shape}".encode() + _as_bytes(variable.to_numpy()))
-    return total.hexdigest()
-
-
-def _as_bytes(values: np.ndarray) -> bytes:
-    """Bytes that do not depend on the type in which NetCDF stores the values."""
-    if values.dtype.kind in "biuf":
-        return np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes()
-    if values.dtype.kind in "mM":
-        return values.astype(f"<{values.dtype.kind}8[s]").tobytes()
-    return "\n".join(map(str, values.ravel())).encode()
+def _with_checksum(content: bytes) -> bytes:
+    return content + CHECKSUM_LABEL + hashlib.sha256(content).hexdigest().encode()
 
 
 def write_tree(
@@ -72,12 +58,11 @@ def write_tree(
     What was computed from any earlier draws is removed first, and the files `beside` are written last.
     """
     tree = tree.copy()
-    tree.attrs = {**tree.attrs, "format": kind, "format_version": version}
-    tree.attrs["checksum"] = checksum(tree)
+    tree.attrs = {**tree.attrs, "format": kind, "format_version": version, "ends_with_checksum": 1}
     # In memory first, since HDF5 does not survive a full disk. On a Dask worker xarray would ask the cluster
     # for a lock on that buffer, and fail.
     with dask.config.set(scheduler="threads"):
-        content = bytes(tree.to_netcdf(engine="h5netcdf"))
+        content = _with_checksum(bytes(tree.to_netcdf(engine="h5netcdf")))
     output = OutputFolder(folder)
     output.write({POSTERIOR_FILE: content, **(beside or {})}, remove=derived_files(output))
 
@@ -91,7 +76,13 @@ def read_tree(folder: Path | OutputFolder, *, kind: str, version: int) -> xr.Dat
             raise InputError(f"The run in {folder} is unfinished. Repeat its command with --resume.")
         raise InputError(f"{folder} holds no {POSTERIOR_FILE}. Give the folder of a finished {kind}.")
     content = output.read(POSTERIOR_FILE, REMEDY) if POSTERIOR_FILE in output.checksums else path.read_bytes()
+    altered = InputError(f"{path} is damaged: its content is not what was written. {REMEDY}")
+    body, has_checksum, _ = content.rpartition(CHECKSUM_LABEL)
+    if has_checksum and _with_checksum(body) != content:
+        raise altered
     try:
+        with h5py.File(io.BytesIO(content)) as file:
+            dict(file.attrs)  # if h5netcdf fails on these, it prints a traceback of its own
         with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as opened:
             tree = opened.load()
     except MemoryError:
@@ -104,18 +95,17 @@ def read_tree(folder: Path | OutputFolder, *, kind: str, version: int) -> xr.Dat
             f"{path} has format version {tree.attrs['format_version']}, and this release reads up to "
             f"{version}. Upgrade marketron-bayes."
         )
-    if "format" in tree.attrs and _is_damaged(tree):
-        raise InputError(f"{path} is damaged: its content is not what was written. {REMEDY}")
+    # The mark is dropped, since a copy that the user saves through ArviZ has no checksum.
+    needs_checksum = tree.attrs.pop("ends_with_checksum", False)
+    if not has_checksum and (needs_checksum or _shows_damage(tree)):
+        raise altered
     if found != kind and kind not in tree.attrs:
         raise WrongKind(f"{folder} holds a {found}, but a {kind} is needed here.")
-    tree.attrs.pop("checksum", None)  # it would be wrong in any copy that the user alters and saves
     return tree
 
 
-def _is_damaged(tree: xr.DataTree) -> bool:
-    if "checksum" in tree.attrs:
-        return tree.attrs["checksum"] != checksum(tree)
-    # Releases up to 0.2 stored no checksum. In their files, only the usual damage shows: a stretch of zeros.
+def _shows_damage(tree: xr.DataTree) -> bool:
+    """For files of releases up to 0.2, which have no checksum. Only the usual damage shows: a stretch of zeros."""
     try:
         for name in set(JSON_ATTRIBUTES) & set(tree.attrs):
             json.loads(tree.attrs[name])

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 
 import marketron_bayes as mb
@@ -271,6 +272,17 @@ def test_zeroed_draws_are_noticed_and_can_be_overwritten(run, run_folder, tmp_pa
         mb.load_run(run_folder)
     run.save(run_folder, overwrite=True)
     np.testing.assert_array_equal(mb.load_run(run_folder).params().mu, run.params().mu)
+
+
+def test_the_checksum_at_the_end_of_the_draws_is_required_but_hinders_no_other_reader(run, run_folder):
+    run.save(run_folder, overwrite=True)
+    (run_folder / RECORD_FILE).unlink()
+    path = run_folder / "posterior.nc"
+    with xr.open_datatree(path) as plain:
+        assert plain.equals(tree_of(run))
+    path.write_bytes(path.read_bytes()[:-100] + bytes(100))
+    with pytest.raises(mb.InputError, match="is damaged"):
+        mb.load_run(run_folder)
 
 
 @pytest.mark.parametrize("failing", range(6))
