@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.market.options import Reading, Selection
+from marketron_bayes.market.options import ReadOptions, Selection
 
 if TYPE_CHECKING:
     from marketron_bayes.market.surface import Surface
@@ -28,7 +28,7 @@ Vix = Annotated[
 
 _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
     "Reading the chain": (
-        Reading,
+        ReadOptions,
         {
             "date": (
                 str | None,
@@ -38,7 +38,12 @@ _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
             "underlying": (str | None, "SYMBOL", "Picks one of several underlyings."),
             "expiry": (str | None, "YYYY-MM-DD,...", "The expiry: supplies a missing one, or picks some."),
             "exchange": (str | None, "NAME", "Whose clock and calendar hold, as in XEUR or tokyo."),
-            "columns": (str | None, "MEANING=HEADER,...", "Headers that are not recognised, as in strike=K."),
+            "columns": (
+                list[str] | None,
+                "MEANING=HEADER,...",
+                "Columns by header or position, as in strike=K,bid=#4; for a matrix, strike=rows,T=columns. "
+                "It can be repeated.",
+            ),
             "spot": (float | None, "LEVEL", "The level of the underlying."),
             "rate": (float | None, "DECIMAL", "The interest rate, in place of the one from parity."),
             "dividend_yield": (float | None, "DECIMAL", "For expiries whose forward the file does not give."),
@@ -91,6 +96,8 @@ def with_chain_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> Any:
         chain = {flag.name: arguments.pop(flag.name, flag.default) for flag in flags}
+        if isinstance(chain["columns"], list | tuple):
+            chain["columns"] = ",".join(chain["columns"]) or None
         context = arguments["context"] if "context" in signature.parameters else arguments.pop("context")
         if arguments.get("model"):
             from marketron_bayes.model.spec import load_spec
@@ -139,12 +146,15 @@ def read_vix(files: list[Path] | None, beside: "Surface") -> "Surface | None":
     try:
         return _told(load_vix_surface(files, beside=beside), "future") if files else None
     except InputError as error:
+        needs, _, columns = str(error).partition("\n\n")
         flags = set(re.findall(r"--[a-z-]+", str(error))) - {"--vix"}
         route = (
             f" Such flags go to `marketron-bayes surface --vix {shlex.join(map(str, files or []))}`; save what it "
             "prints, and give that file to --vix."
         )
-        raise InputError(f"In the file of --vix: {error}{route if flags else ''}") from error
+        raise InputError(
+            f"In the file of --vix: {needs}{route if flags else ''}\n\n{columns}".rstrip()
+        ) from error
 
 
 def _told(loaded: "Surface", level: str = "spot") -> "Surface":

@@ -3,8 +3,8 @@
 `load` runs the steps to a surface, of an index's options or of the VIX's, in this order:
 
 1. `quotes/`: `blocks`, `headers`, `titles`, `matrix` and `layout` find the columns; `read` and `units` type them,
-   and `witnesses` compares what is said twice; `narrow` keeps one underlying, `timing` dates it, and `expiries`
+   and `reconcile` compares what is said twice; `subset` keeps one underlying, `timing` dates it, and `expiries`
    gives the maturities. `exchanges` and `clock` have the hours.
 2. `smiles/`: `duplicates`, `cleaning`, `parity`, `forwards`, `spot`, `vix`, `selection` and `plausibility`.
-3. `surface` holds the result, and `export` writes it. Every step sees the user's `options` and the `ledger`.
+3. `surface` holds the result, and `export` writes it. Every step sees the user's `options` and the `log`.
 """

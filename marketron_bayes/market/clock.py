@@ -102,29 +102,44 @@ def last_trading_moment(exchange: Exchange, stamp: pd.Timestamp, *, overnight: b
 
 
 def settlement_time(
-    exchange: Exchange, day: pd.Timestamp, underlying: str = "", *, morning: bool | None = None
+    exchange: Exchange, day: pd.Timestamp, underlying: str = "", *, am_settled: bool | None = None
 ) -> pd.Timestamp:
-    """When an option of that day expires. `morning` says at the open or at the close, where that is known."""
+    """When an option of that day expires. `am_settled` says at the open or at the close, where that is known."""
     opens, closes = hours(exchange, day)
-    if morning is not None or exchange.settles is None:
-        return opens if morning else closes
+    if am_settled is not None or exchange.settles is None:
+        return opens if am_settled else closes
     return min(closes, day + pd.Timedelta(hours=SETTLES_APART.get(underlying, exchange.settles)))
 
 
 @functools.lru_cache(maxsize=4096)
 def monthly_expiry(exchange: Exchange, month: pd.Timestamp) -> pd.Timestamp:
-    """The standard expiry in the month that begins on that day, brought forward if it is a holiday."""
+    """The standard expiry in the month that begins on that day, moved if it is a holiday."""
     week, weekday = exchange.monthly
     days = pd.date_range(month, periods=month.days_in_month)
     if weekday < 0:  # the session before the month's last
         return session_from(exchange, session_from(exchange, days[-1], -1) - DAY, -1)
     if exchange.code == "XNSE" and month >= TUESDAY_EXPIRIES_SINCE:
         weekday = 1
-    return session_from(exchange, days[days.day_of_week == weekday][week - (week > 0)], -1)
+    return session_from(
+        exchange, days[days.day_of_week == weekday][week - (week > 0)], 1 if exchange.postpones else -1
+    )
 
 
 def counted_from(expiry: pd.Series, years: pd.Series) -> pd.Timestamp | None:
-    """The day from which these maturities were counted, if nearly all of them agree on one."""
+    """The day from which these maturities were counted, if nearly all of them agree on one.
+
+    A count to a Saturday expiry is taken to end on the Friday, when the option settles, unless it would then
+    begin on a weekend or disagree with the other expiries.
+    """
+    saturday = is_old_saturday(expiry)
+    if saturday.any():
+        start = _common_start(expiry.mask(saturday, expiry - DAY), years)
+        if start and start.day_of_week < 5:
+            return start
+    return _common_start(expiry, years)
+
+
+def _common_start(expiry: pd.Series, years: pd.Series) -> pd.Timestamp | None:
     known = expiry.notna() & years.notna()
     expiry, days = expiry[known], years[known].clip(-50, 50) * 365.125
     if expiry.empty:
@@ -138,10 +153,13 @@ def counted_from(expiry: pd.Series, years: pd.Series) -> pd.Timestamp | None:
 
 def is_monthly(expiry: pd.Series) -> pd.Series:
     """The third Friday, the Thursday before it (for holidays) or the Saturday after it (before 2015)."""
-    shift = expiry.dt.day_of_week - 4
-    return (shift.abs() <= 1) & (expiry.dt.day - shift).between(15, 21)
+    days = pd.DatetimeIndex(expiry)
+    after_friday = days.day_of_week.to_numpy() - 4
+    friday = days.day.to_numpy() - after_friday
+    return pd.Series((np.abs(after_friday) <= 1) & (friday >= 15) & (friday <= 21), expiry.index)
 
 
 def is_old_saturday(expiry: pd.Series) -> pd.Series:
     """Until 2015, monthlies were dated on the Saturday after they settled."""
-    return (expiry.dt.day_of_week == 5) & (expiry.dt.year <= 2015)
+    days = pd.DatetimeIndex(expiry)
+    return pd.Series((days.day_of_week == 5) & (days.year <= 2015), expiry.index)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from marketron_bayes.errors import InputError
 from marketron_bayes.market import exchanges, jumps, trading_days
-from marketron_bayes.market.options import Reading
+from marketron_bayes.market.options import ReadOptions
 from marketron_bayes.tables import cells, dates
 from marketron_bayes.tables import columns as named_columns
-from marketron_bayes.tables.grids import HEAD, Grid, read_grids
+from marketron_bayes.tables.grids import TOP_ROWS, RawTable, read_grids
 
 # The best header comes first. "zamknicie" is the Polish word once a wrong code page has mangled its accent.
 HEADERS = {
@@ -31,7 +31,7 @@ def load_closes(
     *,
     until: str | dt.date | None = None,
     exchange: str | None = None,
-    columns: dict[str, str] | str | None = None,
+    columns: dict[str, str | int] | str | None = None,
     date_order: str | None = None,
     decimal_mark: str | None = None,
 ) -> pd.Series:
@@ -62,7 +62,7 @@ def load_closes(
         [4990.0, 5010.0]
     """
     market = exchanges.named(exchange) if exchange else None
-    reading = Reading(columns=columns, date_order=date_order, decimal_mark=decimal_mark)
+    reading = ReadOptions(columns=columns, date_order=date_order, decimal_mark=decimal_mark)
     if unknown := set(reading.mapping) - set(HEADERS):
         raise InputError(f"--columns names {min(unknown)!r}; a price history has only date and close.")
     grids = read_grids(source.to_frame("close") if isinstance(source, pd.Series) else source)
@@ -166,25 +166,25 @@ def _is_date(cell: object) -> bool:
     return bool(dates.past_moment(cell, "mdy") or dates.past_moment(cell, "dmy"))
 
 
-def _find_columns(grid: Grid, mapping: dict[str, str]) -> tuple[np.ndarray, np.ndarray] | None:
+def _find_columns(grid: RawTable, mapping: dict[str, str]) -> tuple[np.ndarray, np.ndarray] | None:
     """The cells below the date and close headers. yfinance spreads its header over three rows."""
-    head = [[cells.key(cell) for cell in row] for row in grid.cells[:HEAD]]
+    head = [[cells.key(cell) for cell in row] for row in grid.cells[:TOP_ROWS]]
     filled = [j for j in range(grid.cells.shape[1]) if any(row[j] for row in head)]
 
     def find(meaning: str) -> list[tuple[int, int]]:
         holds = _is_date if meaning == "date" else cells.is_number
         for name in [cells.key(mapping[meaning])] if meaning in mapping else HEADERS[meaning].split():
-            places = [(i, j) for i, row in enumerate(head) for j, cell in enumerate(row) if cell == name]
-            places = [(i, j) for i, j in places if any(map(holds, grid.cells[i + 1 : i + HEAD, j]))]
-            if places and not str(mapping.get(meaning)).startswith("#"):
-                return [place for place in places if place[0] == places[-1][0]]
+            positions = [(i, j) for i, row in enumerate(head) for j, cell in enumerate(row) if cell == name]
+            positions = [(i, j) for i, j in positions if any(map(holds, grid.cells[i + 1 : i + TOP_ROWS, j]))]
+            if positions and not str(mapping.get(meaning)).startswith("#"):
+                return [place for place in positions if place[0] == positions[-1][0]]
         if meaning in mapping:  # It may be a position, and the table may have no header.
             by_position = named_columns.find([""] * grid.cells.shape[1], mapping[meaning])
-            return [(-1, j) for j in by_position if any(map(holds, grid.cells[:HEAD, j]))]
+            return [(-1, j) for j in by_position if any(map(holds, grid.cells[:TOP_ROWS, j]))]
         return []
 
     days, prices = find("date"), find("close")
-    if not days and "date" not in mapping and filled and any(map(_is_date, grid.cells[:HEAD, filled[0]])):
+    if not days and "date" not in mapping and filled and any(map(_is_date, grid.cells[:TOP_ROWS, filled[0]])):
         days = [(-1, filled[0])]
     if days and not prices and "close" not in mapping and len(filled) == 2:
         prices = [(days[0][0], j) for j in filled if j != days[0][1]]

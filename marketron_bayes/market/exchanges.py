@@ -25,7 +25,9 @@ class Exchange:
         settles: When index options settle, if not at the close.
         monthly: The week (-1 is the last) and the weekday on which monthly options expire.
         night: When its overnight session begins and ends.
-        names: Other names for it, and its currency.
+        postpones: Whether an expiry that falls on a holiday moves to the session after, and not the one before.
+        names: Other names for it and for its city.
+        currency: Its currency, if that points to this exchange.
         indices: The tickers of what is traded there.
     """
 
@@ -36,7 +38,9 @@ class Exchange:
     settles: float | None = None
     monthly: tuple[int, int] = (3, FRIDAY)
     night: tuple[float, float] | None = None
+    postpones: bool = False
     names: str = ""
+    currency: str = ""
     indices: str = ""
 
     @property
@@ -53,35 +57,44 @@ DERIBIT = Exchange("DERIBIT", "UTC", "", (0, 8), settles=8, monthly=(-1, FRIDAY)
 # Of those that share a time zone, the one with the busiest index options comes first.
 EXCHANGES = (
     NEW_YORK,
-    Exchange("XEUR", "Europe/Berlin", "XETR", (9, 17.5), settles=12, names="eurex frankfurt xetr xfra eur",
-             indices="DAX ODAX GDAXI DAX40 OESX SX5E ESTX50 STOXX50E EUROSTOXX50 VSTOXX V2X"),
-    Exchange("XSWX", "Europe/Zurich", "XSWX", (9, 17.5), settles=9, names="zurich chf", indices="SMI OSMI SSMI"),
+    Exchange("XEUR", "Europe/Berlin", "XETR", (9, 17.5), settles=12, names="eurex frankfurt xetr xfra", currency="eur",
+             indices="DAX ODAX GDAXI DAX40 OESX SX5E ESTX50 STOXX50E EUROSTOXX50 EUROSTOXX STOXX50 VSTOXX V2X"),
+    Exchange("XSWX", "Europe/Zurich", "XSWX", (9, 17.5), settles=9, names="zurich", currency="chf",
+             indices="SMI OSMI SSMI"),
     Exchange("XPAR", "Europe/Paris", "XPAR", (9, 17.5), settles=16, names="paris", indices="CAC CAC40 PXA FCHI"),
     Exchange("XAMS", "Europe/Amsterdam", "XAMS", (9, 17.5), settles=16, names="amsterdam", indices="AEX"),
-    Exchange("XLON", "Europe/London", "XLON", (8, 16.5), settles=10.25, names="london lse gbp",
+    Exchange("XLON", "Europe/London", "XLON", (8, 16.5), settles=10.25, names="london lse", currency="gbp",
              indices="UKX FTSE FTSE100"),
     Exchange("XNSE", "Asia/Kolkata", "XBOM", (9.25, 15.5), monthly=(-1, THURSDAY),
-             names="nse nfo bse xbom mumbai inr",
+             names="nse nfo bse xbom mumbai", currency="inr",
              indices="NIFTY NIFTY50 NSEI BANKNIFTY FINNIFTY MIDCPNIFTY SENSEX"),
     Exchange("XTKS", "Asia/Tokyo", "XTKS", (9, 15.5), settles=9, monthly=(2, FRIDAY), night=(17, 6),
-             names="tokyo osaka ose xose jpx jpy", indices="N225 NK225 NK225E NKY NIKKEI NIKKEI225 TOPIX TPX"),
+             names="tokyo osaka ose xose jpx", currency="jpy",
+             indices="N225 NK225 NK225E NKY NIKKEI NIKKEI225 TOPIX TPX"),
     Exchange("XKRX", "Asia/Seoul", "XKRX", (9, 15.5), monthly=(2, THURSDAY), night=(18, 6),
-             names="krx seoul krw", indices="KOSPI KOSPI2 KOSPI200 K200 KS200"),
+             names="krx seoul", currency="krw", indices="KOSPI KOSPI2 KOSPI200 K200 KS200"),
     Exchange("XHKG", "Asia/Hong_Kong", "XHKG", (9.5, 16), monthly=(-1, -1), night=(17.25, 3),
-             names="hkex hkfe hongkong hkd", indices="HSI HSCEI HHI"),
+             names="hkex hkfe hongkong", currency="hkd", indices="HSI HSCEI HHI HANGSENG"),
     Exchange("XTAI", "Asia/Taipei", "XTAI", (9, 13.5), monthly=(3, WEDNESDAY), night=(15, 5),
-             names="taifex taipei twd", indices="TXO TAIEX TWII"),
-    Exchange("XSHG", "Asia/Shanghai", "XSHG", (9.5, 15), names="shanghai cffex cny", indices="CSI300"),
+             names="taifex taipei", currency="twd", postpones=True, indices="TXO TAIEX TWII"),
+    Exchange("XSHG", "Asia/Shanghai", "XSHG", (9.5, 15), names="shanghai cffex", currency="cny",
+             postpones=True, indices="CSI300 CSI1000 SSE50"),
     Exchange("XASX", "Australia/Sydney", "XASX", (10, 16), settles=10, monthly=(3, THURSDAY),
-             names="asx sydney aud", indices="XJO AXJO AS51"),
+             names="asx sydney", currency="aud", indices="XJO AXJO AS51 ASX200"),
     DERIBIT,
 )  # fmt: skip
 SETTLES_APART = dict.fromkeys(("DAX", "ODAX", "GDAXI", "DAX40"), 13.0)  # from the rest of their exchange
 _BY_NAME = {name: each for each in EXCHANGES for name in (each.code.lower(), *each.names.split())}
+_BY_CURRENCY = {each.currency: each for each in EXCHANGES if each.currency}
 _BY_INDEX = {cells.key(index): each for each in EXCHANGES for index in each.indices.split()}
 
 
 def known(name: Any) -> Exchange | None:
+    """The exchange that a name, a market identifier or a currency points to."""
+    return by_proper_name(name) or _BY_CURRENCY.get(cells.key(name))
+
+
+def by_proper_name(name: Any) -> Exchange | None:
     return _BY_NAME.get(cells.key(name))
 
 

@@ -4,29 +4,30 @@ import copy
 import dataclasses
 import datetime as dt
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.market import exchanges
-from marketron_bayes.market.ledger import Ledger
-from marketron_bayes.market.options import VIX_SELECTION, Reading, Selection, VixReading
-from marketron_bayes.market.quotes import expiries, narrow, timing
+from marketron_bayes.market import exchanges, refusals
+from marketron_bayes.market.load_log import LoadLog
+from marketron_bayes.market.options import VIX_SELECTION, ReadOptions, Selection, VixReadOptions
+from marketron_bayes.market.quotes import expiries, subset, timing
 from marketron_bayes.market.quotes.read import read_chain
 from marketron_bayes.market.smiles import cleaning, duplicates, forwards, plausibility, vix
 from marketron_bayes.market.smiles.selection import select
 from marketron_bayes.market.surface import COLUMNS, Surface
 from marketron_bayes.tables import dates
-from marketron_bayes.tables.grids import Source, each_source
+from marketron_bayes.tables.grids import RawTable, Source, each_source, read_grids
 
-QUOTE_COLUMNS = (  # what `quotes/` hands to `smiles/`
-    "quoted", "expiry", "T", "morning", "root", "type", "strike", "moneyness", "log_moneyness", "priced", "bid",
-    "ask", "last", "iv", "iv_bid", "iv_ask", "spot", "other_spot", "forward", "discount", "rate",
-    "dividend_yield", "chain_vix",
+# The columns that `quotes/` hands to `smiles/`.
+QUOTE_COLUMNS = (
+    "quoted_at", "expiry", "T", "am_settled", "root", "type", "strike", "moneyness", "log_moneyness",
+    "has_prices", "bid", "ask", "last", "iv", "iv_bid", "iv_ask", "spot", "other_spot", "forward", "discount",
+    "rate", "dividend_yield", "chain_vix",
 )  # fmt: skip
-LARGEST_SURFACE = 1000  # quotes; a longer table is a chain to select from, whatever its columns
+LARGEST_SURFACE = 1000  # A table with more quotes is a chain to select from, whatever its columns.
 
 
 def load_surface(
@@ -36,7 +37,7 @@ def load_surface(
     underlying: str | None = None,
     expiry: str | dt.date | Sequence[str | dt.date] | None = None,
     exchange: str | None = None,
-    columns: Mapping[str, str] | str | None = None,
+    columns: Mapping[str, str | int] | str | None = None,
     spot: float | None = None,
     rate: float | None = None,
     dividend_yield: float | None = None,
@@ -86,7 +87,7 @@ def load_surface(
         InputError: If the source is unreadable, ambiguous or unusable.
     """
     reading, selection = _options(locals())
-    return _surface(_read(source, reading), reading, selection)
+    return _load(source, reading, lambda read, reading: _surface(read, reading, selection))
 
 
 def load_vix_surface(source: Source | Surface, *, beside: Surface | None = None, **options: Any) -> Surface:
@@ -110,8 +111,8 @@ def load_vix_surface(source: Source | Surface, *, beside: Surface | None = None,
             raise InputError(
                 f"A Surface is selected already. Leave out {', '.join(options)}, or give its file."
             )
-        plausibility.check_product(source.quotes, source.underlying, Ledger(), of_vix=True)
-        plausibility.check_shape(source.quotes, Ledger(), of_vix=True)
+        plausibility.check_product(source.quotes, source.underlying, LoadLog(), of_vix=True)
+        plausibility.check_shape(source.quotes, LoadLog(), of_vix=True)
         return _of_one_day(beside, source) if beside else source
     if unused := {name for name in ("spot", "dividend_yield") if options.get(name) is not None}:
         flags = " and ".join(f"--{name.replace('_', '-')}" for name in sorted(unused))
@@ -119,12 +120,16 @@ def load_vix_surface(source: Source | Surface, *, beside: Surface | None = None,
     given = {name: value for name, value in _known(options).items() if value is not None}
     if beside is not None:
         given = {"exchange": beside.exchange} | given
-    reading, selection = _options(vars(VIX_SELECTION) | given, VixReading)
-    read = _read(source, reading)
+    reading, selection = _options(vars(VIX_SELECTION) | given, VixReadOptions)
+    return _load(source, reading, lambda read, reading: _vix_surface(read, reading, selection, beside))
+
+
+def _vix_surface(
+    read: "_Quotes", reading: ReadOptions, selection: Selection, beside: Surface | None
+) -> Surface:
     if beside is None:
         return _surface(read, reading, selection)
-
-    day, stated = beside.quoted_at[:10], narrow.days(read.chain)
+    day, stated = beside.quoted_at[:10], subset.days(read.chain)
     if day and reading.date is None and (not stated or day in stated):
         reading = dataclasses.replace(reading, date=day if stated else beside.quoted_at)
     if (
@@ -139,8 +144,9 @@ def load_vix_surface(source: Source | Surface, *, beside: Surface | None = None,
 def _of_one_day(index: Surface, vix: Surface) -> Surface:
     days = [surface.quoted_at[:10] for surface in (index, vix)]
     if all(days) and days[0] != days[1]:
-        raise InputError(
-            f"The index's quotes are of {days[0]}, and the VIX's of {days[1]}. Give both markets of one day."
+        raise refusals.Refusal(
+            f"The index's quotes are of {days[0]}, and the VIX's of {days[1]}. Give both markets of one day.",
+            shows_columns=False,
         )
     return vix
 
@@ -150,50 +156,69 @@ class _Quotes(NamedTuple):
 
     chain: pd.DataFrame
     exchange: exchanges.Exchange
-    ledger: Ledger
+    log: LoadLog
 
 
-def _read(source: Source, reading: Reading) -> _Quotes:
-    ledger = Ledger()
-    chain = narrow.readable(read_chain(source, reading, ledger), ledger)
-    wanted = reading.underlying or (narrow.volatility_index(chain) if reading.of_vix else None)
-    chain = narrow.one_underlying(chain, wanted, ledger)
-    exchange = timing.find_exchange(chain, reading, ledger)
-    return _Quotes(timing.with_quote_times(chain, exchange, ledger), exchange, ledger)
+def _load(source: Source, reading: ReadOptions, finish: Callable[[_Quotes, ReadOptions], Surface]) -> Surface:
+    """Read a source and `finish` it. A refusal lists all that the source needs, and how it was understood."""
+    files, log = [read_grids(item) for item in each_source(source)], LoadLog()
+    read = None
+
+    def attempt(trial: ReadOptions) -> Surface:
+        nonlocal read
+        # A trial date, spot or rate changes only what follows the reading, which is the slow part.
+        changed = {name for name, value in vars(trial).items() if value != getattr(reading, name)}
+        if read is None or changed - {"date", "spot", "rate", "dividend_yield"}:
+            return finish(_read(files, trial, LoadLog()), trial)
+        return finish(read, trial)
+
+    try:
+        read = _read(files, reading, log)
+        return finish(read, reading)
+    except InputError as error:
+        needs = refusals.further_needs(error, reading, attempt)
+        raise refusals.explained(error, needs, log.columns_described) from None
 
 
-def _surface(read: _Quotes, reading: Reading, selection: Selection) -> Surface:
-    exchange, ledger = read.exchange, copy.deepcopy(read.ledger)
-    chain = narrow.one_time(read.chain, exchange, reading, ledger)
+def _read(files: list[list[RawTable]], reading: ReadOptions, log: LoadLog) -> _Quotes:
+    chain = subset.readable(read_chain(files, reading, log), log)
+    wanted = reading.underlying or (subset.volatility_index(chain) if reading.of_vix else None)
+    chain = subset.one_underlying(chain, wanted, log)
+    exchange = timing.find_exchange(chain, reading, log)
+    return _Quotes(timing.with_quote_times(chain, exchange, log), exchange, log)
+
+
+def _surface(read: _Quotes, reading: ReadOptions, selection: Selection) -> Surface:
+    exchange, log = read.exchange, copy.deepcopy(read.log)
+    chain = subset.one_time(read.chain, exchange, reading, log)
     name = timing.commonest(chain["underlying"])
-    plausibility.check_product(chain, name, ledger, of_vix=reading.of_vix)
+    plausibility.check_product(chain, name, log, of_vix=reading.of_vix)
     is_surface = _is_surface(chain)
 
-    chain = expiries.with_maturities(chain, exchange, reading, ledger)
-    chain = forwards.with_strikes(chain[list(QUOTE_COLUMNS)], reading, ledger)
-    chain = cleaning.with_last_prices(duplicates.one_quote_each(chain, ledger), ledger)
-    quotes, level = forwards.with_forwards(cleaning.two_sided(chain, ledger), reading, ledger)
-    smiles = cleaning.implied_vols(quotes, ledger)
+    chain = expiries.with_maturities(chain, exchange, reading, log)
+    chain = forwards.with_strikes(chain[list(QUOTE_COLUMNS)].copy(), reading, log)
+    chain = cleaning.with_last_prices(duplicates.one_quote_each(chain, log), log)
+    quotes, level = forwards.with_forwards(cleaning.two_sided(chain, log), reading, log)
+    smiles = cleaning.implied_vols(quotes, log)
     if is_surface:
         stated = chain["chain_vix"].dropna()
         chain_vix = float(stated.iloc[0]) if len(stated) else None
     else:
-        smiles = duplicates.one_series_a_date(cleaning.without_outliers(smiles, ledger), ledger)
-        bidless = chain[~(cleaning.market(chain)[0] > 0)]
-        chain_vix = None if reading.of_vix else vix.chain_vix(smiles, bidless)
+        smiles = duplicates.one_series_a_date(cleaning.without_outliers(smiles, log), log)
+        chain_vix = None if reading.of_vix else vix.chain_vix(smiles, chain)
     if not is_surface or selection != (VIX_SELECTION if reading.of_vix else Selection()):
-        smiles = select(smiles, selection, ledger, of_vix=reading.of_vix)
-    plausibility.check_quotes(smiles, ledger, of_vix=reading.of_vix)
+        smiles = select(smiles, selection, log, of_vix=reading.of_vix)
+    plausibility.check_quotes(smiles, log, of_vix=reading.of_vix)
 
-    quoted = chain["quoted"].iloc[0]
+    quoted = chain["quoted_at"].iloc[0]
     table = smiles.assign(expiry=smiles["expiry"].dt.strftime("%Y-%m-%d").fillna(""))
     return Surface(
         quotes=table[list(COLUMNS)].reset_index(drop=True),
         spot=level,
         quoted_at=f"{quoted:%Y-%m-%d %H:%M}" if pd.notna(quoted) else "",
         underlying=name or ("VIX" if reading.of_vix else ""),
-        dropped=dict(ledger.dropped),
-        warnings=tuple(ledger.warnings),
+        dropped=dict(log.dropped),
+        warnings=tuple(log.warnings),
         chain_vix=chain_vix,
         exchange=exchange.code,
     )
@@ -211,7 +236,9 @@ class DatedChains:
         self.reading, self.selection = _options(_known(options))
         sources = each_source(source)
         # A file of many dates is not parsed for each.
-        self._read = functools.lru_cache(1)(lambda files: _read([sources[i] for i in files], self.reading))
+        self._read = functools.lru_cache(1)(
+            lambda files: _read([read_grids(sources[i]) for i in files], self.reading, LoadLog())
+        )
         found: dict[str, tuple[int, ...]] = {}
         self.unreadable: dict[str, str] = {}
         for index, item in enumerate(sources):
@@ -226,10 +253,10 @@ class DatedChains:
     def _days(self, index: int, name: str) -> list[str]:
         chain, exchange, _ = self._read((index,))
         if self.reading.date is None:
-            narrow.check_conflicts(chain)
+            subset.check_conflicts(chain)
         else:
-            chain = narrow.one_time(chain, exchange, self.reading, Ledger())
-        days = narrow.days(chain)
+            chain = subset.one_time(chain, exchange, self.reading, LoadLog())
+        days = subset.days(chain)
         if not days:
             raise InputError(
                 f"{name} has no quote date. Add a date column, or calibrate it alone with --date."
@@ -238,17 +265,20 @@ class DatedChains:
 
     def surface(self, date: str) -> Surface:
         reading = dataclasses.replace(self.reading, date=self.reading.date or date)
-        return _surface(self._read(self.dates[date]), reading, self.selection)
+        read = self._read(self.dates[date])
+        if self.reading.date is None:
+            read = read._replace(chain=subset.on_day(read.chain, date))
+        return _surface(read, reading, self.selection)
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
-    if unknown := set(options) - {*vars(Reading()), *vars(Selection())}:
+    if unknown := set(options) - {*vars(ReadOptions()), *vars(Selection())}:
         raise InputError(f"{', '.join(sorted(unknown))} is no option of load_surface. Check the spelling.")
     return options
 
 
-def _options(given: dict[str, Any], reader: type[Reading] = Reading) -> tuple[Reading, Selection]:
-    own, chosen = ({k: given[k] for k in vars(kind()) if k in given} for kind in (Reading, Selection))
+def _options(given: dict[str, Any], reader: type[ReadOptions] = ReadOptions) -> tuple[ReadOptions, Selection]:
+    own, chosen = ({k: given[k] for k in vars(kind()) if k in given} for kind in (ReadOptions, Selection))
     reading = reader(**own)
     # A mistyped option should not wait for a large file.
     if reading.date is not None:
@@ -261,5 +291,5 @@ def _options(given: dict[str, Any], reader: type[Reading] = Reading) -> tuple[Re
 
 def _is_surface(chain: pd.DataFrame) -> bool:
     """Whether these quotes were selected before: a short table with the columns that only a surface has."""
-    present = chain[["T", "forward", "discount", "strike", "log_moneyness", "iv"]].notna().any()
-    return len(chain) <= LARGEST_SURFACE and bool(present.all())
+    needed = ("discount", "log_moneyness", "T", "forward", "strike", "iv")
+    return len(chain) <= LARGEST_SURFACE and all(chain[name].notna().any() for name in needed)

@@ -25,14 +25,14 @@ def check_rate(name: str, value: float | None) -> None:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Reading:
+class ReadOptions:
     """What the source does not say, or says ambiguously. `load_surface` describes each field."""
 
     date: str | dt.date | None = None
     underlying: str | None = None
     expiry: str | dt.date | Sequence[str | dt.date] | None = None
     exchange: str | None = None
-    columns: Mapping[str, str] | str | None = None
+    columns: Mapping[str, str | int] | str | None = None
     spot: float | None = None
     rate: float | None = None
     dividend_yield: float | None = None
@@ -55,7 +55,7 @@ class Reading:
     def mapping(self) -> dict[str, str]:
         """`columns` as a dictionary from meaning to header."""
         if not isinstance(self.columns, str):
-            return dict(self.columns or {})
+            return {meaning: str(header) for meaning, header in (self.columns or {}).items()}
         pairs = [item.partition("=") for item in self.columns.split(",") if item.strip()]
         if not all(meaning.strip() and header.strip() for meaning, _, header in pairs):
             raise InputError(
@@ -64,7 +64,7 @@ class Reading:
         return {meaning.strip(): header.strip() for meaning, _, header in pairs}
 
 
-class VixReading(Reading):
+class VixReadOptions(ReadOptions):
     """That of options on a volatility index: their vols are high, and their forwards follow no carry."""
 
     of_vix = True

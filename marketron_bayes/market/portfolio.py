@@ -13,7 +13,7 @@ from marketron_bayes.market.quotes import symbols
 from marketron_bayes.market.quotes.vocabulary import HEADERS
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.tables import cells, dates
-from marketron_bayes.tables.grids import HEAD, Grid, read_grids
+from marketron_bayes.tables.grids import TOP_ROWS, RawTable, read_grids
 
 LONGEST = 10  # years
 SAME_SERIES = 3 / 24 / 365  # years; the open and the close of a day are further apart
@@ -101,9 +101,9 @@ def _settlement(
     stated = np.nan if am_settled is None else float(am_settled)
     leg = pd.DataFrame({"expiry": [day], "root": root, "index": index, "am_settled": stated})
     day, at_open, _ = settlement.resolve(leg, exchange).iloc[0]
-    morning = None if np.isnan(at_open) else bool(at_open)
-    is_known = morning is not None or root in symbols.PM_SETTLED_ROOTS
-    return day, clock.settlement_time(exchange, day, index, morning=morning), is_known
+    am_settled = None if np.isnan(at_open) else bool(at_open)
+    is_known = am_settled is not None or root in symbols.PM_SETTLED_ROOTS
+    return day, clock.settlement_time(exchange, day, index, am_settled=am_settled), is_known
 
 
 def read_portfolio(surface: Surface, source: str | os.PathLike[str] | pd.DataFrame) -> pd.DataFrame:
@@ -131,10 +131,10 @@ def _is_leg(row: dict[Any, Any]) -> bool:
     return cells.key(row["quantity"]) not in NAMES["quantity"]
 
 
-def _columns(grid: Grid) -> dict[str, np.ndarray]:
+def _columns(grid: RawTable) -> dict[str, np.ndarray]:
     """The cells below the row with the most known headers, by meaning."""
     known = {name for names in NAMES.values() for name in names}
-    keys = [[cells.key(cells.text(cell).partition(" (")[0]) for cell in row] for row in grid.cells[:HEAD]]
+    keys = [[cells.key(cells.text(cell).partition(" (")[0]) for cell in row] for row in grid.cells[:TOP_ROWS]]
     top = int(np.argmax([len(known & set(row)) for row in keys] or [0]))
     body, found = grid.cells[top + 1 :], {}
     for meaning, names in NAMES.items() if keys else ():
@@ -146,7 +146,7 @@ def _columns(grid: Grid) -> dict[str, np.ndarray]:
     return found
 
 
-def _decimal_mark(grid: Grid, table: pd.DataFrame, surface: Surface) -> str:
+def _decimal_mark(grid: RawTable, table: pd.DataFrame, surface: Surface) -> str:
     """By the numbers themselves, else by which reading puts the strikes near the spot."""
     columns = [table[name].to_numpy() for name in ("strike", "quantity", "days") if name in table]
     columns += [np.array([cell for cell in table.get("expiry", ()) if not dates.is_date(cell)], object)]
@@ -163,7 +163,7 @@ def _decimal_mark(grid: Grid, table: pd.DataFrame, surface: Surface) -> str:
     )
 
 
-def _date_order(grid: Grid, table: pd.DataFrame, surface: Surface) -> str:
+def _date_order(grid: RawTable, table: pd.DataFrame, surface: Surface) -> str:
     """By the dates themselves, else by which reading makes them all expiries of the surface."""
     column = table["expiry"].to_numpy() if "expiry" in table else np.array([])
     listed = set(surface.quotes["expiry"])

@@ -18,6 +18,10 @@ _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])?(?:[$€£¥₹]|usd|eur)? ?(?P<minus>-)?(?P<digits>[.,]?\d[\d.,' ]*?)"
     r"(?P<power>e[-+]?\d+)?(?P<trailing>-)? ?(?:[%$€£¥₹]|[a-z]{1,7})?\)?"
 )
+_PLAIN = {
+    "point": re.compile(r"-?[0-9]{1,18}(?:\.[0-9]{1,30})?"),
+    "comma": re.compile(r"-?[0-9]{1,18}(?:,[0-9]{1,30})?"),
+}
 _WRITTEN_WITH = {  # digits in groups, then the decimals
     "point": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[, ']\d{2,3})*[, ']\d{3})(?:\.\d*)?"),
     "comma": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d*)?"),
@@ -68,11 +72,20 @@ def each(column: np.ndarray, parse: Callable[[Any], Any], dtype: Any = object) -
 
 def distinct(columns: Iterable[np.ndarray]) -> set[str]:
     """The different texts in these columns. Cells that are already numbers or dates cannot be ambiguous."""
-    return {cell for column in columns for cell in column if isinstance(cell, str)}
+    texts: set[str] = set()
+    for column in columns:
+        try:
+            values = set(column.tolist())
+        except TypeError:  # A DataFrame may hold lists.
+            values = {cell for cell in column if isinstance(cell, str)}
+        texts.update(cell for cell in values if isinstance(cell, str))
+    return texts
 
 
 def number(cell: Any, mark: str = "point") -> float:
     """The finite number in a cell, or NaN. A currency, unit or percent sign beside it is ignored."""
+    if isinstance(cell, str) and _PLAIN[mark].fullmatch(cell):  # Nearly all cells take this quick path.
+        return float(cell.replace(",", "."))
     if isinstance(cell, numbers.Real):
         value = math.nan if isinstance(cell, int) and cell.bit_length() > 1000 else float(cell)
     elif (match := _NUMBER.fullmatch(text(cell).lower())) and _WRITTEN_WITH[mark].fullmatch(match["digits"]):

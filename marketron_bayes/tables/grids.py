@@ -25,7 +25,7 @@ from marketron_bayes.tables.limits import Budget
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Sequence[str | os.PathLike[str] | pd.DataFrame]
 
-HEAD = 100  # rows in which the separator and the header are sought
+TOP_ROWS = 100  # rows in which the separator and the header are sought
 LAST_SHEET_ROW = 2**20
 MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -37,7 +37,7 @@ MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
 
 
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class RawTable:
     """One sheet, titles and header included. A cell is text, a number or a date; None pads short rows."""
 
     name: str
@@ -54,7 +54,7 @@ def each_source(source: Source) -> list[Any]:
     return items
 
 
-def read_grids(source: str | os.PathLike[str] | pd.DataFrame) -> list[Grid]:
+def read_grids(source: str | os.PathLike[str] | pd.DataFrame) -> list[RawTable]:
     """Every sheet of one source: one for a text file, several for a workbook or an archive."""
     if isinstance(source, pd.DataFrame):
         return [_from_frame("The DataFrame", source)]
@@ -75,7 +75,7 @@ def read_grids(source: str | os.PathLike[str] | pd.DataFrame) -> list[Grid]:
     return grids
 
 
-def _from_bytes(name: str, data: bytes, budget: Budget) -> list[Grid]:
+def _from_bytes(name: str, data: bytes, budget: Budget) -> list[RawTable]:
     if data.startswith((ZIP, b"PAR1")):
         try:
             return (_from_workbook if data.startswith(ZIP) else _from_parquet)(name, data, budget)
@@ -92,7 +92,7 @@ def _from_bytes(name: str, data: bytes, budget: Budget) -> list[Grid]:
     if start.count("\x00") > len(start) / 300 or start.lower().startswith(("<!", "<?", "<html", "%pdf")):
         raise InputError(f"{name} is not a table. Give CSV, JSON, xlsx or Parquet, plain or in gzip or zip.")
     if nested.looks_like_json(start):
-        return [Grid(name, nested.flatten(name, text, budget))]
+        return [RawTable(name, nested.flatten(name, text, budget))]
     return [_from_text(name, text, budget)]
 
 
@@ -134,9 +134,9 @@ def _separator(lines: list[str]) -> str:
     return max(words, key=words.__getitem__, default=" ")
 
 
-def _from_text(name: str, text: str, budget: Budget) -> Grid:
+def _from_text(name: str, text: str, budget: Budget) -> RawTable:
     text = text.replace("\r\n", "\n").replace("\r", "\n").strip("\n")
-    separator = _separator([line[0] for line in itertools.islice(re.finditer(".+", text), HEAD)])
+    separator = _separator([line[0] for line in itertools.islice(re.finditer(".+", text), TOP_ROWS)])
     budget.spend(max(text.count("\n") * limits.BYTES_PER_ROW, text.count(separator) * 4))
     lines = text.split("\n")
     # Quoted separators and runs of spaces part no columns, so this bound is generous and `_pad` is exact.
@@ -152,11 +152,26 @@ def _from_text(name: str, text: str, budget: Budget) -> Grid:
         limit = csv.field_size_limit()
         mended = (line.replace('"', "") if line.count('"') % 2 else line for line in lines)
         rows = list(split((line[:limit] for line in mended), strict=False))
-    return Grid(name, _pad(name, rows), separator)
+    if _has_unnamed_row_names(rows, lines):
+        rows[0] = ("", *rows[0])
+    return RawTable(name, _pad(name, rows), separator)
+
+
+def _has_unnamed_row_names(rows: list[tuple[str, ...]], lines: list[str]) -> bool:
+    """R's `write.table` starts each row with its name, in quotes, and leaves that column out of the header."""
+    body = rows[1:TOP_ROWS]
+    one_longer = (
+        bool(body) and all(len(row) == len(rows[0]) + 1 for row in body) and any(row[-1] for row in body)
+    )
+    return (
+        one_longer
+        and len({row[0] for row in body}) == len(body)
+        and (lines[1].startswith('"') or body[0][0] == "1")
+    )
 
 
 def _pad(name: str, rows: Sequence[Sequence[Any]]) -> np.ndarray:
-    width = max(map(len, rows[:HEAD]), default=0) + 1  # the spare column shows rows that run over
+    width = max(map(len, rows[:TOP_ROWS]), default=0) + 1  # the spare column shows rows that run over
     limits.check_shape(name, len(rows), width - 1, sum(map(len, rows)))
     cells = np.full((len(rows), width), None, dtype=object)
     for index, row in enumerate(rows):
@@ -164,7 +179,7 @@ def _pad(name: str, rows: Sequence[Sequence[Any]]) -> np.ndarray:
     return cells
 
 
-def _from_workbook(name: str, data: bytes, budget: Budget) -> list[Grid]:
+def _from_workbook(name: str, data: bytes, budget: Budget) -> list[RawTable]:
     import openpyxl
 
     grids = []
@@ -176,7 +191,7 @@ def _from_workbook(name: str, data: bytes, budget: Budget) -> list[Grid]:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
                 if rows := _filled_rows(name, sheet.iter_rows(values_only=True), budget):
-                    grids.append(Grid(f"{name}:{sheet.title}", _pad(name, rows)))
+                    grids.append(RawTable(f"{name}:{sheet.title}", _pad(name, rows)))
     return grids
 
 
@@ -194,7 +209,7 @@ def _filled_rows(name: str, sheet: Iterable[Sequence[Any]], budget: Budget) -> l
     return rows
 
 
-def _from_parquet(name: str, data: bytes, budget: Budget) -> list[Grid]:
+def _from_parquet(name: str, data: bytes, budget: Budget) -> list[RawTable]:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
@@ -232,11 +247,15 @@ def _text_sizes(data: bytes, meta: Any, column: str, chunks: list[Any]) -> Itera
                 yield texts.nbytes
 
 
-def _from_frame(name: str, frame: pd.DataFrame) -> Grid:
+def _from_frame(name: str, frame: pd.DataFrame) -> RawTable:
     """Each level of the column labels becomes a row, and an index that may mean something becomes columns."""
-    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index.dtype):
+    is_matrix = pd.api.types.is_numeric_dtype(frame.columns.dtype) and 0 not in (
+        *frame.columns[:1],
+        *frame.index[:1],
+    )
+    if is_matrix or any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index.dtype):
         frame = frame.reset_index(allow_duplicates=True)
     labels = [list(frame.columns.get_level_values(level)) for level in range(frame.columns.nlevels)]
     cells = np.vstack([np.array(labels, dtype=object), frame.astype(object).to_numpy()])
     cells[pd.isna(cells)] = None
-    return Grid(name, cells)
+    return RawTable(name, cells)

@@ -34,11 +34,11 @@ def flatten(name: str, text: str, budget: limits.Budget) -> np.ndarray:
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is not valid JSON ({error}). Save the download unchanged.") from None
-    budget.spend(sum(len(columns) - len(places) for places, _ in rows) * limits.BYTES_PER_CELL)
+    budget.spend(sum(len(columns) - len(positions) for positions, _ in rows) * limits.BYTES_PER_CELL)
     cells = np.full((len(rows) + 1, len(columns)), None, dtype=object)
     cells[0] = list(columns)
-    for index, (places, values) in enumerate(rows, 1):
-        cells[index, places] = np.fromiter(values, object)
+    for index, (positions, values) in enumerate(rows, 1):
+        cells[index, positions] = np.fromiter(values, object)
     return cells
 
 

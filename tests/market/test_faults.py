@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from marketron_bayes import InputError, load_closes, load_surface
+from marketron_bayes import InputError, load_closes, load_surface, load_vix_surface
 
 DATE = {"date": "2024-03-12"}
 CLOSE = "2024-03-12 16:00"
 USUAL = (CLOSE, 5000, 0.2, {"2024-04-05": 5008.23, "2024-05-03": 5017.84, "2024-06-28": 5037.12})
+CARRY = {"spot": 5000, "rate": 0.04, "dividend_yield": 0.015}
+MONTHLIES = {"2024-04-19": 5013.03, "2024-05-17": 5022.65, "2024-06-21": 5034.71}
 COINS = (CLOSE, 60000, 0.55, dict.fromkeys(USUAL[3], 60000))
 ANSWERS = {  # the options; the time, spot, at-the-money vol and forwards
     "overnight_session.csv": (
@@ -39,7 +41,7 @@ ANSWERS = {  # the options; the time, spot, at-the-money vol and forwards
     "pbid_beside_type.csv": (DATE, USUAL),  # it has only maturities, so the date comes from the flag
     "exchange_suffix_twins.csv": ({}, USUAL),
     "broker_underscore_symbols.json": ({}, USUAL),
-    "option-chain-ED-NIFTY-*": (DATE, USUAL),
+    "option-chain-ED-NIFTY-*": (DATE, ("2024-03-12 15:30", *USUAL[1:])),  # The name says Mumbai, and so its close.
     "expiry_as_month.csv": (
         DATE,
         (CLOSE, 5000, 0.2, {"2024-04-19": 5013.03, "2024-05-17": 5022.65, "2024-06-21": 5034.71}),
@@ -51,6 +53,26 @@ ANSWERS = {  # the options; the time, spot, at-the-money vol and forwards
     "dte_in_years_no_date.csv": ({}, USUAL),
     "theta_ascii_right.csv": ({}, USUAL),
     "merged_x_y.csv": (DATE, USUAL),
+    "broker_thursday_expiry.csv": (
+        {},
+        (CLOSE, 5000, 0.2, {"2024-04-19": 5012.94, "2024-05-17": 5022.56, "2024-06-21": 5034.62}),
+    ),
+    "saturday_expiry_texp.csv": (
+        {},
+        ("2013-03-12 16:00", 5000, 0.2, {"2013-04-19": 5013.02, "2013-05-17": 5022.64, "2013-06-21": 5034.69}),
+    ),
+    "monitor_expiry_in_group_row.csv": (
+        {},
+        (CLOSE, 5000, 0.2, {"2024-04-29": 5016.47, "2024-05-30": 5027.13, "2024-06-27": 5036.78}),
+    ),
+    "cffex_symbols.csv": (DATE, ("2024-03-12 15:00", 5000, 0.2, MONTHLIES)),  # the close in Shanghai
+    "symbols_as_row_names.csv": (DATE, USUAL),
+    "last_trade_date_is_expiry.csv": ({}, (CLOSE, 5000, 0.2, MONTHLIES)),
+    "plain_headers_unknown.csv": ({}, USUAL),
+    "vol_grid_date_first.csv": (
+        {},
+        (CLOSE, 5000, 0.2, {"2024-04-12": 5010.63, "2024-05-12": 5020.93, "2024-06-12": 5031.61}),
+    ),
 }  # fmt: skip
 
 
@@ -73,6 +95,34 @@ def test_right_answer(name, load):
     surface = load(name, **options)
     check(surface, *answer)
     assert any("not of one underlying" in each for each in surface.warnings) == name.startswith("two")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("matrix_k_by_t.csv", CARRY),
+        ("price_matrix_split_corner.csv", CARRY),
+        ("vols_taken_for_prices.csv", {}),
+    ],
+)
+def test_grids_by_years(name, options, load):
+    expiries = load(name, **options).expiries
+    np.testing.assert_allclose(expiries["T"], [0.1, 0.25, 0.5])
+    np.testing.assert_allclose(expiries["forward"], [5012.52, 5031.35, 5062.89], atol=0.01)
+    np.testing.assert_allclose(expiries["atm_iv"], 0.2, atol=5e-4)  # between strikes 5% apart
+
+
+def test_last_trading_days_settle_at_the_next_open(load):
+    surface = load("broker_thursday_expiry.csv")
+    np.testing.assert_allclose(surface.expiries["T"] * 365, [37.73, 65.73, 100.73], atol=0.005)
+    assert "last trading day" in surface.warnings[0]
+
+
+def test_vix_expiries_given_as_months(shared):
+    expiries = load_vix_surface(shared / "faults/vix_expiry_as_month.csv").expiries
+    assert list(expiries["expiry"]) == ["2024-04-17", "2024-05-22", "2024-06-18"]
+    np.testing.assert_allclose(expiries["forward"], [15, 16, 17], atol=2e-3)
+    np.testing.assert_allclose(expiries["atm_iv"], 0.8, atol=5e-4)
 
 
 def test_a_matrix_of_prices(load):

@@ -157,3 +157,69 @@ def test_a_season_of_dividends_leaves_the_spot_alone(paid, market):
         chain.assign(**{name: chain[name] * scale for name in ("strike", "bid", "ask")}, spot=5000)
     )
     assert (surface.spot, surface.warnings) == (5000, ())
+
+
+@pytest.mark.parametrize("repeats_header", [False, True])
+@pytest.mark.parametrize("heading", ["{:%B %d, %Y}", "Expires {:%Y-%m-%d},,", "{:%b %Y}"])
+def test_an_expiry_above_each_group(heading, repeats_header, market, small, write):
+    header, text = "type,strike,bid,ask\n", ""
+    for expiry, part in small.groupby("expiry"):
+        line = heading.format(pd.Timestamp(expiry))
+        text += (f'"{line}"' if ", " in line else line) + "\n" + header * repeats_header
+        text += part[["type", "strike", "bid", "ask"]].to_csv(index=False, header=False)
+    path = write(text if repeats_header else header + text)
+    market.check(load_surface(path, date=market.date), expiries=2)
+
+
+def test_a_type_above_each_group(market, small, write):
+    parts = {
+        kind: part.drop(columns="type").to_csv(index=False, header=False)
+        for kind, part in small.groupby("type")
+    }
+    path = write(f"date,expiry,strike,bid,ask\nPuts\n{parts['P']}Calls\n{parts['C']}")
+    market.check(load_surface(path), expiries=2)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "obs_date,dtExpiration,strike_prc,call_or_put_flag,best_bid_px,best_ask_px",
+        "ValDate,OptExpiryDate,StrikeLevel,whatever,closingBidPrice,closingAskPrice",
+    ],
+)
+def test_headers_with_filler_words(header, market, small):
+    market.check(load_surface(small.set_axis(header.split(","), axis=1)), expiries=2)
+
+
+def test_row_names_that_r_leaves_out_of_the_header(market, small, occ, write):
+    rows = small[["bid", "ask"]].set_index(occ(small)).to_csv(sep=" ", header=False, quoting=2)
+    market.check(load_surface(write(f'"Bid" "Ask"\n{rows}'), date=market.date), expiries=2)
+
+
+def test_a_chinese_expiry_on_a_holiday_is_postponed():
+    assert str(symbols.contract("MO2402-P-5000").expiry) == "2024-02-19"
+
+
+@pytest.mark.parametrize("expiry", [None, "%Y%m", "%Y-%m-%d"])
+def test_a_last_trade_date_ahead_is_the_last_trading_day(expiry, market, small):
+    chain = small.rename(columns={"expiry": "last_trade_date"})
+    if expiry:
+        chain["expiry"] = pd.to_datetime(small.expiry).dt.strftime(expiry)
+    surface = load_surface(chain)
+    market.check(surface, expiries=2)
+    assert not warned(surface, "date")
+
+
+@pytest.mark.parametrize(
+    ("name", "title", "exchange"),
+    [
+        ("options CAC 40.csv", "", "XPAR"),
+        ("banknifty_2024.csv", "", "XNSE"),
+        ("chain.csv", "Euro Stoxx 50 options\n", "XEUR"),
+        ("spx_against_dax.csv", "", "XNYS"),
+    ],
+)
+def test_an_index_in_the_name_or_title_brings_its_exchange(name, title, exchange, small, write):
+    surface = load_surface(write(title + small.to_csv(index=False), name))
+    assert surface.exchange == exchange
+    assert warned(surface, "--exchange overrides") == (exchange != "XNYS")

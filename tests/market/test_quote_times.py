@@ -104,3 +104,39 @@ def test_expired_rows(market):
     assert surface.dropped["expired"] == 5
     with pytest.raises(InputError, match="Every option has expired"):
         load_surface(chain.assign(date="2025-01-02"))
+
+
+@pytest.mark.parametrize("label", [{"root": "SPX"}, {"underlying": "SPX"}])
+def test_am_settled_series_named_by_their_thursday(label, market):
+    chain = market.chain(market.expiries[:2], hour=9.5).assign(**label)
+    chain["expiry"] = pd.to_datetime(chain.expiry) - pd.Timedelta(days=1)
+    market.check(load_surface(chain), expiries=2)
+    for chosen in ("2024-04-18", "2024-04-19"):
+        market.check(load_surface(chain, expiry=chosen), expiries=1)
+
+
+@pytest.mark.parametrize(
+    ("label", "expiries"),
+    [
+        ({"root": "SPXW"}, ["2024-04-18", "2024-05-16"]),
+        ({"underlying": "SPX"}, ["2024-04-18", "2024-04-25"]),
+        ({"underlying": "SPX", "settlement": "PM"}, ["2024-04-18", "2024-05-16"]),
+    ],
+)
+def test_pm_settled_thursdays_stay(label, expiries, market):
+    surface = load_surface(market.chain(expiries).assign(**label))
+    market.check(surface, expiries=2)
+    assert list(surface.expiries["expiry"]) == expiries
+
+
+@pytest.mark.parametrize(
+    ("quoted", "counted_to", "remark"),
+    [("2013-03-12", 4, True), ("2013-03-15", 4, False), ("2013-03-11", 5, False)],
+)
+def test_day_counts_to_saturday_expiries(quoted, counted_to, remark, market):
+    vols = market.vols()
+    saturday = pd.to_datetime(vols["T"].map({0.1: "2013-04-20", 0.2: "2013-05-18", 0.4: "2013-06-22"}))
+    days = (saturday - pd.Timestamp(quoted)).dt.days - (5 - counted_to)
+    surface = load_surface(vols.assign(expiry=saturday, T=days / 365.25, spot=5000))
+    assert surface.quoted_at[:10] == quoted
+    assert any("If they run to the Saturdays, say --date 2013-03-13" in w for w in surface.warnings) == remark

@@ -105,3 +105,11 @@ def test_real_vols_above_200_percent_are_not_taken_for_prices(shared):
     assert futures["2020-01-22"] == pytest.approx(14.71, abs=0.005)
     with pytest.raises(InputError, match="with --vix"):
         load_surface(file)
+
+
+@pytest.mark.parametrize(
+    "labels", [("Apr-24", "May-24", "Jun-24"), ("2024-04-16", "2024-05-21", "2024-06-17")]
+)
+def test_expiries_as_months_or_as_last_trading_days(labels, chain, index, market):
+    relabelled = chain.assign(expiry=chain.expiry.map(dict(zip(FUTURES, labels, strict=True))))
+    check(load_vix_surface(relabelled, beside=index), market)

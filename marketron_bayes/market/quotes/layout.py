@@ -1,207 +1,262 @@
-"""Bring any layout to one: a column of raw cells for each meaning, with a row for each option."""
+"""Bring any layout to one form: a column of raw cells for each meaning, with a row for each option."""
 
 import dataclasses
-import re
 
 import numpy as np
 
-from marketron_bayes.errors import InputError
-from marketron_bayes.market.options import AS_VIX, Reading
-from marketron_bayes.market.quotes import matrix, titles
-from marketron_bayes.market.quotes.headers import Table, find_table, listing
-from marketron_bayes.market.quotes.vocabulary import PER_SIDE_OR_SHARED
+from marketron_bayes.market.load_log import LoadLog
+from marketron_bayes.market.options import AS_VIX, ReadOptions
+from marketron_bayes.market.quotes import titles
+from marketron_bayes.market.quotes.headers import SIDE_PREFIXES, Table, find_table, parse_meaning
+from marketron_bayes.market.quotes.matrix import PARTS, Matrix, find_matrix
+from marketron_bayes.market.quotes.missing import NotAChain, check_complete
+from marketron_bayes.market.quotes.vocabulary import GIVES_EXPIRY, PER_SIDE_OR_SHARED, PRICES, VOLS
+from marketron_bayes.market.refusals import describe_columns
 from marketron_bayes.tables import cells
-from marketron_bayes.tables.grids import Grid
+from marketron_bayes.tables import columns as named_columns
+from marketron_bayes.tables.grids import TOP_ROWS, RawTable
 
-PRICES = ("bid", "ask", "price", "last")
-STRIKES = ("strike", "moneyness", "log_moneyness")
-VOLS = ("iv", "iv_bid", "iv_ask")
-
-
-class NotAChain(InputError):
-    """A sheet that has not the columns of a chain. Beside one that has, it is passed over."""
+TITLE_MEANINGS = {"downloaded": "date", "index_named": "exchange"}  # as a user knows them
 
 
 @dataclasses.dataclass(frozen=True)
-class Sheet:
-    """Raw cells and their headers, by meaning. It has prices or vols, never both.
+class ChainColumns:
+    """The raw cells of one table by meaning, with a row for each option. It has prices or vols, never both.
 
     Attributes:
-        labels: The header of each of `columns`; empty for what the title says.
-        rivals: By meaning and header, the further statements of the same thing.
-        sides: The types that the headers, the title or the name imply, by where they are implied.
-        guessed: Whether `sides` follow only from the order of the columns.
+        grid: The table that they come from.
+        columns: The cells of each meaning.
+        labels: The header of each of `columns`; empty for what a title says.
+        names: What `--columns` calls the column under each header, which may be its position.
+        alternatives: By meaning and header, the other columns that say the same thing.
+        implied_types: The option types that the headers, the title or the file's name imply, by where they do.
+        sides_by_order: Whether nothing but their order tells the columns of calls from those of puts.
         mapped: The meanings that the user named.
-        unused: The headers of the kinds of quote that were passed over.
-        ragged: The options whose line had too many or too few cells.
+        malformed: Marks the options whose line had too many or too few cells.
+        says_vols: Whether a header or a title says that the quotes are vols.
+        dated_by_titles: Whether the quote dates come from the titles of stacked tables.
+        first_row: All the cells of the first row of data, used or not.
     """
 
-    grid: Grid
-    headers: list[str]
+    grid: RawTable
     columns: dict[str, np.ndarray]
     labels: dict[str, str]
-    rivals: dict[str, dict[str, np.ndarray]]
-    sides: dict[str, np.ndarray]
-    guessed: bool
+    names: dict[str, str]
+    alternatives: dict[str, dict[str, np.ndarray]]
+    implied_types: dict[str, np.ndarray]
+    sides_by_order: bool
     mapped: set[str]
-    unused: dict[str, str]
-    ragged: np.ndarray
+    malformed: np.ndarray
+    says_vols: bool
+    dated_by_titles: bool
+    first_row: np.ndarray
 
     def statements(self, meaning: str) -> dict[str, np.ndarray]:
         """Every column with this meaning by its header, the best match first."""
         if meaning not in self.columns:
             return {}
-        return {self.labels[meaning]: self.columns[meaning]} | self.rivals.get(meaning, {})
+        return {self.labels[meaning]: self.columns[meaning]} | self.alternatives.get(meaning, {})
+
+    def name_of(self, meaning: str) -> str:
+        """What `--columns` calls the column that has this meaning now."""
+        return self.names.get(self.labels.get(meaning, ""), "HEADER")
 
 
-def read_sheet(grid: Grid, reading: Reading) -> Sheet:
-    table = find_table(grid, reading.mapping)
-    if not {meaning for meaning, _ in table.places} & {*PRICES, *VOLS} and (
-        long := matrix.unpivot(grid, reading.spot)
-    ):
-        table = find_table(long, {})
-    body = table.grid.cells[table.header_row + 1 :]
-    body = body[cells.filled(body).any(axis=1)]
+def read_columns(stack: list[RawTable], reading: ReadOptions, log: LoadLog) -> ChainColumns:
+    """Find the meaning of each column of a table, or of several stacked tables with one layout."""
+    log.columns_described = ""
+    table, matrix = _find_layout(stack[0], reading, log)
+    body, from_titles = _body_and_titles(stack, table, matrix)
+    header = table.header
+    names = matrix.names if matrix else [named_columns.name_of(header, j) for j in range(len(header))]
+    log.columns_described = _describe(table, matrix, body, from_titles)
     if not len(body):
-        raise NotAChain(f"{grid.name} has no rows below its header. Download or export it again.")
+        raise NotAChain(f"{table.grid.name} has no rows below its header. Download or export it again.")
 
-    sided = {side for meaning, side in table.places if side and meaning in (*PRICES, *VOLS)}
-    if {("bid", ""), ("ask", "")} <= set(table.places) and ("bid", "C") not in table.places:
-        sided = set()  # a lone CallMid does not make the bid and ask those of calls
+    sided = {side for meaning, side in table.positions if side and meaning in (*PRICES, *VOLS)}
+    if {("bid", ""), ("ask", "")} <= set(table.positions) and ("bid", "C") not in table.positions:
+        sided = set()  # A lone CallMid does not make the bid and the ask those of calls.
     sides = sorted(sided) or [""]
-    size, header = len(body) * len(sides), table.header
-    columns, labels, rivals = {}, {}, {}
-    for meaning in dict.fromkeys(meaning for meaning, _ in table.places):
-        if None not in (places := _places(table, meaning, sides)):
-            columns[meaning] = np.concatenate([body[:, place] for place in places])
-            labels[meaning] = header[places[0] or 0]
-            others = table.rivals.get((meaning, ""), []) if len(set(places)) == 1 else []
-            rivals[meaning] = {header[place]: np.tile(body[:, place], len(sides)) for place in others}
+    columns, labels, alternatives, first_position = {}, {}, {}, {}
+    for meaning in dict.fromkeys(meaning for meaning, _ in table.positions):
+        if None not in (positions := _positions(table, meaning, sides)):
+            first_position[meaning] = positions[0] or 0
+            columns[meaning] = np.concatenate([body[:, position] for position in positions])
+            labels[meaning] = header[first_position[meaning]] or names[first_position[meaning]]
+            others = table.alternatives.get((meaning, ""), []) if len(set(positions)) == 1 else []
+            alternatives[meaning] = {header[j]: np.tile(body[:, j], len(sides)) for j in others}
 
-    mapped = {re.sub("^(call|put)_", "", meaning.lower()) for meaning in reading.mapping}
-    title = titles.read_title(table.grid.cells[: table.header_row])
-    implied = {"the headers": sides if sided else "", "the title": title.pop("type", "")}
-    implied = {where: kind for where, kind in implied.items() if kind} or {
-        "the name": titles.type_in_name(grid.name)
-    }
-    types = {
-        where: np.repeat(np.array([*kind], object), size // len(kind))
-        for where, kind in implied.items()
-        if kind
-    }
-    for meaning, cell in title.items():
-        if meaning not in columns:
-            columns[meaning], labels[meaning] = np.full(size, cell, dtype=object), ""
+    mapped = {parse_meaning(meaning)[0] for meaning in reading.mapping}
+    from_titles = {meaning: np.tile(column, len(sides)) for meaning, column in from_titles.items()}
+    implied_types = {"the headers": np.repeat(np.array(sides, object), len(body))} if sided else {}
+    if "type" in from_titles:
+        implied_types["the title"] = from_titles.pop("type")
+    if not implied_types and (kind := titles.type_in_name(table.grid.name)):
+        implied_types["the name"] = np.full(len(body), kind, dtype=object)
+    dated_by_titles = len(stack) > 1 and "date" not in columns and "downloaded" in from_titles
+    if dated_by_titles:
+        from_titles["date"] = from_titles.pop("downloaded")
+    for meaning, column in from_titles.items():
+        if meaning not in columns and meaning not in mapped:
+            columns[meaning], labels[meaning] = column, ""
         elif meaning == "spot" and meaning not in mapped:
-            rivals[meaning][""] = np.full(size, cell, dtype=object)
+            alternatives[meaning][""] = column
 
-    unused = _keep_one_kind_of_quote(table, columns, labels, reading, mapped, typed=bool(types))
-    _require(table, columns, *STRIKES)
-    ragged = np.tile(_ragged(table, body), len(sides))
-    return Sheet(table.grid, header, columns, labels, rivals, types, table.guessed, mapped, unused, ragged)
+    says_vols = matrix.says_vols if matrix else bool(set(VOLS) & set(columns))
+    has_types = bool(implied_types or {"type", "symbol"} & set(columns))
+    if (
+        {"bid", "ask", "forward"} <= set(columns)
+        and not has_types
+        and _are_vols(table, columns["ask"], reading)
+    ):
+        for side in (
+            "bid",
+            "ask",
+        ):  # Gatheral's files have one bid and one ask for each strike, which are vols.
+            columns[f"iv_{side}"], labels[f"iv_{side}"] = columns.pop(side), labels[side]
+    kept = _choose_quotes(table, set(columns), reading, mapped, has_types=has_types)
+    check_complete(table, body, names, set(columns), reading, log, has_quotes=bool(kept), has_types=has_types)
+    for meaning in {*PRICES, *VOLS} & set(columns) - kept:
+        del columns[meaning]
+        if meaning in first_position:
+            log.unused_quotes[meaning] = names[first_position[meaning]]
+
+    return ChainColumns(
+        grid=table.grid,
+        columns=columns,
+        labels=labels,
+        names={label or name: name for label, name in reversed(list(zip(header, names, strict=True)))},
+        alternatives=alternatives,
+        implied_types=implied_types,
+        sides_by_order=table.sides_by_order,
+        mapped=mapped,
+        malformed=np.tile(_malformed_lines(table, body), len(sides)),
+        says_vols=says_vols,
+        dated_by_titles=dated_by_titles,
+        first_row=body[0],
+    )
 
 
-def _places(table: Table, meaning: str, sides: list[str]) -> list[int | None]:
+def _find_layout(grid: RawTable, reading: ReadOptions, log: LoadLog) -> tuple[Table, Matrix | None]:
+    """The table with its columns' meanings. For a matrix, that is the long table with a row for each cell."""
+    mapping = reading.mapping
+    quotes = {*PRICES, *VOLS}
+    if not set(mapping.values()) & set(PARTS):
+        if any(parse_meaning(meaning)[0] in quotes and name != "none" for meaning, name in mapping.items()):
+            return find_table(grid, mapping), None
+        if {meaning for meaning, _ in find_table(grid, {}).positions} & quotes:
+            return find_table(grid, mapping), None
+    if not (matrix := find_matrix(grid, mapping, reading.spot)):
+        return find_table(grid, mapping), None
+    if matrix.warning:
+        log.warn(matrix.warning)
+    long = RawTable(grid.name, np.vstack([np.array([matrix.header], object), matrix.unpivot(grid.cells)]))
+    return find_table(long, matrix.long_mapping(grid, mapping), header_row=0), matrix
+
+
+def _body_and_titles(
+    stack: list[RawTable], table: Table, matrix: Matrix | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The rows of data, and by meaning what the titles and headings above each row say about it."""
+    header_row = matrix.label_row if matrix else table.header_row
+    bodies = [matrix.unpivot(grid.cells) if matrix else grid.cells[header_row + 1 :] for grid in stack]
+    bodies = [body[cells.filled(body).any(axis=1)] for body in bodies]
+    title_rows = [grid.cells[: max(header_row, 0)] for grid in stack]
+
+    meanings = {meaning for meaning, _ in table.positions}
+    lacking = set() if meanings & GIVES_EXPIRY else {"expiry"}
+    if not meanings & {"type", "symbol"} and not any(side for _, side in table.positions):
+        lacking.add("type")
+    from_headings: dict[str, np.ndarray] = {}
+    if lacking and not matrix and len(stack) == 1:
+        title_rows[0], bodies[0], from_headings = titles.read_headings(title_rows[0], bodies[0], lacking)
+
+    found = [titles.read_title(rows) for rows in title_rows]
+    from_titles = {
+        meaning: np.repeat(np.array([title.get(meaning) for title in found], object), list(map(len, bodies)))
+        for meaning in dict.fromkeys(meaning for title in found for meaning in title)
+    }
+    return np.vstack(bodies), from_titles | from_headings
+
+
+def _describe(
+    table: Table, matrix: Matrix | None, body: np.ndarray, from_titles: dict[str, np.ndarray]
+) -> str:
+    def example(column: np.ndarray) -> str:
+        return next(filter(None, map(cells.text, column[:TOP_ROWS])), "")
+
+    meanings: dict[int, list[str]] = {}
+    for (meaning, side), position in table.positions.items():
+        meanings.setdefault(position, []).append(SIDE_PREFIXES[side] + meaning)
+    for (meaning, _), positions in table.alternatives.items():
+        for position in positions:
+            meanings.setdefault(position, [f"a check of {meaning}"])
+    rows = [
+        (
+            matrix.names[j] if matrix else f"#{j + 1}",
+            "" if matrix and j < len(PARTS) else label,
+            example(body[:, j]),
+            ", ".join(meanings.get(j, ())),
+        )
+        for j, label in enumerate(table.header)
+    ]
+    rows += [
+        ("title", "", example(column), TITLE_MEANINGS.get(meaning, meaning))
+        for meaning, column in from_titles.items()
+    ]
+    return describe_columns(table.grid.name, [row for row in rows if row[1] or row[2]])
+
+
+def _positions(table: Table, meaning: str, sides: list[str]) -> list[int | None]:
     """The column of each side. One column can serve both, unless it holds quotes or names a single option."""
-    shared = table.places.get((meaning, ""))
+    shared = table.positions.get((meaning, ""))
     if meaning in PER_SIDE_OR_SHARED and shared is None:
-        shared = next(place for (each, _), place in table.places.items() if each == meaning)
+        shared = next(position for (each, _), position in table.positions.items() if each == meaning)
     if meaning in (*PRICES, *VOLS) or (meaning == "type" and len(sides) > 1):
         shared = None
-    return [table.places.get((meaning, side), shared) for side in sides]
+    return [table.positions.get((meaning, side), shared) for side in sides]
 
 
-def _ragged(table: Table, body: np.ndarray) -> np.ndarray:
+def _malformed_lines(table: Table, body: np.ndarray) -> np.ndarray:
     """In a text file, lines that were cut short or ran over: their cells may be in the wrong columns."""
     if not table.grid.separator:
         return np.zeros(len(body), dtype=bool)
     lengths = np.not_equal(body, np.array(None)).sum(axis=1)
     usual = int(np.bincount(lengths).argmax())
-    named = max(j for j, label in enumerate(table.header) if label) + 1
+    named = max((j + 1 for j, label in enumerate(table.header) if label), default=usual)
     return (lengths < min(usual, named)) | cells.filled(body[:, max(usual, named) :]).any(axis=1)
 
 
-def _require(table: Table, columns: dict[str, np.ndarray], what: str, *others: str) -> None:
-    if not {what, *others, "symbol"} & set(columns):
-        raise NotAChain(
-            f"{table.grid.name} has no column for the {what}; its headers are {listing(table.header)}. "
-            f"If it is an option chain, name the column: --columns {what}=HEADER."
-        )
-
-
-def _keep_one_kind_of_quote(
-    table: Table,
-    columns: dict[str, np.ndarray],
-    labels: dict[str, str],
-    reading: Reading,
-    mapped: set[str],
-    *,
-    typed: bool,
-) -> dict[str, str]:
-    """Bid and ask if there are any, else a price, else vols. What the user mapped comes before all.
-
-    Returns:
-        The headers of the kinds that were removed from `columns`.
-    """
-    name, has = table.grid.name, set(columns)
-    typed = typed or bool(has & {"type", "symbol"})
-    if has >= {"bid", "ask", "forward"} and not typed and _are_vols(name, columns["ask"], reading):
-        for side in ("bid", "ask"):  # Gatheral's files: one bid and ask a strike, which are vols
-            columns[f"iv_{side}"], labels[f"iv_{side}"] = columns.pop(side), labels[side]
-        has = set(columns)
-
-    quoted = {meaning for meaning, _ in table.places} & {"bid", "ask"}
-    spare = len(quoted) == 1 and has & {"price", "iv"}  # a lone bid beside whole quotes is needless
-    if len(has & {"bid", "ask"}) == 1 and not spare and not mapped & {"price", *VOLS}:
-        lacking = "ask" if "bid" in has else "bid"
-        raise NotAChain(
-            f"{name} has no {lacking} for some or all options; its headers are {listing(table.header)}. "
-            f"Name the column: --columns {lacking}=HEADER, or call_{lacking}=HEADER,put_{lacking}=HEADER."
-        )
+def _choose_quotes(
+    table: Table, has: set[str], reading: ReadOptions, mapped: set[str], *, has_types: bool
+) -> set[str]:
+    """The meanings of the quotes to use: those that the user named, else bid and ask, else a price, else vols."""
+    found = {meaning for meaning, _ in table.positions} & {"bid", "ask"}
+    is_needless = len(found) == 1 and has & {"price", "iv"}  # such as a lone bid beside settlement prices
+    if len(has & {"bid", "ask"}) == 1 and not is_needless and not mapped & {"price", *VOLS}:
+        return set()
     last = {"last"} & has if reading.use_last else set()
     kinds = [
-        {"bid", "ask"} | last if has >= {"bid", "ask"} and typed else set(),
-        {"price"} & has if typed else set(),
-        last if typed else set(),
+        {"bid", "ask"} | last if has >= {"bid", "ask"} and has_types else set(),
+        {"price"} & has if has_types else set(),
+        last if has_types else set(),
         set(VOLS) & has if "iv" in has or has >= {"iv_bid", "iv_ask"} else set(),
     ]
-    kept = next((kind for kind in kinds if kind & mapped), None) or next(filter(None, kinds), None)
-    if kept is None and has & set(PRICES):
-        _require(table, columns, *STRIKES)
-        if not typed:
-            raise NotAChain(
-                f"{name} has prices, but does not say which are calls and which puts. Name that column with "
-                "--columns type=HEADER; if the quotes are vols, use --columns iv_bid=HEADER,iv_ask=HEADER."
-            )
-        if "last" in has:
-            raise NotAChain(
-                f"{name} has only last prices ({labels['last']}), which may be hours or months old. "
-                "Download bids and asks, or accept them with --use-last."
-            )
-    if kept is None:
-        raise NotAChain(
-            f"{name} has no bid and ask, price or implied vol; its headers are {listing(table.header)}. "
-            "If it is an option chain, name the columns: --columns bid=HEADER,ask=HEADER, or with calls beside "
-            "puts, call_bid=HEADER,call_ask=HEADER,put_bid=HEADER,put_ask=HEADER."
-        )
-    unused = {meaning: labels[meaning] for meaning in {*PRICES, *VOLS} & has - kept}
-    for meaning in unused:
-        del columns[meaning]
-    return unused
+    return next((kind for kind in kinds if kind & mapped), None) or next(filter(None, kinds), set())
 
 
-def _are_vols(name: str, column: np.ndarray, reading: Reading) -> bool:
+def _are_vols(table: Table, column: np.ndarray, reading: ReadOptions) -> bool:
     """Whether these numbers have the size of decimal vols, and not of prices.
 
-    The VIX's vols reach the size of its prices, but those fall to a tick far from the money.
+    The VIX's vols are as large as its prices, but those prices fall to a tick far from the money.
     """
     sizes = cells.each(column, cells.magnitude, float)
     sizes = sizes[~np.isnan(sizes)]
-    small, high = ((sizes < most).sum() > 4 * (sizes >= most).sum() for most in (2, 5))
-    like_vix = high and np.mean(sizes < 0.25) < 0.02
-    if like_vix and not small and not reading.of_vix:
+    below_two, below_five = ((sizes < most).sum() > 4 * (sizes >= most).sum() for most in (2, 5))
+    like_vix = below_five and np.mean(sizes < 0.25) < 0.02
+    if like_vix and not below_two and not reading.of_vix:
         raise NotAChain(
-            f"The bids and asks of {name} look like the implied vols of VIX options. {AS_VIX} If they are "
-            "prices, name the column of their types: --columns type=HEADER."
+            f"The bids and asks of {table.grid.name} look like the implied vols of VIX options. {AS_VIX} If they "
+            "are prices, name the column of their types: --columns type=HEADER."
         )
-    return bool(like_vix if reading.of_vix else small)
+    return bool(like_vix if reading.of_vix else below_two)

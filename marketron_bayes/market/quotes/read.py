@@ -6,6 +6,7 @@ source lacks is NaN, NaT or empty.
 """
 
 import contextlib
+import dataclasses
 import datetime as dt
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +16,15 @@ import pandas as pd
 
 from marketron_bayes.errors import InputError
 from marketron_bayes.market import clock, exchanges
-from marketron_bayes.market.ledger import Ledger
-from marketron_bayes.market.options import Reading
-from marketron_bayes.market.quotes import blocks, symbols, titles, units, witnesses
-from marketron_bayes.market.quotes.layout import PRICES, VOLS, NotAChain, Sheet, read_sheet
-from marketron_bayes.market.quotes.vocabulary import QUOTE_TIMES
+from marketron_bayes.market.load_log import LoadLog
+from marketron_bayes.market.options import ReadOptions
+from marketron_bayes.market.quotes import blocks, reconcile, symbols, titles, units
+from marketron_bayes.market.quotes.layout import ChainColumns, read_columns
+from marketron_bayes.market.quotes.missing import NotAChain
+from marketron_bayes.market.quotes.vocabulary import GIVES_EXPIRY, PRICES, QUOTE_TIMES, VOLS
+from marketron_bayes.market.refusals import Refusal
 from marketron_bayes.tables import cells, dates
-from marketron_bayes.tables.grids import Source, each_source, read_grids
+from marketron_bayes.tables.grids import RawTable
 
 NUMBERS = (
     *PRICES, *VOLS, "T", "days", "strike", "moneyness", "log_moneyness", "spot", "spot_bid", "spot_ask",
@@ -30,33 +33,45 @@ NUMBERS = (
 DATES = ("expiry", "date", "downloaded", "last_trade")
 TIMES = ("expires", "date", "other_date", "downloaded", "last_trade")
 STAMP = "datetime64[ns]"
+MOST_EXPIRIES = 200
 
 
-def read_chain(source: Source, reading: Reading, ledger: Ledger) -> pd.DataFrame:
-    """Every option in the source, of all dates and underlyings. `sheet` numbers the tables they came from."""
+def read_chain(files: list[list[RawTable]], reading: ReadOptions, log: LoadLog) -> pd.DataFrame:
+    """Every option in the tables of these files, of all dates and underlyings. `sheet` numbers the tables."""
     frames: list[pd.DataFrame] = []
-    for item in each_source(source):
-        grids = [block for grid in read_grids(item) for block in blocks.split(grid, reading.mapping)]
+    first_description = ""
+    for tables in files:
+        stacks = [stack for table in tables for stack in blocks.split(table, reading)]
         passed_over = []
-        for grid in grids:
+        for stack in stacks:
             try:
-                frames.append(_typed(read_sheet(grid, reading), reading, ledger).assign(sheet=len(frames)))
+                frames.append(
+                    _typed(read_columns(stack, reading, log), reading, log).assign(sheet=len(frames))
+                )
+                first_description = first_description or log.columns_described
             except NotAChain as error:
-                passed_over.append((grid.cells.size, str(error), grid.name))
-        if len(passed_over) == len(grids):
-            raise InputError(max(passed_over)[1])
-        for *_, name in passed_over:
-            ledger.warn(f"{cells.text(name)} is not an option chain and was passed over.")
+                passed_over.append((stack[0], error, log.columns_described))
+        if len(passed_over) == len(stacks):
+            _, refusal, log.columns_described = max(passed_over, key=lambda each: each[0].cells.size)
+            raise refusal
+        for table, _, _ in passed_over:
+            log.warn(f"{cells.text(table.name)} is not an option chain and was passed over.")
+    log.columns_described = first_description
     return pd.concat(frames, ignore_index=True)
 
 
-def _typed(sheet: Sheet, reading: Reading, ledger: Ledger) -> pd.DataFrame:
+def _typed(sheet: ChainColumns, reading: ReadOptions, log: LoadLog) -> pd.DataFrame:
     def read(meaning: str, parse: Callable[[Any], Any], dtype: Any = object) -> pd.Series:
-        return _parsed(sheet.columns.get(meaning), len(sheet.ragged), parse, dtype)
+        return _parsed(sheet.columns.get(meaning), len(sheet.malformed), parse, dtype)
 
-    mark = reading.decimal_mark or _decimal_mark(sheet)
+    try:
+        mark = reading.decimal_mark or _decimal_mark(sheet)
+    except InputError as error:
+        raise Refusal(str(error), decimal_mark="point") from None
     chain = pd.DataFrame({m: read(m, lambda cell: cells.number(cell, mark), float) for m in NUMBERS})
-    chain = chain.assign(ragged=sheet.ragged, priced=any(meaning in sheet.columns for meaning in PRICES))
+    chain = chain.assign(
+        malformed=sheet.malformed, has_prices=any(meaning in sheet.columns for meaning in PRICES)
+    )
     chain["spot"], chain["other_spot"] = _spots(sheet, chain, mark)
 
     named = _contracts(sheet)
@@ -75,20 +90,24 @@ def _typed(sheet: Sheet, reading: Reading, ledger: Ledger) -> pd.DataFrame:
     chain["venue"] = chain["venue"].mask(
         (chain["venue"] == "") & named["listed_in_us"], exchanges.NEW_YORK.code
     )
+    chain["index_named"] = read("index_named", lambda cell: cell or _index_named(sheet))
     chain["currency"] = read("currency", lambda cell: getattr(exchanges.known(cell), "code", ""))
 
     chain["T"] = read("T", lambda cell: _years(cell, mark), float)
-    order = reading.date_order or _date_order(sheet, chain, named["expiry"])
+    try:
+        order = reading.date_order or _date_order(sheet, chain, named["expiry"])
+    except InputError as error:
+        raise Refusal(str(error), date_order="mdy") from None
+    sheet = _with_last_trading_days(sheet, named["expiry"], order, reading)
     chain = chain.join(_times(sheet, order))
-    chain = chain.join(_expiries(sheet, chain, named["expiry"], order, mark, ledger))
+    chain = chain.join(_expiries(sheet, chain, named["expiry"], order, mark, log))
     chain["T"] = units.maturities(sheet, chain)
     if "price" in sheet.columns:
         chain["bid"] = chain["ask"] = chain["price"]
-    chain["type"], doubtful = witnesses.types(sheet, chain, named["type"], ledger)
-    chain["doubtful"] |= doubtful
-    chain["morning"] = witnesses.mornings(sheet, chain, named["root"])
-    units.rescale(chain, named["strike"], sheet, reading, ledger)
-    ledger.unused |= sheet.unused
+    chain["type"], doubtful = reconcile.types(sheet, chain, named["type"], log)
+    chain["conflicting"] |= doubtful
+    chain["am_settled"] = reconcile.mornings(sheet, chain, named["root"])
+    units.rescale(chain, named["strike"], sheet, reading, log)
     return chain.drop(columns=["price", "days", "spot_bid", "spot_ask", "term"])
 
 
@@ -99,6 +118,58 @@ def _parsed(column: np.ndarray | None, size: int, parse: Callable[[Any], Any], d
     return pd.Series(values, dtype=dtype)
 
 
+def _index_named(sheet: ChainColumns) -> str:
+    """The index or exchange outside the US that the file's name or the text in its first row of data mentions."""
+    first_row = [cell for cell in sheet.first_row if isinstance(cell, str) and any(map(str.isdigit, cell))]
+    in_symbol = titles.index_in(" ".join(cell.partition(" ")[0] for cell in first_row))
+    return titles.index_in_name(sheet.grid.name) or (in_symbol if exchanges.of_index(in_symbol) else "")
+
+
+def _with_last_trading_days(
+    sheet: ChainColumns, by_symbol: pd.Series, order: str, reading: ReadOptions
+) -> ChainColumns:
+    """Recognise a "last trade date" that is the contract's last trading day, and not the day of its latest trade.
+
+    It then lies after the quote date, or follows the expiry from row to row. It serves as the expiry where the
+    table has only months, or no expiry at all.
+    """
+    if "last_trade" not in sheet.columns or "last_trade" in sheet.mapped:
+        return sheet
+
+    def days(meaning: str) -> pd.Series:
+        return _parsed(
+            sheet.columns.get(meaning), len(sheet.malformed), lambda cell: dates.day(cell, order), STAMP
+        )
+
+    column = sheet.columns["last_trade"]
+    if len(cells.distinct([column[:5000]])) > MOST_EXPIRIES:
+        return sheet
+    last, expiry = days("last_trade"), days("expiry").fillna(by_symbol)
+    if expiry.notna().any():
+        is_last_day = expiry.nunique() > 1 and (expiry - last).dt.days.between(0, 4).mean() > 0.9
+    else:
+        quoted = days("date").fillna(
+            pd.Timestamp(dates.given("--date", reading.date).date()) if reading.date else pd.NaT
+        )
+        months = _parsed(
+            sheet.columns.get("expiry"), len(last), lambda cell: (dates.month(cell) or [0])[0], int
+        )
+        in_its_month = months.nunique() > 1 and (last.dt.month == months).mean() > 0.9
+        # Latest trades are scattered over many days, while each expiry has a whole smile.
+        groups_smiles = quoted.isna().all() and last.nunique() > 1 and last.value_counts().min() >= 10
+        groups_smiles &= not GIVES_EXPIRY & set(sheet.columns) and ":" not in cells.text(column[0])
+        is_last_day = (
+            in_its_month or groups_smiles or ((last >= quoted).mean() > 0.9 and (last > quoted).mean() > 0.5)
+        )
+    if not is_last_day:
+        return sheet
+    columns, labels = dict(sheet.columns), dict(sheet.labels)
+    del columns["last_trade"], labels["last_trade"]
+    if expiry.isna().all() and "expiry" not in sheet.mapped:
+        columns["expiry"], labels["expiry"] = column, sheet.labels["last_trade"]
+    return dataclasses.replace(sheet, columns=columns, labels=labels)
+
+
 def _shared(names: pd.Series, strike: pd.Series) -> pd.Series:
     """Names that each belong to a single strike are those of options, in a form that we cannot read."""
     if names.nunique() > 4 and strike.groupby(names).nunique().median() == 1:
@@ -106,7 +177,7 @@ def _shared(names: pd.Series, strike: pd.Series) -> pd.Series:
     return names
 
 
-def _decimal_mark(sheet: Sheet) -> str:
+def _decimal_mark(sheet: ChainColumns) -> str:
     """By all the numbers; if they leave it open, only those that every chain needs can call for the flag."""
 
     def among(*meanings: str) -> str:
@@ -118,12 +189,12 @@ def _decimal_mark(sheet: Sheet) -> str:
     return among(*PRICES, *VOLS, "strike", "moneyness", "log_moneyness", "spot", "forward")
 
 
-def _spots(sheet: Sheet, chain: pd.DataFrame, mark: str) -> tuple[pd.Series, pd.Series]:
+def _spots(sheet: ChainColumns, chain: pd.DataFrame, mark: str) -> tuple[pd.Series, pd.Series]:
     """The first statement of the spot, and of the others the one furthest from it."""
     said = [
         # A title does not always follow the table's decimal mark.
         pd.Series(cells.each(column, lambda cell: cells.number(cell, mark), float)).fillna(
-            np.nan if label else cells.magnitude(column[0])
+            np.nan if label else pd.Series(cells.each(column, cells.magnitude, float))
         )
         for label, column in sheet.statements("spot").items()
     ]
@@ -134,9 +205,9 @@ def _spots(sheet: Sheet, chain: pd.DataFrame, mark: str) -> tuple[pd.Series, pd.
     return spot, table[table.sub(spot, axis=0).abs().mean().fillna(-1).idxmax()]
 
 
-def _contracts(sheet: Sheet) -> pd.DataFrame:
+def _contracts(sheet: ChainColumns) -> pd.DataFrame:
     """What each option's symbol says."""
-    column = sheet.columns.get("symbol", np.full(len(sheet.ragged), None))
+    column = sheet.columns.get("symbol", np.full(len(sheet.malformed), None))
     parts = cells.each(column, lambda cell: symbols.contract(cell) or ("", None, None, np.nan, False)).T
     return pd.DataFrame(
         {
@@ -149,7 +220,7 @@ def _contracts(sheet: Sheet) -> pd.DataFrame:
     )
 
 
-def _date_order(sheet: Sheet, chain: pd.DataFrame, by_symbol: pd.Series) -> str:
+def _date_order(sheet: ChainColumns, chain: pd.DataFrame, by_symbol: pd.Series) -> str:
     """By the dates themselves, else by the symbols or the day counts. Needless dates cannot call for the flag."""
     raw = sheet.columns
     source = next((meaning for meaning in ("date", "downloaded", "last_trade") if meaning in raw), "")
@@ -167,7 +238,7 @@ def _date_order(sheet: Sheet, chain: pd.DataFrame, by_symbol: pd.Series) -> str:
     return dates.date_order(sheet.grid.name, needed)
 
 
-def _times(sheet: Sheet, order: str) -> pd.DataFrame:
+def _times(sheet: ChainColumns, order: str) -> pd.DataFrame:
     """Each of `TIMES`, and what kind of statement the columns for the time of the quotes make."""
     said: dict[str, tuple[str, Any]] = {
         m: (sheet.labels[m], sheet.columns[m]) for m in DATES if m in sheet.columns
@@ -180,7 +251,7 @@ def _times(sheet: Sheet, order: str) -> pd.DataFrame:
         label = f"{sheet.labels['date']} {sheet.labels['time']}"
         said["date"] = label, _with_times(sheet.columns["date"], sheet.columns["time"], order)
 
-    size, table = len(sheet.ragged), {}
+    size, table = len(sheet.malformed), {}
     for name in TIMES:
         label, column = said.get(name, ("", None))
         zone = dates.zone_in(label)
@@ -192,9 +263,10 @@ def _times(sheet: Sheet, order: str) -> pd.DataFrame:
         table[f"{name}_offset"] = parts[:, 1].astype(float)
     return pd.DataFrame(table).assign(
         dated="date" in said,
+        dated_by_titles=sheet.dated_by_titles,
         before_close=sheet.labels.get("bid", "").endswith("1545"),  # DataShop's quotes of 15 minutes before
         # A title that also has the underlying's level is a quote header; any other may date something else.
-        weak_title=not sheet.labels.get("downloaded") and "" not in sheet.statements("spot"),
+        title_is_weak=not sheet.labels.get("downloaded") and "" not in sheet.statements("spot"),
         quote_times=cells.key(sheet.labels.get("last_trade")) in QUOTE_TIMES,
     )
 
@@ -218,7 +290,7 @@ def _with_times(days: np.ndarray, times: np.ndarray, order: str) -> np.ndarray:
 
 
 def _expiries(
-    sheet: Sheet, chain: pd.DataFrame, by_symbol: pd.Series, order: str, mark: str, ledger: Ledger
+    sheet: ChainColumns, chain: pd.DataFrame, by_symbol: pd.Series, order: str, mark: str, log: LoadLog
 ) -> pd.DataFrame:
     """The expiry as a date or else as a `month` or a `term` in years, and the dates in the source's name."""
     columns = {}
@@ -226,14 +298,14 @@ def _expiries(
         columns[label] = pd.Series(cells.each(column, lambda cell: _expiry(cell, order), STAMP))
         if np.mean(cells.each(column, cells.text) == "") > 0.5:  # written once above each group
             columns[label] = columns[label].ffill()
-    expiry, doubtful = witnesses.expiries(sheet, columns, by_symbol, units.counts(chain), ledger)
+    expiry, doubtful = reconcile.expiries(sheet, columns, by_symbol, units.counts(chain), log)
     undated = sheet.columns.get("expiry") if expiry.isna().all() else None
     month = _parsed(undated, len(chain), lambda cell: cells.text(cell) if dates.month(cell) else "", object)
-    lacking = not {"expiry", "T", "days", "symbol"} & set(sheet.columns)
+    lacking = not GIVES_EXPIRY & set(sheet.columns)
     return pd.DataFrame(
         {
             "expiry": expiry,
-            "doubtful": doubtful,
+            "conflicting": doubtful,
             "by_symbol": by_symbol == expiry,
             "month": month,
             "term": _parsed(undated, len(chain), lambda cell: _years(cell, mark), float).where(month == ""),

@@ -5,6 +5,9 @@ import math
 import re
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from marketron_bayes.market import clock, exchanges
 from marketron_bayes.tables import cells, dates
 
 # Monthly options whose root is one of these names settle at the open.
@@ -37,6 +40,11 @@ _OTHER_FORMS = (
     rf"{_PAIR}-(?P<d>\d\d?){_MONTH}(?P<y>\d\d)-{_STRIKE}-{_TYPE}(?:-USD[CT])?",  # Deribit, Bybit
     rf"{_PAIR}-{_YMD}-{_STRIKE}-{_TYPE}",  # OKX, Binance
 )
+# China's index options name only their month, as in IO2404-C-4400.
+_CHINESE_FORM = re.compile(
+    rf"(?P<root>IO|HO|MO)(?P<y>\d\d)(?P<m>0[1-9]|1[0-2])-?{_TYPE}-?{_STRIKE}(?:\.[A-Z]+)?"
+)
+_CHINESE_INDICES = {"IO": "CSI300", "HO": "SSE50", "MO": "CSI1000"}
 _FORMS = [re.compile(pattern) for pattern in (*_AMERICAN_FORMS, *_OTHER_FORMS)]
 _ENDINGS = [  # of a broker's description, which begins with the root and a date in any spelling
     re.compile(rf"\$?(?P<root>[A-Z][A-Z\d]{{0,8}})[ _-]+(?P<date>.{{6,20}}?)[ _-]+{ending}")
@@ -60,6 +68,10 @@ def contract(cell: Any) -> Contract | None:
             found := _named(match.groupdict(), index < len(_AMERICAN_FORMS))
         ):
             return found
+    if match := _CHINESE_FORM.fullmatch(symbol):
+        month = pd.Timestamp(2000 + int(match["y"]), int(match["m"]), 1)
+        day = clock.monthly_expiry(exchanges.named("XSHG"), month).date()
+        return Contract(_CHINESE_INDICES[match["root"]], day, match["type"], float(match["strike"]), False)
     for form in _ENDINGS:
         if (match := form.fullmatch(symbol)) and (expiry := dates.day(match["date"].replace("_", "-"))):
             return Contract(match["root"], expiry, match["type"], float(match["strike"]), False)
@@ -108,5 +120,5 @@ def is_morning(cell: Any) -> float:
     return 0.0 if word in ("pm", "p", "close", "closing", "0", "00", "false", "no", "n") else math.nan
 
 
-CALL_WORDS = ("calloptions", "calloption", "calls", "call", "ce", "c")
-PUT_WORDS = ("putoptions", "putoption", "puts", "put", "pe", "p")
+CALL_WORDS = ("calloptions", "calloption", "calls", "call", "ce", "c", "认购", "看涨")
+PUT_WORDS = ("putoptions", "putoption", "puts", "put", "pe", "p", "认沽", "看跌")

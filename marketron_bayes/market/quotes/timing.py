@@ -6,12 +6,12 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.errors import InputError
 from marketron_bayes.market import clock, exchanges
 from marketron_bayes.market.exchanges import DERIBIT, NEW_YORK, Exchange
-from marketron_bayes.market.ledger import Ledger
-from marketron_bayes.market.options import Reading
+from marketron_bayes.market.load_log import LoadLog
+from marketron_bayes.market.options import ReadOptions
 from marketron_bayes.market.quotes import symbols
+from marketron_bayes.market.refusals import Refusal
 
 NEAR = pd.Timedelta(
     minutes=5
@@ -32,28 +32,35 @@ SOURCES = {  # what may date the quotes, the most direct first
 OWN = {"column", "other column", "quote times"}  # those that are the quotes' own stamps
 
 
-def find_exchange(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> Exchange:
+def find_exchange(chain: pd.DataFrame, reading: ReadOptions, log: LoadLog) -> Exchange:
     """The user's, else the one that the source names or trades on, else the one whose clock it is written in."""
     if reading.exchange:
         return exchanges.named(reading.exchange)
     family = symbols.family(commonest(chain["underlying"]))
+    word = commonest(chain["index_named"])
     if named := (
         exchanges.known(commonest(chain["venue"]))
-        or exchanges.of_index(family)
+        or (exchanges.of_index(family) if family != word else None)
         or exchanges.known(commonest(chain["currency"]))
     ):
+        return named
+    if named := exchanges.of_index(word) or exchanges.known(word):
+        log.warn(
+            f"The source's name or text mentions {word}, so the clock and calendar of {named.code} "
+            f"({named.zone}) are used. --exchange overrides it."
+        )
         return named
     expiring = _instants(chain, "expires", timed=True)[:20]
     at_expiry = exchanges.expiring_at(expiring) if expiring else []
     if family in symbols.COINS or chain["in_coins"].any():
         if DERIBIT in at_expiry:
             return DERIBIT
-        ledger.warn(
+        log.warn(
             "The source does not say when in the day these options expire, so 16:00 in New York is assumed. "
             "If it is 08:00 UTC, as on Deribit, say --exchange DERIBIT."
         )
         return dataclasses.replace(NEW_YORK, calendar="")
-    if not chain["priced"].any() and chain["T"].notna().all() and not clock.is_timed(chain["date"]).any():
+    if not chain["has_prices"].any() and chain["T"].notna().all() and not clock.is_timed(chain["date"]).any():
         return NEW_YORK  # vols hold for the maturities beside them, on any clock
 
     stamps = _instants(chain, "date") or _instants(chain, "downloaded") or _instants(chain, "last_trade")
@@ -64,22 +71,24 @@ def find_exchange(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> Exch
             exchanges.is_daytime(e, exchanges.hour_at(e, stamps[-1])) for e in (found[0], NEW_YORK)
         )
         if there == here and not set(found) & set(at_expiry) and NEW_YORK not in at_expiry:
-            raise InputError(
+            raise Refusal(
                 f"The source does not name its exchange, and its time, {stamps[-1]:%Y-%m-%d %H:%M%z}, does not "
-                f"show it. Say which: --exchange {found[0].code} or --exchange {NEW_YORK.code}, for instance."
+                f"show it. Say which: --exchange {found[0].code} or --exchange {NEW_YORK.code}, for instance.",
+                shows_columns=False,
+                exchange=found[0].code,
             )
         found = found if there and not here else [e for e in found if e in at_expiry]
     found = [each for each in found if each in at_expiry] or found or at_expiry
     if found and NEW_YORK not in found:
-        ledger.warn(
+        log.warn(
             f"The source does not name its exchange; {found[0].code} ({found[0].zone}) follows from its times, "
             "and sets the hour of expiry. --exchange overrides it."
         )
         return found[0]
     times = clock.on_wall_clock(NEW_YORK, chain["date"], chain["date_offset"])
-    latest = times[clock.is_timed(times) & chain["priced"]].max()
+    latest = times[clock.is_timed(times) & chain["has_prices"]].max()
     if pd.notna(latest) and not exchanges.is_daytime(NEW_YORK, latest.hour + latest.minute / 60):
-        ledger.warn(
+        log.warn(
             f"The source does not name its exchange, so New York's hours are assumed, although {latest:%H:%M} "
             "lies outside them. If it is another, say so with --exchange."
         )
@@ -101,36 +110,42 @@ def _instants(chain: pd.DataFrame, name: str, *, timed: bool = False) -> list[pd
     ]
 
 
-def with_quote_times(chain: pd.DataFrame, exchange: Exchange, ledger: Ledger) -> pd.DataFrame:
-    """Add `quoted`, `dated_by` (a key of `SOURCES`), and a `remark` or a `conflict` that the user should hear."""
+def with_quote_times(chain: pd.DataFrame, exchange: Exchange, log: LoadLog) -> pd.DataFrame:
+    """Add `quoted_at`, `dated_by` (a key of `SOURCES`), and a `remark` or a `conflict` that the user should hear."""
     local = {
         name: clock.on_wall_clock(exchange, chain[name], chain[f"{name}_offset"])
         for name in ("date", "other_date", "downloaded", "last_trade")
     }
-    chain = ledger.drop(chain.assign(**local), chain["dated"] & chain["date"].isna(), "unreadable date")
+    chain = log.drop(chain.assign(**local), chain["dated"] & chain["date"].isna(), "unreadable date")
     if chain.empty:
-        raise ledger.refusal("No row has a readable date", "Check --date-order, or the column named as date.")
+        raise log.refusal("No row has a readable date", "Check --date-order, or the column named as date.")
     parts = [_dated(sheet, exchange) for _, sheet in chain.groupby("sheet")]
     chain = pd.concat(parts)
-    chain["quoted"] = chain["quoted"].astype(chain["date"].dtype)
+    chain["quoted_at"] = chain["quoted_at"].astype(chain["date"].dtype)
 
     traded = chain["dated_by"] == "last trade"
     contract = ["expiry", "named_expiry", "month", "strike", "type", "root"]
     if traded.any() and not chain[traded].drop_duplicates([*contract, "sheet"]).duplicated(contract).any():
         # Files with no option in common are parts of one download, however long ago each part last traded.
-        chain = chain.assign(quoted=chain["quoted"].mask(traded, chain["quoted"][traded].max()))
+        chain = chain.assign(quoted_at=chain["quoted_at"].mask(traded, chain["quoted_at"][traded].max()))
     return chain
 
 
 def _dated(sheet: pd.DataFrame, exchange: Exchange) -> pd.DataFrame:
     """One table with its time. A date column holds row by row; any other statement holds for all its rows."""
-    said, remark = _statements(sheet, exchange)
+    if sheet["dated_by_titles"].iloc[0]:
+        # A title has the time of the download. Vols under a bare date keep it, even on a holiday.
+        stamps = sheet["date"][sheet["has_prices"] | clock.is_timed(sheet["date"])].unique()
+        traded = {stamp: clock.last_trading_moment(exchange, stamp) for stamp in stamps}
+        if traded:
+            sheet = sheet.assign(date=sheet["date"].map(traded).fillna(sheet["date"]))
     if sheet["date"].dt.normalize().nunique() > 1:
         same_day = sheet["other_date"].dt.normalize() == sheet["date"]
         quoted = _with_usual_time(sheet["date"].mask(same_day, sheet["other_date"]), sheet, exchange)
-        return sheet.assign(quoted=quoted, dated_by="column", remark="", conflict="")
+        return sheet.assign(quoted_at=quoted, dated_by="column", remark="", conflict="")
+    said, remark = _statements(sheet, exchange)
     if not said:
-        return sheet.assign(quoted=pd.NaT, dated_by="", remark="", conflict="")
+        return sheet.assign(quoted_at=pd.NaT, dated_by="", remark="", conflict="")
 
     days = {source: stamp.normalize() for source, stamp in said.items()}
     told = ", ".join(f"its {SOURCES[source]} {day:%Y-%m-%d}" for source, day in days.items())
@@ -157,7 +172,7 @@ def _dated(sheet: pd.DataFrame, exchange: Exchange) -> pd.DataFrame:
         timed = [said[each] for each in telling if said[each] != day]
         quoted = pd.Series(timed[0] if timed else day, sheet.index)
     quoted = _with_usual_time(quoted, sheet, exchange)
-    return sheet.assign(quoted=quoted, dated_by=source, remark=remark, conflict=conflict)
+    return sheet.assign(quoted_at=quoted, dated_by=source, remark=remark, conflict=conflict)
 
 
 def _hours_apart(first: pd.Timestamp, second: pd.Timestamp, exchange: Exchange) -> bool:
@@ -179,7 +194,7 @@ def _statements(sheet: pd.DataFrame, exchange: Exchange) -> tuple[dict[str, pd.T
     """When each of `SOURCES` says that the quotes were made, and a remark if the hour is open to doubt."""
     first, said = sheet.iloc[0], {"column": sheet["date"].max()}
     # A session without quotes is not under way, and Cboe's overnight one is for a few indices only.
-    quoted = not first["priced"] or (sheet["ask"] > 0).mean() > 0.5
+    quoted = not first["has_prices"] or (sheet["ask"] > 0).mean() > 0.5
     family = symbols.family(commonest(sheet["underlying"]))
     overnight = quoted and (exchange.code != NEW_YORK.code or family in clock.NIGHT_INDICES)
 
@@ -209,13 +224,25 @@ def _statements(sheet: pd.DataFrame, exchange: Exchange) -> tuple[dict[str, pd.T
     if pd.notna(downloaded) and traded > downloaded == clock.last_trading_moment(exchange, traded):
         downloaded = traded  # the index stopped at the close, and its options traded on overnight
     counted = clock.counted_from(sheet["expiry"], sheet["T"])
-    if first["priced"] or not counted:
-        said["title" if first["weak_title"] else "download"] = downloaded
+    if first["has_prices"] or not counted:
+        said["title" if first["title_is_weak"] else "download"] = downloaded
     # One count may be in any convention, so it only stands in for a date. Vols hold whatever theirs says.
-    if counted and (all(map(pd.isna, said.values())) or (first["priced"] and sheet["expiry"].nunique() > 1)):
+    if counted and (
+        all(map(pd.isna, said.values())) or (first["has_prices"] and sheet["expiry"].nunique() > 1)
+    ):
         said["maturities"] = counted
     said = {source: said[source] for source in SOURCES if pd.notna(said.get(source))}
 
+    if counted and set(said) == {"maturities"} and clock.is_old_saturday(sheet["expiry"]).all():
+        following = counted + clock.DAY
+        if (
+            following.day_of_week < 5
+            and clock.counted_from(sheet["expiry"] - clock.DAY, sheet["T"]) == counted
+        ):
+            remark = (
+                f"The source's maturities are taken to run to the Fridays before its Saturday expiries, which dates "
+                f"it {counted:%Y-%m-%d}. If they run to the Saturdays, say --date {following:%Y-%m-%d}."
+            )
     if pd.notna(stamp) and not OWN & set(said) and stamp != stamp.normalize():
         close = clock.last_trading_moment(exchange, stamp)
         if clock.is_overnight(exchange, stamp) and quoted and (overnight or not family):

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from marketron_bayes.market import clock
-from marketron_bayes.market.ledger import Ledger
-from marketron_bayes.market.smiles.cleaning import market
+from marketron_bayes.market.load_log import LoadLog
+from marketron_bayes.market.smiles.arrays import count_by_maturity
+from marketron_bayes.market.smiles.cleaning import bid_and_ask
 
 OPTION = ["T", "type", "strike"]
 QUOTE = ["bid", "ask", "last", "iv", "iv_bid", "iv_ask"]
@@ -15,25 +16,25 @@ TWINS_WITHOUT_SPREAD = 0.002  # how far two prices of one option may differ, as 
 FULL_SMILE = 20  # quotes
 
 
-def one_quote_each(chain: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
+def one_quote_each(chain: pd.DataFrame, log: LoadLog) -> pd.DataFrame:
     """Leave one row an option. Rows that disagree and cannot be told apart all go."""
     if not chain.duplicated(OPTION).any():
         return chain
     empty = chain[QUOTE].isna().all(axis=1)  # such as a list of the contracts beside their quotes
-    chain = ledger.drop(chain, empty & chain.duplicated(OPTION, keep=False), "no quote")
+    chain = log.drop(chain, empty & chain.duplicated(OPTION, keep=False), "no quote")
     conflicting = chain.drop_duplicates(OPTION + QUOTE).duplicated(OPTION, keep=False)
     shares = conflicting.groupby(chain["T"]).mean()
     for years in shares.index[shares > 0.2]:
-        chain = _one_series(chain, chain[chain["T"] == years], ledger)
-    chain = ledger.drop(chain, chain.duplicated(OPTION + QUOTE), "repeated row")
-    return ledger.drop(chain, chain.duplicated(OPTION, keep=False), "conflicting duplicates")
+        chain = _one_series(chain, chain[chain["T"] == years], log)
+    chain = log.drop(chain, chain.duplicated(OPTION + QUOTE), "repeated row")
+    return log.drop(chain, chain.duplicated(OPTION, keep=False), "conflicting duplicates")
 
 
-def _one_series(chain: pd.DataFrame, series: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
+def _one_series(chain: pd.DataFrame, series: pd.DataFrame, log: LoadLog) -> pd.DataFrame:
     """Deal with a maturity in which many options have several quotes."""
 
     def keep(rows: pd.Index, reason: str) -> pd.DataFrame:
-        return ledger.drop(chain, chain.index.isin(series.index.difference(rows)), reason)
+        return log.drop(chain, chain.index.isin(series.index.difference(rows)), reason)
 
     expiry, roots = series["expiry"], series["root"]
     name = (
@@ -41,12 +42,10 @@ def _one_series(chain: pd.DataFrame, series: pd.DataFrame, ledger: Ledger) -> pd
     )
     # Unlabelled monthlies may be an AM- and a PM-settled series, whose prices are close but not the same.
     two_series = bool(clock.is_monthly(expiry).all() and (roots == "").all())
-    bid, ask = market(series)
+    bid, ask = bid_and_ask(series)
     options = series.assign(mid=(bid + ask) / 2, spread=ask - bid)
     if two_series and (rows := _evening_rows(options)) is not None:
-        ledger.warn(
-            f"{name} has two unlabelled series; the dearer is taken to be the PM-settled one, and kept."
-        )
+        log.warn(f"{name} has two unlabelled series; the dearer is taken to be the PM-settled one, and kept.")
         return keep(rows, OTHER_SERIES)
 
     groups = options.groupby(OPTION)
@@ -60,16 +59,16 @@ def _one_series(chain: pd.DataFrame, series: pd.DataFrame, ledger: Ledger) -> pd
         return keep(usable.sort_values(["dead", "spread"], kind="stable").drop_duplicates(OPTION).index, TWIN)
     if roots.nunique() > 1 and not series.drop_duplicates(OPTION + QUOTE).duplicated([*OPTION, "root"]).any():
         usual = chain["root"][chain["root"].isin(roots)].mode().iloc[0]
-        ledger.warn(f"{name} has options of several roots; those of {usual or 'none'} are kept.")
+        log.warn(f"{name} has options of several roots; those of {usual or 'none'} are kept.")
         return keep(series.index[roots == usual], OTHER_SERIES)
     remedy = (
         "Include the root, the option symbol or the settlement in the download."
         if (roots == "").all() and expiry.notna().all()
         else "If they are of several times, add a column named date."
     )
-    ledger.warn(f"{name} has more than one series under the same labels, and is left out. {remedy}")
+    log.warn(f"{name} has more than one series under the same labels, and is left out. {remedy}")
     if len(series) > len(chain) / 2:
-        ledger.likely_cause = (
+        log.likely_cause = (
             "Each option has several different quotes. Give each row its date, its underlying and its expiry, "
             "in columns of those names, or keep one quote of each."
         )
@@ -89,10 +88,12 @@ def _evening_rows(series: pd.DataFrame) -> pd.Index | None:
     return pairs.index[pairs["copy"] == int(signs.mean() > 0)]
 
 
-def one_series_a_date(smiles: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
+def one_series_a_date(smiles: pd.DataFrame, log: LoadLog) -> pd.DataFrame:
     """Where a date has both series keep the PM-settled one, unless it is thin and the other is fuller."""
-    evening = (~smiles["morning"]).groupby(smiles["expiry"], dropna=False).transform("sum")
-    morning = smiles["morning"].groupby(smiles["expiry"], dropna=False).transform("sum")
-    return ledger.drop(
-        smiles, smiles["morning"] == (evening >= np.minimum(morning, FULL_SMILE)), OTHER_SERIES
-    )
+    am_settled = smiles["am_settled"].to_numpy()
+    if not am_settled.any():
+        return smiles
+    day = smiles["expiry"].to_numpy().view("int64")
+    am_quotes, pm_quotes = count_by_maturity(day, am_settled), count_by_maturity(day, ~am_settled)
+    keeps_pm = pm_quotes >= np.minimum(am_quotes, FULL_SMILE)
+    return log.drop(smiles, am_settled == keeps_pm, OTHER_SERIES)

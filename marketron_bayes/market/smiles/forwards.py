@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.market.ledger import Ledger
-from marketron_bayes.market.options import Reading, check_rate
+from marketron_bayes.market.load_log import LoadLog
+from marketron_bayes.market.options import ReadOptions, check_rate
+from marketron_bayes.market.refusals import Refusal
 from marketron_bayes.market.smiles import parity
+from marketron_bayes.market.smiles.arrays import arrays, median, or_else, rows_by_maturity
 from marketron_bayes.market.smiles.spot import find_spot, stated_spot
 
 NOMINAL_SPOT = 100.0
@@ -15,15 +17,16 @@ WIDEST_CARRY, WIDEST_JUMP = 0.3, 0.04  # of one underlying's log forward: its ch
 LOWEST_INDEX = 100  # an underlying below this level may be a volatility, whose forwards follow no carry
 
 
-def with_strikes(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> pd.DataFrame:
+def with_strikes(chain: pd.DataFrame, reading: ReadOptions, log: LoadLog) -> pd.DataFrame:
     """Turn moneyness (strike over spot) and log-moneyness (of strike over forward) into strikes."""
     if chain["strike"].notna().all():
         return chain
     spot = stated_spot(chain, reading)
     if np.isnan(spot) and chain["forward"].isna().all():
-        if chain["priced"].any():
-            raise InputError("The source has prices by moneyness, but no spot. Give it with --spot.")
-        ledger.warn(
+        if chain["has_prices"].any():
+            trial = float(chain["ask"].max() / max((chain["moneyness"] - 1).abs().max(), 0.05))
+            raise Refusal("The source has prices by moneyness, but no spot. Give it with --spot.", spot=trial)
+        log.warn(
             f"The source has no spot, so strikes are on a scale where it is {NOMINAL_SPOT:g}; see --spot."
         )
         spot = NOMINAL_SPOT
@@ -32,11 +35,12 @@ def with_strikes(chain: pd.DataFrame, reading: Reading, ledger: Ledger) -> pd.Da
     if forward.isna().any() and chain["log_moneyness"].notna().any():
         rate, dividend = (_stated(chain, reading, name).fillna(0) for name in ("rate", "dividend_yield"))
         forward = forward.fillna(spot * np.exp((rate - dividend) * chain["T"]))
-    strike = chain["strike"].fillna(forward * np.exp(chain["log_moneyness"].clip(-20, 20)))
-    return chain.assign(strike=strike.fillna(chain["moneyness"] * (forward if np.isnan(spot) else spot)))
+    strike, k, moneyness = arrays(chain, "strike", "log_moneyness", "moneyness")
+    strike = or_else(strike, forward.to_numpy() * np.exp(k.clip(-20, 20)))
+    return chain.assign(strike=or_else(strike, moneyness * (forward.to_numpy() if np.isnan(spot) else spot)))
 
 
-def _stated(table: pd.DataFrame, reading: Reading, name: str) -> pd.Series:
+def _stated(table: pd.DataFrame, reading: ReadOptions, name: str) -> pd.Series:
     """The rate or dividend yield that the user gave, else the source's, else NaN."""
     if (given := getattr(reading, name)) is not None:
         return pd.Series(given, index=table.index, dtype=float)
@@ -47,13 +51,12 @@ def _stated(table: pd.DataFrame, reading: Reading, name: str) -> pd.Series:
     return table[name]
 
 
-def with_forwards(quotes: pd.DataFrame, reading: Reading, ledger: Ledger) -> tuple[pd.DataFrame, float]:
+def with_forwards(quotes: pd.DataFrame, reading: ReadOptions, log: LoadLog) -> tuple[pd.DataFrame, float]:
     """`quotes` with `forward` and `discount` in every row, and the spot."""
-    terms = quotes.groupby("T")[["forward", "discount", "rate", "dividend_yield"]].median()
-    terms[["forward", "discount"]] = terms[["forward", "discount"]].where(lambda table: table > 0)
+    terms = _stated_terms(quotes)
     years = terms.index.to_numpy(float)
-    pairs = _pairs(quotes, ledger)
-    terms = _without_contradictions(terms, pairs, ledger)
+    pairs = _pairs(quotes, log)
+    terms = _without_contradictions(terms, pairs, log)
     explicit = terms["forward"].notna() & terms["discount"].notna()
 
     discount = terms["discount"] if reading.rate is None else terms["discount"] * np.nan
@@ -67,20 +70,18 @@ def with_forwards(quotes: pd.DataFrame, reading: Reading, ledger: Ledger) -> tup
     implied = pd.Series({T: pair.forward(discount[T]) for T, pair in pairs.items()}, years, dtype=float)
     forward = terms["forward"].where(explicit, implied.where(implied > 0).fillna(terms["forward"]))
     if reading.of_vix:
-        return _with_futures(quotes, forward, discount, bool(rate_known.all()), ledger)
-    strays = _strays(forward.dropna(), quotes, ledger)
+        return _with_futures(quotes, forward, discount, bool(rate_known.all()), log)
+    strays = _strays(forward.dropna(), quotes, log)
     if len(strays):
-        return with_forwards(
-            ledger.drop(quotes, quotes["T"].isin(strays), "other underlying"), reading, ledger
-        )
+        return with_forwards(log.drop(quotes, quotes["T"].isin(strays), "other underlying"), reading, log)
     rates = (-np.log(discount) / years).where(rate_known)
-    spot = find_spot(quotes, forward.dropna(), rates, reading, ledger, trusted=not pairs or explicit.all())
+    spot = find_spot(quotes, forward.dropna(), rates, reading, log, trusted=not pairs or explicit.all())
 
     assumed = [] if rate_known.all() else ["--rate"]
     if forward.isna().any():
         dividend = _stated(terms, reading, "dividend_yield")
         carried = spot * np.exp(-dividend.fillna(0) * years) / discount
-        if quotes["priced"].any():  # a guessed forward would put a false step between put and call vols
+        if quotes["has_prices"].any():  # a guessed forward would put a false step between put and call vols
             carried = carried.where(rate_known & dividend.notna())
         elif dividend.isna().any():
             assumed.append("--dividend-yield")
@@ -91,38 +92,52 @@ def with_forwards(quotes: pd.DataFrame, reading: Reading, ledger: Ledger) -> tup
                 "--rate": not rate_known.any(),
                 "--dividend-yield": dividend.isna().all(),
             }
-            raise _no_forward(quotes, [flag for flag, lacks in lacking.items() if lacks], ledger)
+            raise _no_forward(quotes, [flag for flag, lacks in lacking.items() if lacks], log)
     elif reading.dividend_yield is not None:
-        ledger.warn("--dividend-yield is not used, since the source gives the forwards.")
+        log.warn("--dividend-yield is not used, since the source gives the forwards.")
     if assumed:
         what = " and ".join(flag[2:].replace("-", " ") for flag in assumed)
-        ledger.warn(
-            f"The source does not determine the {what}, so 0 is assumed; give {' and '.join(assumed)}."
-        )
+        log.warn(f"The source does not determine the {what}, so 0 is assumed; give {' and '.join(assumed)}.")
 
-    quotes = quotes.assign(forward=quotes["T"].map(forward), discount=quotes["T"].map(discount))
-    return ledger.drop(quotes, quotes["forward"].isna(), "too few call-put pairs for a forward"), spot
+    return _with_terms(quotes, forward, discount, log), spot
+
+
+def _stated_terms(quotes: pd.DataFrame) -> pd.DataFrame:
+    """The source's own forward, discount factor, rate and yield by maturity, or NaN."""
+    names = ["forward", "discount", "rate", "dividend_yield"]
+    years, *columns = arrays(quotes, "T", *names)
+    groups = rows_by_maturity(years)
+    values = np.array([[median(column[rows]) for column in columns] for rows in groups])
+    values[:, :2] = np.where(values[:, :2] > 0, values[:, :2], np.nan)
+    return pd.DataFrame(values, pd.Index([years[rows[0]] for rows in groups], name="T"), names)
+
+
+def _with_terms(quotes: pd.DataFrame, forward: pd.Series, discount: pd.Series, log: LoadLog) -> pd.DataFrame:
+    """Give each quote the forward and the discount factor of its maturity, and drop those without a forward."""
+    maturity = np.searchsorted(forward.index.to_numpy(), quotes["T"].to_numpy())
+    forwards = forward.to_numpy()[maturity]
+    quotes = quotes.assign(forward=forwards, discount=discount.to_numpy()[maturity])
+    return log.drop(quotes, np.isnan(forwards), "too few call-put pairs for a forward")
 
 
 def _with_futures(
-    quotes: pd.DataFrame, future: pd.Series, discount: pd.Series, rate_known: bool, ledger: Ledger
+    quotes: pd.DataFrame, future: pd.Series, discount: pd.Series, rate_known: bool, log: LoadLog
 ) -> tuple[pd.DataFrame, float]:
     """No carry ties a volatility's futures to its level or to each other, so each expiry must show its own."""
     if future.isna().all():
-        raise ledger.refusal(
+        raise log.refusal(
             "No expiry shows its VIX future, which does not follow from the VIX itself",
             "Download calls and puts at the same strikes, or add the futures in a column named forward.",
         )
-    if not rate_known and quotes["priced"].any():
-        ledger.warn("The source does not determine the rate, so 0 is assumed; give --rate.")
+    if not rate_known and quotes["has_prices"].any():
+        log.warn("The source does not determine the rate, so 0 is assumed; give --rate.")
     stated = quotes["spot"].dropna()
-    quotes = quotes.assign(forward=quotes["T"].map(future), discount=quotes["T"].map(discount))
-    quotes = ledger.drop(quotes, quotes["forward"].isna(), "too few call-put pairs for a forward")
+    quotes = _with_terms(quotes, future, discount, log)
     return quotes, float(stated.median() if len(stated) else future.dropna().iloc[0])
 
 
 def _without_contradictions(
-    terms: pd.DataFrame, pairs: dict[float, parity.Pairs], ledger: Ledger
+    terms: pd.DataFrame, pairs: dict[float, parity.Pairs], log: LoadLog
 ) -> pd.DataFrame:
     """The source's own forwards and discount factors, unless its prices show them to be something else."""
     if not pairs or terms["discount"].isna().all():
@@ -136,12 +151,12 @@ def _without_contradictions(
     }
     for name, where in wrong.items():
         if where.mean() > 0.5:
-            ledger.warn(f"The source's {name} column contradicts put-call parity, which is used instead.")
+            log.warn(f"The source's {name} column contradicts put-call parity, which is used instead.")
             terms = terms.assign(**{name: np.nan})
     return terms
 
 
-def _strays(forward: pd.Series, quotes: pd.DataFrame, ledger: Ledger) -> pd.Index:
+def _strays(forward: pd.Series, quotes: pd.DataFrame, log: LoadLog) -> pd.Index:
     """The maturities whose forwards no carry connects with those of most others."""
     years, level = forward.index.to_numpy(float), np.log(forward.to_numpy())
     jump = WIDEST_JUMP if forward.max() > LOWEST_INDEX else np.log(2)
@@ -160,12 +175,14 @@ def _strays(forward: pd.Series, quotes: pd.DataFrame, ledger: Ledger) -> pd.Inde
     if kept.mean() <= 0.5:
         choice = f"Choose one's expiries, as in --expiry {','.join(names[kept])}"
         raise InputError(f"{found} {choice if expiry.notna().all() else 'Keep the rows of one'}.")
-    ledger.warn(f"{found} The former is left out.")
+    log.warn(f"{found} The former is left out.")
     return forward.index[~kept]
 
 
-def _pairs(quotes: pd.DataFrame, ledger: Ledger) -> dict[float, parity.Pairs]:
-    priced = quotes.loc[quotes["priced"], ["T", "type", "strike", "bid", "ask"]]
+def _pairs(quotes: pd.DataFrame, log: LoadLog) -> dict[float, parity.Pairs]:
+    if not quotes["has_prices"].any():
+        return {}
+    priced = quotes.loc[quotes["has_prices"], ["T", "type", "strike", "bid", "ask"]]
     found = {T: pairs for T, series in priced.groupby("T") if (pairs := parity.find_pairs(series))}
     slopes = {T: pairs.discount()[0] for T, pairs in found.items()}
     if slopes and np.median(list(slopes.values())) < -0.5:
@@ -176,15 +193,20 @@ def _pairs(quotes: pd.DataFrame, ledger: Ledger) -> dict[float, parity.Pairs]:
         raise InputError(
             f"Call minus put moves by {typical:.3g} for each unit of strike, where parity needs about 1. "
             "Give prices and strikes in the same unit, and check --decimal-mark and --columns."
-            + ledger.alternatives("iv")
+            + log.other_quotes("iv")
         )
     return {T: pairs for T, pairs in found.items() if abs(np.log(max(slopes[T], 1e-9))) < 0.1 + 0.25 * T}
 
 
-def _no_forward(quotes: pd.DataFrame, flags: list[str], ledger: Ledger) -> InputError:
-    if not quotes["priced"].any():
-        return InputError("The source has implied vols by strike, but no forward or spot. Give --spot.")
-    return ledger.refusal(
+def _no_forward(quotes: pd.DataFrame, flags: list[str], log: LoadLog) -> Refusal:
+    spot = float(quotes["strike"].median())
+    if not quotes["has_prices"].any():
+        return Refusal(
+            "The source has implied vols by strike, but no forward or spot. Give --spot.", spot=spot
+        )
+    trial = {"--spot": {"spot": spot}, "--rate": {"rate": 0.0}, "--dividend-yield": {"dividend_yield": 0.0}}
+    return log.refusal(
         "Too few strikes have both a call and a put to find a forward by parity",
         f"Give {', '.join(flags)} (rates as decimals), or download both types at the same strikes.",
+        **{name: value for flag in flags for name, value in trial[flag].items()},
     )

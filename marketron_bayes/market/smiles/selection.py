@@ -4,51 +4,60 @@ import numpy as np
 import pandas as pd
 
 from marketron_bayes.market import clock
-from marketron_bayes.market.ledger import Ledger
+from marketron_bayes.market.load_log import LoadLog
 from marketron_bayes.market.options import Selection
+from marketron_bayes.market.smiles.arrays import arrays, count_by_maturity, rows_by_maturity
 
 ROUNDING = 1e-9
 FEWEST_STRIKES = 3
-MONTHLY_PREFERENCE = 2.0  # monthlies trade most, so one wins unless it fills a gap less than half as large
+# Monthlies trade most, so one is chosen unless the gap that it fills is less than half as large as another's.
+MONTHLY_PREFERENCE = 2.0
 
 
-def deviations(smiles: pd.DataFrame) -> pd.Series:
+def deviations(smiles: pd.DataFrame) -> np.ndarray:
     """Log-moneyness in at-the-money standard deviations."""
-    at_the_money = {T: np.interp(0.0, s["log_moneyness"], s["iv"]) for T, s in smiles.groupby("T")}
-    return smiles["log_moneyness"] / (smiles["T"].map(at_the_money).astype(float) * np.sqrt(smiles["T"]))
+    years, k, iv = arrays(smiles, "T", "log_moneyness", "iv")
+    at_the_money = np.empty(len(smiles))
+    for rows in rows_by_maturity(years):
+        at_the_money[rows] = np.interp(0.0, k[rows], iv[rows])
+    return k / (at_the_money * np.sqrt(years))
 
 
-def select(
-    smiles: pd.DataFrame, selection: Selection, ledger: Ledger, *, of_vix: bool = False
-) -> pd.DataFrame:
+def select(smiles: pd.DataFrame, selection: Selection, log: LoadLog, *, of_vix: bool = False) -> pd.DataFrame:
+    """The quotes that make the surface. `smiles` is sorted by `T` and strike."""
+    years, sd = smiles["T"].to_numpy(), deviations(smiles)
     low, high = selection.min_maturity, selection.max_maturity
-    inside = smiles["T"].between(low - ROUNDING, high + ROUNDING)
-    if len(smiles) and not inside.any():
-        span = " to ".join(dict.fromkeys(f"{T:.3g}" for T in (smiles["T"].min(), smiles["T"].max())))
-        raise ledger.refusal(
+    in_maturity_window = (low - ROUNDING <= years) & (years <= high + ROUNDING)
+    if len(smiles) and not in_maturity_window.any():
+        span = " to ".join(dict.fromkeys(f"{T:.3g}" for T in (years.min(), years.max())))
+        raise log.refusal(
             f"No usable expiry is {low:g} to {high:g} years away; the source's are at {span} years",
             "Widen the window with --min-maturity and --max-maturity.",
+            shows_columns=not 1 / 365 < np.median(years) < 10,
         )
-    smiles = ledger.drop(smiles, ~inside, "outside the maturity window")
-    smiles = smiles.assign(sd=deviations(smiles))
-    anchored = smiles["sd"].abs().groupby(smiles["T"]).transform("min") <= 1
-    smiles = ledger.drop(smiles, ~anchored, "no quote near the money")
-    inside = smiles["sd"].between(selection.min_sd - ROUNDING, selection.max_sd + ROUNDING)
-    smiles = ledger.drop(smiles, ~inside, "outside the strike window")
-    thin = smiles.groupby("T")["T"].transform("size") < min(FEWEST_STRIKES, selection.strikes)
-    smiles = ledger.drop(smiles, thin, "too few strikes in the expiry")
-    if smiles.empty:
-        return smiles
-
-    series = smiles.drop_duplicates("T")
-    # The VIX's monthlies expire 30 days before the index's.
-    monthly = clock.is_monthly(series["expiry"] + 30 * of_vix * clock.DAY)
-    years = _spread_expiries(series["T"].to_numpy(), monthly.to_numpy(), selection)
-    smiles = ledger.drop(smiles, ~smiles["T"].isin(years), "between selected expiries")
-    kept = [
-        sd.index[_spread_strikes(sd.to_numpy(), selection.strikes)] for _, sd in smiles.groupby("T")["sd"]
-    ]
-    return ledger.drop(smiles, ~smiles.index.isin(np.concatenate(kept)), "between selected strikes")
+    in_strike_window = (selection.min_sd - ROUNDING <= sd) & (sd <= selection.max_sd + ROUNDING)
+    fewest = min(FEWEST_STRIKES, selection.strikes)
+    faults = {
+        "outside the maturity window": ~in_maturity_window,
+        "no quote near the money": count_by_maturity(years, np.abs(sd) <= 1) == 0,
+        "outside the strike window": ~in_strike_window,
+        "too few strikes in the expiry": count_by_maturity(years, in_strike_window) < fewest,
+    }
+    usable = np.flatnonzero(~np.any(list(faults.values()), axis=0))
+    if len(usable):
+        expiries = [usable[rows] for rows in rows_by_maturity(years[usable])]
+        first_rows = [rows[0] for rows in expiries]
+        # The VIX's monthlies expire 30 days before the index's.
+        monthly = clock.is_monthly(smiles["expiry"].iloc[first_rows] + 30 * of_vix * clock.DAY)
+        chosen_years = _spread_expiries(years[first_rows], monthly.to_numpy(), selection)
+        chosen = np.zeros(len(smiles), dtype=bool)
+        for rows in (rows for rows in expiries if years[rows[0]] in chosen_years):
+            chosen[rows[_spread_strikes(sd[rows], selection.strikes)]] = True
+        faults |= {
+            "between selected expiries": ~np.isin(years, chosen_years),
+            "between selected strikes": ~chosen,
+        }
+    return log.drop_each(smiles, faults)
 
 
 def _spread_expiries(years: np.ndarray, monthly: np.ndarray, selection: Selection) -> np.ndarray:

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.errors import InputError
-from marketron_bayes.market.ledger import Ledger
-from marketron_bayes.market.options import Reading
+from marketron_bayes.market.load_log import LoadLog
+from marketron_bayes.market.options import ReadOptions
+from marketron_bayes.market.refusals import Refusal
+from marketron_bayes.market.smiles.arrays import arrays, median
 
 STALE_SPOT = 0.001  # relative distance from what the forwards imply
 OTHER_SPOT = 0.002  # relative distance at which two statements of the spot conflict
@@ -15,17 +16,18 @@ USUAL_YIELD, HIGHEST_YIELD = 0.02, 0.06  # a year; a higher one between two expi
 
 
 def _stated(chain: pd.DataFrame) -> tuple[float, float]:
-    first, other = (float(chain[name].dropna().median()) for name in ("spot", "other_spot"))
+    first, other = map(median, arrays(chain, "spot", "other_spot"))
     return first, other if abs(np.log(other / first)) > OTHER_SPOT else first
 
 
-def stated_spot(chain: pd.DataFrame, reading: Reading) -> float:
+def stated_spot(chain: pd.DataFrame, reading: ReadOptions) -> float:
     """The user's spot, else the source's, else NaN. Nothing else is at hand to settle a conflict."""
     first, other = _stated(chain)
     if reading.spot is None and first != other > 0:
-        raise InputError(
+        raise Refusal(
             f"The source gives the spot as {first:g} and as {other:g}, and has no forward to show which is "
-            f"right. Say which: --spot {first:g} or --spot {other:g}."
+            f"right. Say which: --spot {first:g} or --spot {other:g}.",
+            spot=first,
         )
     return float(reading.spot or first)
 
@@ -34,8 +36,8 @@ def find_spot(
     quotes: pd.DataFrame,
     forward: pd.Series,
     rate: pd.Series,
-    reading: Reading,
-    ledger: Ledger,
+    reading: ReadOptions,
+    log: LoadLog,
     *,
     trusted: bool,
 ) -> float:
@@ -53,11 +55,9 @@ def find_spot(
     gap = abs(np.log(stated / implied)) - doubt
     if reading.spot is not None or trusted:
         if gap > 20 * STALE_SPOT:
-            ledger.warn(f"The spot is {stated:g}, but the forwards imply {implied:.2f}. Check --spot.")
+            log.warn(f"The spot is {stated:g}, but the forwards imply {implied:.2f}. Check --spot.")
     elif gap > STALE_SPOT:
-        ledger.warn(
-            f"The source's spot, {stated:g}, is stale: the forwards imply {implied:.2f}, which is used."
-        )
+        log.warn(f"The source's spot, {stated:g}, is stale: the forwards imply {implied:.2f}, which is used.")
         return implied
     return float(stated)
 

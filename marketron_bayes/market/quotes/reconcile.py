@@ -11,9 +11,9 @@ import pandas as pd
 
 from marketron_bayes.errors import InputError
 from marketron_bayes.market import clock
-from marketron_bayes.market.ledger import Ledger
+from marketron_bayes.market.load_log import LoadLog
 from marketron_bayes.market.quotes import symbols
-from marketron_bayes.market.quotes.layout import Sheet
+from marketron_bayes.market.quotes.layout import ChainColumns
 from marketron_bayes.tables import cells
 
 Statements = dict[str, pd.Series]  # by the header that makes them, the most trusted first; missing is NA
@@ -24,12 +24,12 @@ FEWEST_STEPS = 6
 
 
 def _settle(
-    sheet: Sheet,
+    sheet: ChainColumns,
     meaning: str,
     said: Statements,
     differ: Callable[[pd.Series, pd.Series], pd.Series],
     merit: Callable[[pd.Series], float],
-    ledger: Ledger,
+    log: LoadLog,
 ) -> tuple[pd.Series, pd.Series]:
     """The values that hold, and the rows on which the statements that were believed differ."""
     values = next(iter(said.values()))
@@ -49,13 +49,13 @@ def _settle(
             other = next(label for label in said if label not in allies[first])
             row = clash[first, other].idxmax()
             shown = [str(said[label][row]).removesuffix(" 00:00:00") for label in (first, other)]
-            flags = [f"--columns {meaning}={label}" for label in said if label in sheet.headers]
+            flags = [f"--columns {meaning}={sheet.names[label]}" for label in said if label in sheet.names]
             raise InputError(
                 f"In {sheet.grid.name}, {first!r} and {other!r} disagree about the {meaning}: {shown[0]} against "
                 f"{shown[1]}, for one. Say which is right: {' or '.join(flags) or f'add a column {meaning!r}'}."
             )
         if others:
-            ledger.warn(
+            log.warn(
                 f"{best!r} and {others[0]!r} disagree about the {meaning}; the rest of the source bears out "
                 f"{best!r}, which is used."
             )
@@ -70,7 +70,7 @@ def _given(said: Statements) -> Statements:
 
 
 def expiries(
-    sheet: Sheet, columns: Statements, by_symbol: pd.Series, counts: list[pd.Series], ledger: Ledger
+    sheet: ChainColumns, columns: Statements, by_symbol: pd.Series, counts: list[pd.Series], log: LoadLog
 ) -> tuple[pd.Series, pd.Series]:
     """Each option's expiry, and whether it is in doubt. `counts` are the years that the table may count to it.
 
@@ -89,7 +89,7 @@ def expiries(
     def merit(days: pd.Series) -> float:
         return float(days.nunique() > 1 and any(clock.counted_from(days, years) for years in counts))
 
-    expiry, doubtful = _settle(sheet, "expiry", said, differ, merit, ledger)
+    expiry, doubtful = _settle(sheet, "expiry", said, differ, merit, log)
     for label, days in said.items():
         if days.equals(expiry):
             continue
@@ -99,15 +99,16 @@ def expiries(
             & ~clock.is_old_saturday(expiry)
         )
         if near.mean() > FEW_ROWS:
-            ledger.warn(
+            log.warn(
                 f"{label!r} has expiries a day from those used, such as {days[near].iloc[0]:%Y-%m-%d} for "
-                f"{expiry[near].iloc[0]:%Y-%m-%d}. If it is right, say --columns expiry={label}."
+                f"{expiry[near].iloc[0]:%Y-%m-%d}. If it is right, say "
+                f"--columns expiry={sheet.names.get(label, 'HEADER')}."
             )
     return expiry, doubtful
 
 
 def types(
-    sheet: Sheet, chain: pd.DataFrame, by_symbol: pd.Series, ledger: Ledger
+    sheet: ChainColumns, chain: pd.DataFrame, by_symbol: pd.Series, log: LoadLog
 ) -> tuple[pd.Series, pd.Series]:
     """Each option's type, C, P or empty, and whether it is in doubt. Prices show which statement is right."""
 
@@ -128,29 +129,34 @@ def types(
     said = _given(said)
     # A header such as PBid, or a file's name, may be a leftover. Rows of both types show that it is.
     if not (said and "type" in sheet.mapped) and not any(kinds.nunique() == 2 for kinds in said.values()):
-        stated = {label: _types(kinds) for label, kinds in sheet.sides.items()}
+        stated = {label: _types(kinds) for label, kinds in sheet.implied_types.items()}
         said |= {
-            label: better_way_round(kinds) if sheet.guessed else kinds for label, kinds in stated.items()
+            label: better_way_round(kinds) if sheet.sides_by_order else kinds
+            for label, kinds in stated.items()
         }
     for label, kinds in codes.items() if not said else ():  # such as 0 and 1, which vendors use both ways
         if merit(kinds := better_way_round(kinds)) >= CONVINCING:
             said[label] = kinds
     if not said:
         return pd.Series("", chain.index, object), pd.Series(False, chain.index)
-    if not chain["priced"].any():  # a call and a put have the same vol
+    if not chain["has_prices"].any():  # a call and a put have the same vol
         return next(iter(said.values())).fillna(""), pd.Series(False, chain.index)
 
-    kinds, doubtful = _settle(sheet, "type", said, pd.Series.ne, merit, ledger)
+    kinds, doubtful = _settle(sheet, "type", said, pd.Series.ne, merit, log)
     if merit(kinds) < 1 - CONVINCING:
         raise InputError(
             f"In {sheet.grid.name}, calls get dearer with the strike or puts cheaper, so the two look swapped. "
-            "Correct the types, or name the sides with --columns call_bid=HEADER,call_ask=HEADER and so on."
+            + (
+                "Exchange the two types in the file."
+                if sheet.columns.keys() & {"type", "symbol"}
+                else "Name the sides with --columns call_bid=HEADER,call_ask=HEADER, and put_bid and put_ask likewise."
+            )
         )
     return kinds.fillna(""), doubtful
 
 
 def _types(letters: np.ndarray) -> pd.Series:
-    return pd.Series(letters, dtype=object).mask(letters == "")
+    return pd.Series(letters, dtype=object).mask(~cells.filled(letters))
 
 
 def _type(cell: object) -> str:
@@ -186,7 +192,7 @@ def _share_in_order(chain: pd.DataFrame, kinds: pd.Series) -> float:
     return float((moves > 0).mean()) if len(moves) >= FEWEST_STEPS else 0.5
 
 
-def mornings(sheet: Sheet, chain: pd.DataFrame, by_symbol: pd.Series) -> pd.Series:
+def mornings(sheet: ChainColumns, chain: pd.DataFrame, by_symbol: pd.Series) -> pd.Series:
     """1 or 0 where a column says whether an option settles at the open. `by_symbol` has the symbols' roots."""
     if "settlement" not in sheet.columns:
         return pd.Series(np.nan, chain.index)
@@ -207,5 +213,6 @@ def mornings(sheet: Sheet, chain: pd.DataFrame, by_symbol: pd.Series) -> pd.Seri
     raise InputError(
         f"In {sheet.grid.name}, {label!r} has {cells.text(column[row])} for {by_symbol[row]} options of "
         f"{chain['expiry'][row]:%Y-%m-%d}, which settle at the {'open' if named[row] else 'close'}. Say which is "
-        f"right: --columns settlement={label} or --columns settlement={sheet.labels['symbol']}."
+        f"right: --columns settlement={sheet.name_of('settlement')} or "
+        f"--columns settlement={sheet.name_of('symbol')}."
     )
