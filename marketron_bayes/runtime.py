@@ -69,6 +69,29 @@ def _compiler_options() -> dict[str, Any]:
     return known
 
 
+def vectorized(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, fully optimized and with the processor's widest vectors, for long loops over small arrays.
+
+    The options of `compiled` make such a loop five times slower. The result cannot be called under a transformation.
+    """
+    import jax
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:
+        width = {name: value for name, value in _compiler_options().items() if "vector_width" in name}
+        return jax.jit(function, compiler_options=width, **options)
+
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with lock:
+            shared = jitted()
+        return shared(*args, **kwargs)
+
+    return call
+
+
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`, with options that compile our many small kernels in half the time and run them as fast.
 

@@ -7,7 +7,7 @@ import numpy as np
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics import langevin
 from marketron_bayes.dynamics.params import Params, Value, among, unchecked
-from marketron_bayes.runs.draws import Draws, band
+from marketron_bayes.runs.draws import band
 from marketron_bayes.runtime import compiled
 from marketron_bayes.sampling.evidence import DECISIVE_FACTOR
 
@@ -27,15 +27,19 @@ def _ratios(values: dict[str, Value], lag: np.ndarray) -> np.ndarray:
     return forcing / np.where(kernel == 0, 1e-300, kernel)
 
 
-def amplitude_condition(draws: Draws) -> dict[str, Any]:
-    """The ratio of the two sides by lag, and whether the data move the chance that it starts near 1."""
-    ratios, prior = _ratios(draws.flat(), LAGS), _ratios(draws.space.prior_sample(), LAGS[:1])
+def amplitude_condition(
+    posterior: dict[str, Value], prior: dict[str, Value], effective_draws: float
+) -> dict[str, Any]:
+    """The ratio of the two sides by lag, and whether the data move the chance that it starts near 1.
+
+    `posterior` and `prior` hold vectors of draws by name.
+    """
+    ratios, prior_ratios = _ratios(posterior, LAGS), _ratios(prior, LAGS[:1])
     after, before = (
-        float(np.mean((own[:, 0] > 1 / WITHIN) & (own[:, 0] < WITHIN))) for own in (ratios, prior)
+        float(np.mean((own[:, 0] > 1 / WITHIN) & (own[:, 0] < WITHIN))) for own in (ratios, prior_ratios)
     )
-    blur = (
-        3 / len(ratios) + 2 * (after / draws.facts["min_ess_bulk"]) ** 0.5
-    )  # what so few draws cannot resolve
+    # This much of a probability is beyond what so few draws resolve.
+    blur = 3 / len(ratios) + 2 * (after / effective_draws) ** 0.5
     verdict = "undetermined"
     if after + blur < before / DECISIVE_FACTOR:
         verdict = "violated"
@@ -44,6 +48,7 @@ def amplitude_condition(draws: Draws) -> dict[str, Any]:
     return {
         "verdict": verdict,
         "ratio": band(ratios[:, 0]),
+        "absolute_ratio": band(np.abs(ratios[:, 0])),
         "probability_near_one": after,
         "prior_probability_near_one": before,
         "lag": LAGS,
@@ -57,8 +62,12 @@ def in_words(result: dict[str, Any]) -> str:
         "violated": "The amplitude condition is violated.",
         "undetermined": "On the amplitude condition the data add too little to the prior for a verdict.",
     }[result["verdict"]]
+    size = f"{with_interval(result['ratio'], '.3g')} times what equilibrium asks for"
+    if result["ratio"]["lower"] < 0 < result["ratio"]["upper"]:
+        least = float(f"{result['absolute_ratio']['lower']:.2g}")
+        size = f"of unknown sign, and with 95% probability at least {least:g} times as large as equilibrium asks for"
     return (
-        f"{finding} At short lags the forcing's autocovariance is {with_interval(result['ratio'], '.3g')} times what "
-        f"equilibrium asks for. It is within a factor {WITHIN:g} of that with probability "
-        f"{result['probability_near_one']:.3f}, against {result['prior_probability_near_one']:.3f} under the prior."
+        f"{finding} At short lags the forcing's autocovariance is {size}. It is within a factor {WITHIN:g} of that "
+        f"with probability {result['probability_near_one']:.3f}, against "
+        f"{result['prior_probability_near_one']:.3f} under the prior."
     )

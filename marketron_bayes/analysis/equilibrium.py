@@ -6,28 +6,25 @@ from typing import Any, Literal
 
 import numpy as np
 
-from marketron_bayes.analysis import amplitude, bayes_factor, pooling, rival_models
+from marketron_bayes.analysis import amplitude, bayes_factor, pooling, rate_views, rival_models
 from marketron_bayes.analysis.bayes_factor import RATES, Estimate, Rates
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.origins import attributed
-from marketron_bayes.analysis.words import with_interval
-from marketron_bayes.dynamics import langevin
-from marketron_bayes.dynamics.params import Params, Value, among, unchecked
+from marketron_bayes.analysis.time_scales.verdict import from_closes
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.space import build_space
-from marketron_bayes.runs.draws import Draws, band, draws_of, modes_of
-from marketron_bayes.runs.stored import Calibration, is_joint, keep
-from marketron_bayes.runtime import cache_compiled_code, compiled
+from marketron_bayes.runs.draws import Draws, draws_of, modes_of
+from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint, keep
+from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.evidence import verdict
 from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
 PRECISE = 0.15  # the relative error up to which the cheap estimator is trusted
-WIDTHS = (0.5, 1.0, 1.5)
 
 
 def untestable(run: Calibration) -> str | None:
-    """Why this run cannot test k = mu, if it cannot."""
+    """Why this run's options cannot test k = mu, if they cannot."""
     space = draws_of(run).space
     if run.spec.equilibrium:
         return "The spec imposes k = mu, so this run cannot test it. Use compare with a run that leaves them apart."
@@ -41,7 +38,7 @@ def untestable(run: Calibration) -> str | None:
 
 
 def equilibrium(
-    run: Calibration,
+    run: Calibration | PhysicalEstimate,
     *,
     tolerance: float = 1.25,
     estimator: Literal["auto", "conditional", "bridge"] = "auto",
@@ -49,57 +46,98 @@ def equilibrium(
     theta_hat: float = 0.0,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """Whether the signal and the memory relax at one rate. It joins `run.analyses`; see docs/analyses.md.
+    """Whether the signal and the memory relax at one rate. It joins `run.analyses`; see docs/equilibrium.md.
 
     Args:
-        run: A calibration.
+        run: A physical run that keeps the signal, or a calibration. A calibration that holds a long history of
+            closes answers from that, and gives what its options say under `options`.
         tolerance: Rates within this factor of each other count as practically equal.
-        estimator: Of the Bayes factor. `auto` turns to `bridge` when `conditional` is imprecise. Where
+        estimator: Of the options' Bayes factor. `auto` turns to `bridge` when `conditional` is imprecise. Where
             the run keeps the signal, `auto` surveys the rival models.
         extra_modes: Further `(mu, c_y)` modes to add to the memory kernel that is shown.
         theta_hat: The signal's mean, on which the forcing's autocovariance depends.
         seed: Seeds the estimators.
+
+    Returns:
+        The `verdict`, its `source` (`closes` or `options`), the Bayes factor, and a `conclusion` in words.
+
+    Example:
+        >>> history = mb.estimate_physical("closes.csv", until="2019-06-26", signal=True)  # doctest: +SKIP
+        >>> mb.equilibrium(history)["verdict"]  # doctest: +SKIP
+        'driven'
     """
-    if reason := untestable(run):
-        raise InputError(reason)
     if not tolerance > 1 or estimator not in ("auto", "conditional", "bridge"):
         raise InputError("--tolerance must be a factor above 1, and --estimator auto, conditional or bridge.")
     if any(rate <= 0 for rate, _ in extra_modes):
         raise InputError("Each extra mode needs a positive mu.")
     cache_compiled_code()
-    draws = draws_of(run)
+    view = tolerance, extra_modes, theta_hat, seed
+    if isinstance(run, PhysicalEstimate):
+        if not run.has_signal:
+            raise InputError(
+                "This physical run averages the signal out, so it has no rate k to test. Run physical again with "
+                "--signal (signal=True), on ten years of closes or more."
+            )
+        return keep(run, "equilibrium", from_closes(run, *view))
+    reason = untestable(run)
+    if run.long_history is None:
+        if reason:
+            raise InputError(reason)
+        return keep(run, "equilibrium", _from_options(run, estimator, *view))
+    options = _no_answer(reason) if reason else _from_options(run, estimator, *view)
+    return keep(run, "equilibrium", _side_by_side(from_closes(run.long_history, *view), options))
+
+
+def _no_answer(reason: str) -> dict[str, Any]:
+    return {"conclusion": [reason], "warnings": [], "verdict": "undetermined", "source": "options"}
+
+
+def _side_by_side(closes: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The closes' result, followed by the options'. Keys that only the options have stay at the top level too."""
+    lead, *rest = options["conclusion"]
+    words = {
+        "conclusion": [
+            *closes["conclusion"],
+            " ".join([f"What the options say, apart from that. {lead}", *rest]),
+        ],
+        "warnings": closes["warnings"] + [f"Options: {warning}" for warning in options["warnings"]],
+    }
+    return options | closes | words | {"options": options}
+
+
+def _from_options(
+    run: Calibration,
+    estimator: str,
+    tolerance: float,
+    extra_modes: Sequence[tuple[float, float]],
+    theta_hat: float,
+    seed: int,
+) -> dict[str, Any]:
+    draws, last_expiry = draws_of(run), run.surface.expiries.iloc[-1]
     rivals = rival_models.rivals(run, seed) if _has_rivals(run) else {}
     estimate, used = _estimate(run, estimator, seed, rivals.get(run.spec.errors.degree))
     logs = {
-        width: bayes_factor.log_bayes_factor(draws.space, estimate, draws.values, width) for width in WIDTHS
+        width: bayes_factor.log_bayes_factor(draws.space, estimate, draws.values, width)
+        for width in rate_views.WIDTHS
     }
-    prior = draws.space.prior_sample(50_000)
-    posterior, before = (np.log(values["k"] / values["mu"]).ravel() for values in (draws.values, prior))
-    low, high = np.quantile(np.concatenate([posterior, before]), [0.001, 0.999])
-    edges = np.linspace(low, high, 61)
     table = parameter_table(modes_of(run)[0])
     unseen = [name for name in RATES if table.get(name, {}).get("label") == "prior-dominated"]
     found = "undetermined" if run.spec.sets("b2") else verdict(logs[1.0], estimate.relative_error)
     result = {
         "verdict": rival_models.VERDICTS[found],
+        "source": "options",
         "bayes_factor_equal": math.exp(min(logs[1.0], 700.0)),
         "log_bayes_factor_equal": logs[1.0],
         "log_bayes_factor_error": estimate.relative_error,
         "estimator": used,
         "prior_dominated": unseen,
-        "log_ratio": band(posterior),
-        "tolerance": tolerance,
-        "probability_practically_equal": np.mean(np.abs(posterior) < math.log(tolerance)),
-        "prior_probability_practically_equal": np.mean(np.abs(before) < math.log(tolerance)),
+        **rate_views.rate_ratio(draws.values, draws.space.prior_sample(50_000), tolerance),
         "prior_sensitivity": [
             {"width": width, "bayes_factor_equal": np.exp(log)} for width, log in logs.items()
         ],
-        "histogram": {"edges": edges}
-        | {
-            name: np.histogram(x, edges)[0] / len(x) / np.diff(edges)
-            for name, x in (("posterior", posterior), ("prior", before))
-        },
-        "langevin": _langevin(draws, extra_modes, theta_hat),
+        "langevin": rate_views.langevin_view(
+            draws.flat(400), extra_modes, theta_hat, last_expiry["r"] - last_expiry["q"]
+        ),
     }
     if rivals:
         result |= rival_models.judged([rival_models.factors(*row) for row in rivals.items()])
@@ -107,8 +145,10 @@ def equilibrium(
     if unseen:
         result["verdict"] = "undetermined"
     if run.spec.sets("b2"):
-        result["amplitude"] = amplitude.amplitude_condition(draws)
-    return keep(run, "equilibrium", attributed(_in_words(result, draws) | result, draws.space))
+        result["amplitude"] = amplitude.amplitude_condition(
+            draws.flat(), draws.space.prior_sample(), draws.facts["min_ess_bulk"]
+        )
+    return attributed(_in_words(result, draws) | result, draws.space)
 
 
 def _has_rivals(run: Calibration) -> bool:
@@ -152,46 +192,18 @@ def _estimate(
     return bayes_factor.pooled(each, np.ones(len(each))), "bridge"
 
 
-@compiled
-def _curves(
-    p: Params, lag: Value, x: Value, extra: Value, theta_hat: Value, carry: Value
-) -> dict[str, Value]:
-    modes = [(p.mu, p.c_y), *extra]
-    kernel = langevin.memory_kernel(p, lag, modes=modes)
-    forcing = langevin.forcing_autocovariance(p, lag, theta_hat=theta_hat)
-    return {
-        "kernel": kernel,
-        "kernel_decay": kernel / kernel[:, :1],
-        "forcing_autocovariance": forcing,
-        "forcing_decay": forcing / forcing[:, :1],
-        "effective_potential": langevin.effective_potential(p, x, carry=carry),
-    }
-
-
-def _langevin(draws: Draws, extra: Sequence[tuple[float, float]], theta_hat: float) -> dict[str, Any]:
-    values, expiries = draws.flat(400), draws.run.surface.expiries
-    p = unchecked({name: column[:, None] for name, column in among(values).items()})
-    lag, x = np.linspace(0, 1, 81), np.linspace(-3.5, 0.5, 81)
-    curves = _curves(p, lag, x, list(extra), theta_hat, float((expiries["r"] - expiries["q"]).iloc[-1]))
-    facts = {"lag": lag, "x": x, "theta_hat": theta_hat, "extra_modes": list(extra)}
-    return facts | {name: band(np.asarray(curve)) for name, curve in curves.items()}
-
-
 def _in_words(result: dict[str, Any], draws: Draws) -> dict[str, list[str]]:
     opening = {
         "equilibrium": "Equilibrium: the evidence favours k = mu.",
         "driven": "Driven: the evidence is against k = mu.",
         "undetermined": "Undetermined: these quotes cannot tell whether k = mu.",
     }[result["verdict"]]
-    ratio = {name: math.exp(value) for name, value in result["log_ratio"].items()}
     factors = [row["bayes_factor_equal"] for row in result["prior_sensitivity"]]
     conclusion = [
         f"{opening} The Bayes factor for equality is {result['bayes_factor_equal']:.3g}, with a Monte Carlo "
         f"error of {result['log_bayes_factor_error']:.0%}. It is {factors[0]:.3g} under priors half as wide, "
         f"and {factors[-1]:.3g} under priors 1.5 times as wide.",
-        f"k / mu is {with_interval(ratio, '.2g')}. The rates lie within a factor {result['tolerance']:g} of each "
-        f"other with probability {result['probability_practically_equal']:.2f}, against "
-        f"{result['prior_probability_practically_equal']:.2f} under the prior.",
+        rate_views.ratio_in_words(result),
     ]
     if "degrees" in result:
         signal, degrees = rival_models.in_words(result)

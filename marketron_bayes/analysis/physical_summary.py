@@ -10,6 +10,7 @@ from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.dynamics.parameter_table import STAND_INS
 from marketron_bayes.model.history.returns import MAX_FILTER_ERROR
 from marketron_bayes.model.history.variant import Variant
+from marketron_bayes.model.long_history.models import Model
 from marketron_bayes.model.priors import contraction_label, implied_scores
 from marketron_bayes.model.space import Space, as_params
 from marketron_bayes.runs.draws import band
@@ -42,7 +43,11 @@ def today(values: dict[str, np.ndarray], memory: np.ndarray) -> dict[str, Any]:
 
 
 def summarize(
-    variant: Variant, scores: np.ndarray, sampling: dict[str, Any], filtered: xr.Dataset, filter_error: float
+    variant: Variant | Model,
+    scores: np.ndarray,
+    sampling: dict[str, Any],
+    filtered: xr.Dataset,
+    filter_error: float,
 ) -> dict[str, Any]:
     """`sampling`'s diagnostics, parameters and residual tests. `converged` covers the sampler and the filter's grid."""
     values = variant.space.values(scores)

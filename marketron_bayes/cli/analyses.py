@@ -26,10 +26,10 @@ def _show(result: Any, tables: dict[str, Any], as_json: bool, whole: Any = None)
 
 
 def _analyse(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]], as_json: bool) -> None:
-    from marketron_bayes.jobs.run import naming_damaged_analyses, update_folder
+    from marketron_bayes.jobs.run import load_any_run, naming_damaged_analyses, update_folder
     from marketron_bayes.report.registry import sections_of
 
-    run = mb.load_run(folder)
+    run = load_any_run(folder) if name == "equilibrium" else mb.load_run(folder)
     with naming_damaged_analyses(run, folder):
         result = analysis(run)
         _show(result, sections_of(run, name)[0].tables, as_json)
@@ -113,9 +113,11 @@ def wedge(
 
 
 def equilibrium(
-    run: shared.RunFolder,
+    run: Annotated[
+        Path, typer.Argument(metavar="RUN", help="The folder of physical --signal, or of a calibration.")
+    ],
     tolerance: Annotated[float, typer.Option(help="Rates within this factor are practically equal.")] = 1.25,
-    estimator: Annotated[Estimator, typer.Option(help="Of the Bayes factor.")] = Estimator.auto,
+    estimator: Annotated[Estimator, typer.Option(help="Of the options' Bayes factor.")] = Estimator.auto,
     extra_mode: Annotated[
         list[str] | None, typer.Option(metavar="MU,C_Y", help="Add a mode to the kernel shown; repeatable.")
     ] = None,

@@ -16,7 +16,16 @@ def physical(
     until: Annotated[str, typer.Option(help="The last day to use, as YYYY-MM-DD: the option chain's date.")],
     out: Out,
     model: Model = None,
-    years: Annotated[float, typer.Option(help="The length of the window that ends on that day.")] = 5.0,
+    signal: Annotated[
+        bool,
+        typer.Option("--signal", help="Keep the signal, and use decades of closes: the run for equilibrium."),
+    ] = False,
+    years: Annotated[
+        float | None,
+        typer.Option(
+            help="The length of the window that ends on that day: by default 5, or with --signal up to 40."
+        ),
+    ] = None,
     carry: Annotated[
         float, typer.Option(help="The window's mean rate less dividend yield; 0.01 is 1%.")
     ] = 0.0,
@@ -34,6 +43,7 @@ def physical(
     """Estimate the model under the physical measure from daily closes."""
     from marketron_bayes.jobs.estimate_physical import estimate_physical
     from marketron_bayes.market.closes import UnreadableCloses, load_closes
+    from marketron_bayes.report import long_history_page
     from marketron_bayes.report.physical_page import parameter_table
 
     reading: dict[str, Any] = {"columns": columns, "date_order": date_order, "decimal_mark": decimal_mark}
@@ -44,8 +54,9 @@ def physical(
         action="ignore", category=UnreadableCloses
     ):  # the summary has these warnings
         closes = load_closes(prices, until=until, exchange=exchange, **reading)
-    run = estimate_physical(closes, spec=model, exchange=exchange, progress=say, **options)
-    show({"conclusion": []} | run.summary, {"Posterior": parameter_table(run)}, as_json, run.summary)
+    run = estimate_physical(closes, spec=model, signal=signal, exchange=exchange, progress=say, **options)
+    conclusion = long_history_page.opening(run) if signal else []
+    show({"conclusion": conclusion} | run.summary, {"Posterior": parameter_table(run)}, as_json, run.summary)
     say(f"Wrote {out / 'report.html'}")
     if not run.summary["converged"]:
         raise typer.Exit(DIAGNOSTICS_FAILED)

@@ -12,12 +12,15 @@ import xarray as xr
 
 from marketron_bayes.analysis.physical_summary import outdated, summarize, today
 from marketron_bayes.analysis.residuals import replay
+from marketron_bayes.analysis.time_scales.posterior import long_posterior
 from marketron_bayes.fingerprint import Fingerprint, digest
 from marketron_bayes.jobs.run import PhysicalRun, load_physical_run, save_results
 from marketron_bayes.model.history.returns import HistoryProblem
 from marketron_bayes.model.history.today import last_memory
 from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.history.window import LONGEST_GAP, as_history, closes_until, last_years
+from marketron_bayes.model.long_history.models import Model
+from marketron_bayes.model.long_history.window import long_window
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import Progress
 from marketron_bayes.runs.groups import as_dataset, mixture, mode_facts, mode_groups, overall
@@ -26,7 +29,7 @@ from marketron_bayes.runs.resuming import Work
 from marketron_bayes.runs.stored import PhysicalEstimate, save_draws
 from marketron_bayes.runtime import cache_compiled_code, require_float64
 from marketron_bayes.sampling.checkpoint import Checkpoint
-from marketron_bayes.sampling.stages import Options
+from marketron_bayes.sampling.stages import Options, Stages
 from marketron_bayes.storage import plain
 
 YEARS = 5.0
@@ -37,7 +40,8 @@ def estimate_physical(
     *,
     until: str | datetime.date,
     spec: Spec | str | Path | dict | None = None,
-    years: float = YEARS,
+    signal: bool = False,
+    years: float | None = None,
     carry: float = 0.0,
     exchange: str | None = None,
     draws: int = 800,
@@ -48,7 +52,10 @@ def estimate_physical(
     resume: bool = False,
     overwrite: bool = False,
 ) -> PhysicalRun:
-    """The posterior of the reduced model from the daily closes of the `years` years to `until`.
+    """The posterior of the reduced model from the daily closes of the `years` years to `until`, by default five.
+
+    With `signal=True` it is that of the three-factor model, by default from all the closes, up to 40 years. That run
+    has priors of its own, and is the one for `equilibrium`; docs/equilibrium.md describes it.
 
     `closes` is a file, a table or a series indexed by date. The model takes its `power` from `spec`, and has
     the two couplings apart if that does. `carry` is the window's mean interest rate less its dividend yield.
@@ -57,8 +64,14 @@ def estimate_physical(
     """
     require_float64()
     options = Options(draws=draws, target_accept=target_accept, seed=seed)
-    window = last_years(closes_until(closes, until, exchange), years)
-    request = Request(window, years, carry, Variant.of(load_spec(spec)))
+    known, variant = closes_until(closes, until, exchange), Variant.of(load_spec(spec))
+    if signal:
+        request: Request = LongRequest(long_window(known, years), years, carry)
+        if spec is not None:
+            request.notes.append("The model with the signal has priors of its own, so the spec was not used.")
+    else:
+        years = YEARS if years is None else years
+        request = Request(last_years(known, years), years, carry, variant)
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress or False))
     with work.claimed():
         run, checkpoint = work.finished(load_physical_run, request.differences), Checkpoint()
@@ -77,9 +90,14 @@ def estimate_physical(
 class Request:
     """The closes of `window`, which was to cover `years`, and the model to fit to them."""
 
-    def __init__(self, window: pd.Series, years: float, carry: float, variant: Variant) -> None:
-        self.window, self.years, self.variant = window, years, variant
+    def __init__(
+        self, window: pd.Series, years: float | None, carry: float, variant: Variant | Model
+    ) -> None:
+        self.window = window
         self.history = as_history(window, carry)
+        self.notes: list[str] = list(window.attrs["warnings"])
+        if years and (span := (window.index[-1] - window.index[0]).days) < years * 365.25 - LONGEST_GAP:
+            self.notes.append(f"The closes cover {span / 365.25:.1f} of the {years:g} years asked for.")
         first, last = (f"{date:%Y-%m-%d}" for date in window.index[[0, -1]])
         self.facts: dict[str, Any] = {"start": first, "until": last, "returns": len(window) - 1}
         self.facts |= {"carry": carry, "model": variant.stored()}
@@ -96,9 +114,19 @@ class Request:
 
     def estimate(self, work: Work, earlier: PhysicalRun | None = None) -> tuple[PhysicalRun, Checkpoint]:
         """The run, and the checkpoint to clear once it is saved."""
-        began, facts, window, variant = time.perf_counter(), self.facts, self.window, self.variant
+        began, facts = time.perf_counter(), self.facts
         cache_compiled_code()
         work.progress.say(f"{facts['returns']} returns, {facts['start']} to {facts['until']}.")
+        tree, summary, checkpoint = self._sample(work, earlier)
+        summary = facts | summary | {"last_close": self.window.iloc[-1]}
+        summary["warnings"] += self.notes
+        summary |= {"seconds": time.perf_counter() - began, "versions": versions()}
+        return PhysicalRun(tree, plain(summary)), checkpoint
+
+    def _sample(
+        self, work: Work, earlier: PhysicalRun | None
+    ) -> tuple[xr.DataTree, dict[str, Any], Checkpoint]:
+        window, variant = self.window, Variant.restored(self.facts["model"])
         posterior, stages = work.sample(
             HistoryProblem(self.history, variant=variant), self.fingerprint(), earlier
         )
@@ -110,12 +138,23 @@ class Request:
         groups["last_close"] = {"y": last_memory(values, self.history, problem.grid, stages.rng("today"))}
         error = max(mode.error for mode in posterior.modes)
         modes = [mode_facts(*row) for row in zip(posterior.modes, each, posterior.weights, strict=True)]
-        summary = facts | summarize(variant, scores, overall(modes, posterior, work.options), filtered, error)
-        summary |= {"last_close": window.iloc[-1], "today": today(values, groups["last_close"]["y"])}
-        summary["warnings"] += window.attrs["warnings"]
-        if (span := (window.index[-1] - window.index[0]).days) < self.years * 365.25 - LONGEST_GAP:
-            covered = f"{span / 365.25:.1f} of the {self.years:g} years"
-            summary["warnings"].append(f"The closes cover {covered} asked for.")
-        summary |= {"seconds": time.perf_counter() - began, "versions": versions()}
+        summary = summarize(variant, scores, overall(modes, posterior, work.options), filtered, error)
+        summary["today"] = today(values, groups["last_close"]["y"])
         datasets = {name: as_dataset(arrays) for name, arrays in groups.items()} | {"filtered": filtered}
-        return PhysicalRun(xr.DataTree.from_dict(datasets), plain(summary)), stages.checkpoint
+        return xr.DataTree.from_dict(datasets), summary, stages.checkpoint
+
+
+class LongRequest(Request):
+    """The closes of `window`, for the model with the signal kept.
+
+    Its sampling takes about half a minute and keeps no checkpoints, so a run that is resumed or extended starts again.
+    """
+
+    def __init__(self, window: pd.Series, years: float | None, carry: float) -> None:
+        super().__init__(window, years, carry, Model())
+
+    def _sample(
+        self, work: Work, earlier: PhysicalRun | None
+    ) -> tuple[xr.DataTree, dict[str, Any], Checkpoint]:
+        stages = Stages(work.options, progress=work.progress)
+        return *long_posterior(self.history, self.window.index, stages), stages.checkpoint

@@ -34,7 +34,6 @@ from marketron_bayes.runs.stored import (
     history_of,
     hold,
     values_of,
-    variant_of,
 )
 from marketron_bayes.sampling.checkpoint import Checkpoint
 from marketron_bayes.sampling.density import RefinableProblem
@@ -67,6 +66,8 @@ class PhysicalSide:
         self.measured = (
             load_physical_run(physical_run) if isinstance(physical_run, str | Path) else physical_run
         )
+        if self.measured and self.measured.has_signal:
+            raise InputError("This spec needs a physical run without --signal. Give one, or give --closes.")
         self.request = None if closes is None else _request(surface, spec, closes, years, carry)
         self.spec = spec if mode is None else spec.with_physical(mode=mode)
         self.mode = (mode or "cut") if self.measured else self.spec.physical.mode if self.request else None
@@ -127,7 +128,8 @@ class PhysicalSide:
         near = {name: np.median(value) for name, value in values_of(alone).items()}
         near["swing"] = near["power"] * np.sqrt(near["beta"] / (2 * near["mu"]))
         near["displacement"] = np.median(alone.memory - alone.draws["ybar"]) * np.sqrt(2 * near["mu"])
-        return JointProblem(options, history_of(alone), grid_of(alone, wider=1), variant_of(alone), near)
+        variant = Variant.restored(alone.summary.get("model"))
+        return JointProblem(options, history_of(alone), grid_of(alone, wider=1), variant, near)
 
     def is_new_to(self, run: Calibration) -> bool:
         return self.measured is not None and run.physical is None

@@ -75,6 +75,11 @@ class Run(Calibration, _Saved):
         """What the closes alone say, if the calibration was given closes or a physical run."""
         return PhysicalRun._within(self._tree)
 
+    @functools.cached_property
+    def long_history(self) -> "PhysicalRun | None":
+        """The physical run with the signal kept, if the calibration was given ten years of closes or such a run."""
+        return PhysicalRun._long_within(self)
+
     def params(self) -> Params:
         """All draws as one `Params` whose fields are vectors, ready for `jax.vmap`."""
         drawn = among(draws_of(self).flat())
@@ -102,7 +107,8 @@ class PhysicalRun(PhysicalEstimate, _Saved):
     """The posterior under the physical measure, from `estimate_physical` or `load_physical_run`."""
 
     def __repr__(self) -> str:
-        return f"<PhysicalRun: {self.summary['returns']} returns until {self.until}>"
+        model = ", with the signal" if self.has_signal else ""
+        return f"<PhysicalRun: {self.summary['returns']} returns until {self.until}{model}>"
 
 
 def save_results(run: Stored, folder: Path) -> None:

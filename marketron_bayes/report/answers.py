@@ -7,6 +7,7 @@ from marketron_bayes.analysis.grounds import UNMEASURED
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.measures import shares_resting_level
 from marketron_bayes.analysis.premium import FROM_VIX, distance_from_vix, is_extrapolated
+from marketron_bayes.analysis.time_scales import wording
 from marketron_bayes.analysis.wedge import unseen_flow
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.report.closes_page import has_premium, is_outdated
@@ -96,6 +97,16 @@ def wedge(run: Calibration) -> str:
 def equilibrium(run: Calibration) -> str:
     if not (result := run.analyses.get("equilibrium")):
         return untestable(run) or _not_computed("equilibrium")
+    if "options" not in result:
+        return _equilibrium_from_options(result)
+    factors = " and ".join(f"{-row['log_bayes_factor_equal']:.1f}" for row in result["tails"])
+    return (
+        f"{wording.finding(result)} That is from {wording.source(result)}, whose log Bayes factor against k = mu is "
+        f"{factors} with normal and fat-tailed returns. From the options: {result['options']['verdict']}."
+    )
+
+
+def _equilibrium_from_options(result: dict[str, Any]) -> str:
     unseen = result["prior_dominated"]
     if "degrees" in result:
         factors = [row["bayes_factor_equal"] for row in result["degrees"]]

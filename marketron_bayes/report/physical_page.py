@@ -9,6 +9,8 @@ from marketron_bayes.analysis.physical_summary import SIGNIFICANCE, outdated
 from marketron_bayes.analysis.residuals import LAGS, autocorrelation
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.parameter_table import ROWS
+from marketron_bayes.model.long_history.models import SIGMA_Z
+from marketron_bayes.report import long_history_page
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels
 from marketron_bayes.report.tables import ENDS, by_name, readable
 from marketron_bayes.runs.stored import PhysicalEstimate, variant_of
@@ -78,22 +80,30 @@ def residuals_figure(run: PhysicalEstimate) -> Figure:
     return figure
 
 
-def result(run: PhysicalEstimate) -> Section:
+def _opening(run: PhysicalEstimate) -> list[str]:
     summary = run.summary
     sigma0, rho, mu, sharpe = (summary["parameters"][name] for name in ("sigma0", "rho", "mu", "sharpe"))
+    return [
+        f"With the memory at rest, volatility is {sigma0['median']:.1%}. The memory halves in "
+        f"{365 * np.log(2) / mu['median']:.0f} calendar days, and its correlation with the price is "
+        f"{rho['median']:.2f} (90% interval {rho['lower']:.2f} to {rho['upper']:.2f}). The Sharpe ratio "
+        f"at the last close, with the memory at rest, is {sharpe['median']:.2f} ({sharpe['lower']:.2f} "
+        f"to {sharpe['upper']:.2f}).",
+        f"The log price x is measured from the close of {run.until}. The rate less the dividend yield is "
+        f"taken as {summary['carry']:.2%} throughout; an error in it moves fbar by as much.",
+    ]
+
+
+def result(run: PhysicalEstimate) -> Section:
+    summary = run.summary
+    divergences = "" if run.has_signal else f" and {summary['divergences']} divergences"
     return Section(
         title="Result",
         conclusion=[
-            f"With the memory at rest, volatility is {sigma0['median']:.1%}. The memory halves in "
-            f"{365 * np.log(2) / mu['median']:.0f} calendar days, and its correlation with the price is "
-            f"{rho['median']:.2f} (90% interval {rho['lower']:.2f} to {rho['upper']:.2f}). The Sharpe ratio "
-            f"at the last close, with the memory at rest, is {sharpe['median']:.2f} ({sharpe['lower']:.2f} "
-            f"to {sharpe['upper']:.2f}).",
-            f"The log price x is measured from the close of {run.until}. The rate less the dividend yield is "
-            f"taken as {summary['carry']:.2%} throughout; an error in it moves fbar by as much.",
+            *(long_history_page.opening(run) if run.has_signal else _opening(run)),
             f"The diagnostics {'passed' if summary['converged'] else 'FAILED, so do not rely on this run'}: "
             f"R-hat is at most {summary['max_r_hat']:.3f}, with at least {summary['min_ess_bulk']:.0f} "
-            f"effective draws and {summary['divergences']} divergences. A finer grid moves the log "
+            f"effective draws{divergences}. A finer grid moves the log "
             f"likelihood by {summary['filter_error']:.2g}.",
         ],
         warnings=[*outdated(summary), *summary["warnings"]],
@@ -110,13 +120,17 @@ def parameters(run: PhysicalEstimate) -> Section:
         "prior-dominated": "The prior sets",
     }
     groups = {opening: table["parameter"][table["label"] == label] for label, opening in openings.items()}
+    unseen = (
+        "sigma_z and k shape only the ramp of fbar, which is over in a long history: sigma_z keeps its prior, and k "
+        "is not estimated."
+    )
+    if run.has_signal:
+        unseen = f"Prices see only the product of b2 and sigma_z, so sigma_z is held at {SIGMA_Z:g}."
     return Section(
         title="What prices determine",
         conclusion=[
             " ".join(f"{opening}: {', '.join(names)}." for opening, names in groups.items() if len(names)),
-            "Contraction is the share of the prior's variance that the data remove, in normal scores. "
-            "sigma_z and k shape only the ramp of fbar, which is over in a long history: sigma_z keeps its "
-            "prior, and k is not estimated.",
+            f"Contraction is the share of the prior's variance that the data remove, in normal scores. {unseen}",
         ],
         tables={"The posterior and the priors": table},
     )

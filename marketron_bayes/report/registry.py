@@ -12,6 +12,7 @@ from marketron_bayes.report import (
     answers,
     closes_page,
     fit_figures,
+    long_history_page,
     physical_page,
     posterior_figures,
     run_page,
@@ -56,7 +57,9 @@ def _through_time(topic: str) -> Part:
 
 
 PARTS = {
-    # A calibration, in the order of its page.
+    # The opening of a physical run.
+    "result": Part(physical_page.result, of=PhysicalEstimate),
+    # A calibration, in the order of its page. A long history has the parts on equilibrium and time scales too.
     "opening": Part(
         None,
         {
@@ -137,6 +140,11 @@ PARTS = {
     "equilibrium": Part(
         analysis("Equilibrium", sections.equilibrium_tables),
         {
+            "evidence_by_length": Plot(
+                "The evidence of the latest closes, against how many years of them are used, with twice its error.",
+                long_history_page.evidence_figure,
+                "by_length",
+            ),
             "rate_ratio": Plot(
                 "The log ratio of the signal's rate to the memory's.",
                 analysis_figures.rate_ratio,
@@ -150,6 +158,19 @@ PARTS = {
             ),
         },
         answer=("Is it in equilibrium?", answers.equilibrium),
+    ),
+    "time_scales": Part(
+        long_history_page.section,
+        {
+            "rates": Plot("The two rates, from the long history of closes.", long_history_page.rates_figure),
+            "volatility_parts": Plot(
+                "Volatility after each close, split into the signal's part and the memory's own, with 90% bands. The "
+                "first is the slow part where k is below mu.",
+                long_history_page.parts_figure,
+            ),
+        },
+        Stored,
+        when=long_history_page.has_long_history,
     ),
     "checks": Part(analysis("Checks", sections.checks_tables)),
     "predict": Part(
@@ -186,8 +207,7 @@ PARTS = {
         Calibration,
     ),
     "inputs": Part(run_page.inputs, of=Calibration),
-    # A physical run.
-    "result": Part(physical_page.result, of=PhysicalEstimate),
+    # The rest of a physical run.
     "parameters": Part(
         physical_page.parameters,
         {"marginals": Plot("Prior against posterior.", physical_page.marginals_figure)},

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from marketron_bayes.report.closes_page import has_premium, premium_table
+from marketron_bayes.report.long_history_page import evidence_tables
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.tables import ENDS, by_name, interval, readable
 from marketron_bayes.report.vix_page import by_expiry
@@ -100,14 +101,22 @@ def degree_tables(result: Result) -> Tables:
         "verdict": "verdict",
     }
     rows = [{header: row[key] for key, header in headers.items()} for row in result.get("degrees", [])]
-    return {"The evidence under each degree of the error model": pd.DataFrame(rows)} if rows else {}
+    return (
+        {"The evidence of the options under each degree of the error model": pd.DataFrame(rows)}
+        if rows
+        else {}
+    )
 
 
 def equilibrium_tables(result: Result) -> Tables:
     table = pd.DataFrame(result["prior_sensitivity"]).set_axis(
         ["prior width", "Bayes factor for k = mu"], axis=1
     )
-    return degree_tables(result) | {"Sensitivity to the width of the priors on k and mu": table}
+    return (
+        evidence_tables(result)
+        | degree_tables(result)
+        | {"Sensitivity to the width of the priors on k and mu": table}
+    )
 
 
 def checks_tables(result: Result) -> Tables:

@@ -17,6 +17,7 @@ from marketron_bayes.model.history.returns import REACHES
 from marketron_bayes.model.history.today import last_memory
 from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.history.window import day_length
+from marketron_bayes.model.long_history.models import Model
 from marketron_bayes.model.space import completed
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.runs import netcdf, surfaces
@@ -29,6 +30,7 @@ from marketron_bayes.storage import plain, read_versioned, to_json, versioned_js
 RUN_VERSION = 2
 RECOMPUTABLE = "Move it out of the folder: it can be computed again from posterior.nc."
 HELD = "closes_"  # begins the names of a physical run's groups within a calibration
+LONG, LONG_ATTRIBUTE = "history_", "long history"  # the same for a long history, and where its words are kept
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -50,9 +52,7 @@ class Stored:
         """The run of this kind that `hold` put into another's tree, if any."""
         if cls._kind not in tree.attrs:
             return None
-        held = {name: group for name, group in tree.children.items() if name.startswith(HELD)}
-        groups = {name.removeprefix(HELD): group.to_dataset() for name, group in held.items()}
-        return cls(xr.DataTree.from_dict(groups), json.loads(tree.attrs[cls._kind]))
+        return cls(_groups_with(HELD, tree), json.loads(tree.attrs[cls._kind]))
 
     @classmethod
     def _load(cls, folder: str | Path) -> Self:
@@ -110,6 +110,11 @@ class Calibration(Stored):
         """What the closes alone say, if the calibration was given any."""
         return PhysicalEstimate._within(self._tree)
 
+    @functools.cached_property
+    def long_history(self) -> "PhysicalEstimate | None":
+        """The physical run with the signal kept, if the calibration was given ten years of closes or such a run."""
+        return PhysicalEstimate._long_within(self)
+
 
 class PhysicalDraws(dict[str, np.ndarray]):
     """Draws by name. It lists the fields of `Params` alone, so that `Params(**draws)` works.
@@ -136,6 +141,46 @@ class PhysicalEstimate(Stored):
 
     _kind = "physical run"
 
+    @classmethod
+    def _long_within(cls, run: Calibration) -> Self | None:
+        """The run that `hold_long_history` put into a calibration, or its physical run if that keeps the signal."""
+        tree = tree_of(run)
+        if LONG_ATTRIBUTE not in tree.attrs:
+            held = cls._within(tree)
+            return held if held and held.has_signal else None
+        words = json.loads(tree.attrs[LONG_ATTRIBUTE])
+        analyses: dict[str, dict[str, Any]] = {name: Result(each) for name, each in words["analyses"].items()}
+        return cls(_groups_with(LONG, tree), words["summary"], analyses)
+
+    @property
+    def has_signal(self) -> bool:
+        """Whether this is the three-factor model of a long history, from `signal=True`."""
+        return bool((self.summary.get("model") or {}).get("signal"))
+
+    @property
+    def signal(self) -> np.ndarray:
+        """The signal theta after the last close, of shape (chain, draw) and drawn jointly with `memory`."""
+        return self._with_signal("last_close")["theta"].to_numpy()
+
+    @property
+    def after_close(self) -> xr.Dataset:
+        """By date, the law of memory and signal after that close, and volatility's parts; see docs/equilibrium.md."""
+        return self._with_signal("after_close")
+
+    @property
+    def couplings(self) -> dict[str, np.ndarray]:
+        """Draws (chain, draw) of a second fit that has `feedback`, `c_y` and `c_x`. They are independent of `draws`."""
+        return {
+            str(name): array.to_numpy() for name, array in self._with_signal("couplings").data_vars.items()
+        }
+
+    def _with_signal(self, group: str) -> xr.Dataset:
+        if not self.has_signal:
+            raise InputError(
+                "This physical run averages the signal out. Run physical with --signal (signal=True)."
+            )
+        return self._tree[group].to_dataset()
+
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """Joint draws of shape (chain, draw), named as in `Params`. Stand-ins such as `feedback` are there too."""
@@ -161,6 +206,13 @@ class PhysicalEstimate(Stored):
         return self.summary["until"]
 
 
+def _groups_with(prefix: str, tree: xr.DataTree) -> xr.DataTree:
+    held = {name: group for name, group in tree.children.items() if name.startswith(prefix)}
+    return xr.DataTree.from_dict(
+        {name.removeprefix(prefix): group.to_dataset() for name, group in held.items()}
+    )
+
+
 def tree_of(run: Stored) -> xr.DataTree:
     return run._tree
 
@@ -170,8 +222,8 @@ def is_joint(run: Calibration) -> bool:
     return run.physical is not None and run.spec.physical.mode == "joint"
 
 
-def variant_of(run: PhysicalEstimate) -> Variant:
-    return Variant.restored(run.summary.get("model"))
+def variant_of(run: PhysicalEstimate) -> Variant | Model:
+    return Model() if run.has_signal else Variant.restored(run.summary.get("model"))
 
 
 def values_of(run: PhysicalEstimate) -> dict[str, Any]:
@@ -196,7 +248,16 @@ def hold(run: Calibration, physical: PhysicalEstimate) -> None:
     for name, group in tree_of(physical).children.items():
         run._tree[HELD + name] = xr.DataTree(group.to_dataset())
     run._tree.attrs[physical._kind] = to_json(physical.summary)
-    for cached in ("physical", "idata"):
+    for cached in ("physical", "long_history", "idata"):
+        vars(run).pop(cached, None)
+
+
+def hold_long_history(run: Calibration, history: PhysicalEstimate) -> None:
+    """Keep a physical run with the signal, and its analyses, within a calibration."""
+    for name, group in tree_of(history).children.items():
+        run._tree[LONG + name] = xr.DataTree(group.to_dataset())
+    run._tree.attrs[LONG_ATTRIBUTE] = to_json({"summary": history.summary, "analyses": history.analyses})
+    for cached in ("long_history", "idata"):
         vars(run).pop(cached, None)
 
 

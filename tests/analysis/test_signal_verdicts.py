@@ -1,7 +1,6 @@
 """When a run that keeps the signal, or several dates of them, may speak on k = mu."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -120,8 +119,7 @@ def test_the_amplitude_condition_is_judged_only_if_the_data_moved_it(feedback, v
             "k": 30.0,
         }
         scores = space.scores(space.values(np.zeros(len(space.names))) | point) + 0.01 * scores
-    draws = SimpleNamespace(space=space, flat=lambda: space.values(scores), facts={"min_ess_bulk": 1000})
-    assert amplitude_condition(draws)["verdict"] == verdict
+    assert amplitude_condition(space.values(scores), space.prior_sample(), 1000)["verdict"] == verdict
 
 
 def test_a_spec_selects_quotes_unless_a_flag_does(command, tmp_path, monkeypatch):
