@@ -1,0 +1,161 @@
+"""`physical --signal` and the test of k = mu, on simulated histories whose rates are known."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import marketron_bayes as mb
+from marketron_bayes.analysis.time_scales import evidence, importance, posterior, verdict
+from marketron_bayes.model.history.filter import History
+from marketron_bayes.model.long_history.models import LongProblem, Model
+from marketron_bayes.model.long_history.window import long_window
+from marketron_bayes.model.space import as_params
+
+UNTIL = "2021-03-31"
+TRUTH = {"sigma0": 0.13, "tilt": 0.7, "swing": 1.0, "power": 3.0, "mu": 40.0, "rho": -0.85, "sharpe": 0.5}
+TRUTH |= {"drive": 1.2, "lean": -0.6, "k": 1.5}
+
+
+def simulated(days, seed=0, **changes):
+    values = Model().space.values(Model().space.scores(TRUTH | changes))
+    paths = mb.simulate_paths(as_params(values), horizon=days / 261, steps=8 * days, paths=1, seed=seed)
+    dates = pd.bdate_range(end=UNTIL, periods=days + 1, name="date")
+    return pd.Series(100 * np.exp(np.asarray(paths.x)[::8, 0]), dates, name="close")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _less_effort():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(posterior, "THINNINGS", (3,))
+        patch.setattr(posterior, "MOST_POINTS", 1024)
+        patch.setattr(evidence, "FULL", evidence.Effort(60, 256, 0.3, 768))
+        patch.setattr(evidence, "QUICK", evidence.Effort(20, 256, 1.0, 256))
+        patch.setattr(verdict, "SHARES", (1 / 2,))
+        yield
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("long")
+    simulated(3000).to_csv(folder / "closes.csv")
+    run = mb.estimate_physical(folder / "closes.csv", until=UNTIL, signal=True, draws=200)
+    mb.equilibrium(run)
+    run.save(folder / "run")
+    return folder
+
+
+@pytest.fixture
+def history(folder):
+    return mb.load_physical_run(folder / "run")
+
+
+def test_the_posterior_covers_the_truth_and_uses_every_close(history):
+    assert history.has_signal
+    assert history.summary["returns"] == 3000
+    for name in ("mu", "k", "rho", "drive", "swing"):
+        low, high = np.quantile(history.draws[name], [0.005, 0.995])
+        assert low < TRUTH[name] < high, name
+    assert history.summary["parameters"]["k"]["upper"] < history.summary["parameters"]["mu"]["lower"] / 3
+    low, high = np.quantile(history.couplings["feedback"], [0.005, 0.995])
+    assert -0.6 < low < 0 < high < 0.6
+
+
+def test_the_stored_law_after_the_last_close_is_that_of_the_draws(history):
+    assert history.after_close.sizes["date"] == 3001
+    last = history.after_close.sel(date=UNTIL)
+    for name, drawn in (("memory", history.memory - 1.5), ("signal", history.signal)):
+        assert drawn.mean() == pytest.approx(float(last[f"{name}_mean"]), abs=0.25 * drawn.std())
+        assert drawn.std() == pytest.approx(float(last[f"{name}_sd"]), rel=0.2)
+    correlation = np.corrcoef(history.memory.ravel(), history.signal.ravel())[0, 1]
+    assert correlation == pytest.approx(float(last["correlation"]), abs=0.15)
+
+
+def test_the_slow_part_of_volatility_outlasts_the_fast_one(history):
+    medians = history.after_close.sel(level="median")
+    slow, fast = (medians[f"{name}_volatility"].to_series().autocorr(40) for name in ("slow", "fast"))
+    assert slow > 0.6
+    assert abs(fast) < 0.25
+
+
+def test_two_rates_are_called_driven_with_the_keys_of_the_options_test(history, run):
+    result = history.analyses["equilibrium"]
+    assert (result["verdict"], result["source"], result["signal_wanted"]) == ("driven", "closes", True)
+    assert set(mb.equilibrium(run, estimator="conditional")) <= set(result)
+    assert [row["returns"] for row in result["tails"]] == ["normal", "Student-t"]
+    assert len({(row["start"], row["until"]) for row in result["halves"]}) == 2
+    assert result["amplitude"]["verdict"] == "violated"
+    assert "need the signal" in result["conclusion"][0]
+    assert "two time scales" in result["conclusion"][1]
+    assert len(result.frames()["by_length"]) == 4
+
+
+def test_equal_rates_are_not_called_driven():
+    x = np.log(simulated(2500, mu=9.0, k=9.0).to_numpy())
+    found = evidence.rivals(
+        LongProblem(Model(), History(x, 1 / 261)), np.random.default_rng(0), evidence.FULL
+    )
+    rows = [evidence.factors(*each) for each in found.items()]
+    assert evidence.joint_verdict(rows) != "driven"
+    assert all(abs(row["log_bayes_factor_equal"]) < 2.5 for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("normal", "fat", "expected"),
+    [
+        ((0, -9, -9), (0, -9, -9), "driven"),
+        ((0, -9, -9), (0, -1, -9), "undetermined"),  # the fast factor stood in for jumps
+        ((0, -9, -1), (0, -9, -9), "undetermined"),  # the signal is not needed
+        ((0, 2, -9), (0, 2, -9), "equilibrium"),
+    ],
+)
+def test_a_verdict_needs_the_signal_and_both_distributions_of_returns(normal, fat, expected):
+    def models(logs):
+        return evidence.Rivals(*(importance.Weighted(None, None, np.full(100, float(log))) for log in logs))
+
+    rows = [evidence.factors("normal", models(normal)), evidence.factors("Student-t", models(fat))]
+    assert evidence.joint_verdict(rows) == expected
+
+
+def test_the_command_reuses_the_evidence_and_the_report_shows_it(folder, command, monkeypatch):
+    monkeypatch.setattr(evidence, "rivals", None)
+    status, printed, _ = command("equilibrium", folder / "run", "--tolerance", 2, "--json")
+    assert not status
+    assert (json.loads(printed)["verdict"], json.loads(printed)["tolerance"]) == ("driven", 2)
+    page = (folder / "run" / "report.html").read_text()
+    for words in ("Driven: volatility relaxes", "how many years of them", "The two rates", "the slow part"):
+        assert words in page
+
+
+def test_a_finished_run_is_not_resumed_as_another_model(folder):
+    options = {"until": UNTIL, "out": folder / "run", "resume": True, "draws": 200}
+    assert "equilibrium" in mb.estimate_physical(folder / "closes.csv", signal=True, **options).analyses
+    with pytest.raises(mb.InputError, match=r"differs in its .*model"):
+        mb.estimate_physical(folder / "closes.csv", years=40, **options)
+
+
+def test_too_short_a_history_is_undetermined_and_says_how_much_it_takes():
+    result = mb.equilibrium(mb.estimate_physical(simulated(450), until=UNTIL, signal=True, draws=50))
+    assert result["verdict"] == "undetermined"
+    assert result["years_lacking"] == pytest.approx(8.3, abs=0.1)
+    assert "at least 10 years" in result["conclusion"][1]
+
+
+def test_a_run_without_the_signal_is_told_the_remedy(root):
+    run = mb.load_physical_run(root / "tests" / "stored" / "v1" / "physical")
+    for use in (mb.equilibrium, lambda run: run.signal, lambda run: run.after_close):
+        with pytest.raises(mb.InputError, match="--signal"):
+            use(run)
+
+
+def test_the_default_window_is_forty_years_or_starts_after_the_last_gap():
+    dates = pd.bdate_range("1970-01-01", UNTIL)
+    closes = pd.Series(100 * np.exp(0.01 * np.sin(np.arange(len(dates)))), dates)
+    closes.attrs["warnings"] = []
+    assert f"{long_window(closes).index[0]:%Y-%m}" in ("1981-03", "1981-04")
+    gapped = closes[(dates < "1995") | (dates >= "1996")]
+    assert long_window(gapped).index[0] == pd.Timestamp("1996-01-01")
+    assert "no close between 1994-12-30 and 1996-01-01" in long_window(gapped).attrs["warnings"][0]
+    with pytest.raises(mb.InputError, match="lower --years"):
+        long_window(gapped, 30)
