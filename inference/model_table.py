@@ -2,7 +2,7 @@
 
 Give the folders of runs. Each run is taken at its posterior mean, the specs of --beside at their posterior modes,
 and Heston's model at its least-squares optimum. Left-out errors come from three refits, each without every third
-expiry. For a run those are short chains, which start from its draws and are corrected by the PDE at refinement 1.
+expiry. For a run those are short chains, which start from its draws and are priced at refinement 1.
 """
 
 import argparse
@@ -16,19 +16,17 @@ import marketron_bayes as mb
 from marketron_bayes.analysis import heston
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.quotes import Problem, QuoteTarget
-from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.audit import accurate_vols
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runtime import cache_compiled_code
-from marketron_bayes.sampling import emulator, modes, sampler
-from marketron_bayes.sampling.kernel import Kernel
-from marketron_bayes.sampling.lifting import Known
+from marketron_bayes.sampling import modes
+from marketron_bayes.sampling.adaptation import Adaptation
+from marketron_bayes.sampling.density import Unaudited
+from marketron_bayes.sampling.sampler import sample_mode
 from marketron_bayes.sampling.stages import Options, Stages
-from marketron_bayes.sampling.transport import Transport
-from marketron_bayes.sampling.warmup import Warm
 
 Fit = Callable[[np.ndarray], np.ndarray]  # from the mask of quotes to fit to the vols of all quotes
-TRAINING, DRAWS, BURN_IN = 400, 75, 20
+DRAWS = 60
 
 
 def without(problem: Problem, kept: np.ndarray) -> QuoteTarget:
@@ -39,22 +37,14 @@ def without(problem: Problem, kept: np.ndarray) -> QuoteTarget:
 
 def posterior_mean(run: mb.Run) -> Fit:
     draws = modes_of(run)[0]
-    problem, shape, scores = (
-        draws.rough,
-        Transport.of(draws.flat_scores(), 0, draws.flat_scores(1)),
-        draws.flat_scores(TRAINING),
-    )
-    known = emulator.Evaluations(scores, np.array(in_threads(problem.target.outputs, scores)))
-    stand_in = emulator.train(problem.target, known, np.random.default_rng(0))
-    step = float(np.median(draws.group("sample_stats")["step_size"]))
+    problem, stages = draws.rough, Stages(Options(draws=DRAWS))
 
     def fitted(kept: np.ndarray) -> np.ndarray:
         if kept.all():
             return draws.vols.mean(axis=(0, 1))
-        target = without(problem, kept)
-        warm = Warm(Kernel(target, stand_in, shape, step), draws.scores, known=Known(target, known))
-        outputs = sampler.sample(warm, Stages(Options(draws=DRAWS)))["outputs"]
-        return problem.pricer.to_quotes @ outputs[:, BURN_IN:].mean(axis=(0, 1))
+        coarse = without(problem.under(problem.spec), kept) if problem.refinement else None
+        state = Adaptation.at_draws(Unaudited(without(problem, kept), coarse), draws.scores, stages)
+        return problem.vols_of(sample_mode(state, stages).draws["outputs"].mean(axis=(0, 1)))
 
     return fitted
 

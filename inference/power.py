@@ -24,8 +24,10 @@ from marketron_bayes.analysis import pooling, rival_models
 from marketron_bayes.model.quotes import Problem
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runtime import cache_compiled_code
-from marketron_bayes.sampling import survey
-from marketron_bayes.sampling.survey import Surveyed
+from marketron_bayes.sampling import emulated_evidence as emulation
+from marketron_bayes.sampling.emulated_evidence import EvidenceAndDraws
+from marketron_bayes.sampling.emulator import Evaluations
+from marketron_bayes.sampling.evidence import Evidence, mean_weight
 
 DAYS = 5
 SCHOOLING = 2  # rounds in which the emulator and the chains settle, before any result counts
@@ -44,31 +46,34 @@ class QuickEvidence:
             rival_models.leading_modes(problem, starts)[:2],
         )
         self.bases = [Problem(surface, each).errors.basis for each in rival_models.specs_by_degree(spec)]
-        self.known = survey.designed(self.densities[0], None, self.modes, rng)
-        self.chains = [survey.set_out(density, self.modes, rng) for density in self.densities]
+        self.known = emulation.first_training_set(self.densities[0], None, self.modes, rng)
+        self.chains = [emulation.starting_points(density, self.modes, rng) for density in self.densities]
         for _ in range(SCHOOLING):
-            self(surface.column("iv")[None], survey.CHECKS)
+            self(surface.column("iv")[None], emulation.CHECKED_DRAWS)
 
-    def __call__(self, ivs: np.ndarray, checks: int = CHECKS) -> list[list[Surveyed]]:
+    def __call__(self, ivs: np.ndarray, checks: int = CHECKS) -> list[list[EvidenceAndDraws]]:
         """By day and degree. In place of its draws, each has the posterior mean of the vols."""
-        emulator, found = self.known.emulator(self.rng), []
+        emulator, found = self.known.emulator(self.known.density(self.rng), self.rng), []
         for density, basis, chains in zip(self.densities, self.bases, self.chains, strict=True):
             mean, *days = (
                 replace(density, likelihood=replace(density.likelihood, observed=iv @ basis))
                 for iv in (ivs.mean(axis=0), *ivs)
             )
-            phases = survey.WARM if chains[0].shape[1] > 1 else survey.COLD
-            log, error, drawn = survey.explored(mean.emulated(emulator), self.modes, chains, phases, self.rng)
-            exact = survey.evaluated(mean, drawn[:checks])
-            self.known = self.known.with_exact(survey.rescaled(exact, mean, self.modes[0]))
-            correction, doubt = survey.corrected(mean.emulated(emulator), mean, exact)
+            phases = emulation.LATER_PHASES if chains[0].shape[1] > 1 else emulation.FIRST_PHASES
+            emulated = mean.emulated(emulator)
+            evidence, drawn = emulation.on_emulator(emulated, self.modes, chains, phases, self.rng)
+            exact = Evaluations.at(mean, drawn[:checks])
+            self.known = self.known.with_raw(
+                exact._replace(z=emulation.with_scales_of(self.modes[0], exact.z, mean))
+            )
+            evidence = evidence.times(mean_weight(emulated.energy(exact.z) - mean.energy(*exact)))
             vols = emulator(mean.features(drawn))
             gains = np.array([mean.energy(drawn, vols) - day.energy(drawn, vols) for day in days])
-            logs = log + correction + logsumexp(gains, axis=1) - np.log(len(drawn))
-            error = min(math.hypot(error, doubt), survey.PRECISION)  # which a full survey works down to
+            logs = evidence.log + logsumexp(gains, axis=1) - np.log(len(drawn))
+            error = min(evidence.error, emulation.PRECISION)  # to which a full run works it down
             found.append(
                 [
-                    Surveyed(own, error, weights @ vols)
+                    EvidenceAndDraws(Evidence(own, error, evidence.method), weights @ vols)
                     for own, weights in zip(logs, softmax(gains, axis=1), strict=True)
                 ]
             )
@@ -95,7 +100,7 @@ class QuickTest:
             rows = map(
                 rival_models.factors, rival_models.degrees_of(self.spec), map(rival_models.Rivals, *models)
             )
-            misfit = pooling.smooth_misfit(self.surface.with_vols(iv), models[0][0].scores)
+            misfit = pooling.smooth_misfit(self.surface.with_vols(iv), models[0][0].z)
             days.append(rival_models.judged(list(rows)) | {"misfit": misfit})
         return days
 

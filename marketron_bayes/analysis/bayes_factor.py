@@ -76,10 +76,10 @@ class Rates:
         return np.sum([u**2 * (1 - width**-2) / 2 - np.log(width) for u in scores], axis=0)
 
 
-def conditional(target: Target, scores: np.ndarray, rough: Target | None = None) -> Estimate:
+def conditional(target: Target, scores: np.ndarray, cheaper: Target | None = None) -> Estimate:
     """From the draws `scores` (chain, draw, name) of one mode.
 
-    Only the change of energy counts, so a `rough` grid can price it. That grid fails at a rare draw, whose term
+    Only the change of energy counts, so a `cheaper` density can price it. That may fail at a rare draw, whose term
     could then outweigh all others, so `target` prices the heaviest terms again.
     """
     rates, flat = Rates(target.space), scores.reshape(-1, scores.shape[-1])
@@ -98,8 +98,8 @@ def conditional(target: Target, scores: np.ndarray, rough: Target | None = None)
             lambda at: evaluate(density, scores[thinned][at])[1] - evaluate(tied, points[at])[1], rows
         )
 
-    gain = np.reshape(gains(rough or target, np.ndindex(rate.shape)), rate.shape)
-    if rough:  # NaN, where both energies fail, sorts as the heaviest
+    gain = np.reshape(gains(cheaper or target, np.ndindex(rate.shape)), rate.shape)
+    if cheaper:  # NaN, where both energies fail, sorts as the heaviest
         heavy = np.unravel_index(np.argsort(guess[thinned] + gain, axis=None)[-HEAVIEST:], rate.shape)
         gain[heavy] = gains(target, zip(*heavy, strict=True))
     # Energies omit the normal's constant, of which the tied model has one fewer.

@@ -13,6 +13,7 @@ from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.time_scales.verdict import from_closes
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.space import build_space
+from marketron_bayes.model.target import Target
 from marketron_bayes.runs.draws import Draws, draws_of, modes_of
 from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint, keep
 from marketron_bayes.runtime import cache_compiled_code
@@ -156,12 +157,19 @@ def _has_rivals(run: Calibration) -> bool:
     return run.spec.sets("b2") and run.summary["log_evidence"] is not None and run.spec.vix is None
 
 
+def _cheaper(mode: Draws) -> Target | None:
+    """What prices most terms of the Bayes factor. The emulator knows neither the VIX nor a signal's distant rates."""
+    if not (mode.run.vix or mode.run.spec.sets("b2")):
+        return mode.emulated
+    return mode.coarsest.target if mode.facts["refinement"] else None
+
+
 def _estimate(
     run: Calibration, estimator: str, seed: int, rivals: rival_models.Rivals | None
 ) -> tuple[Estimate, str]:
     modes, tied_spec = modes_of(run), rival_models.tied_spec(run.spec)
     if rivals and estimator == "auto":
-        rate = build_space(tied_spec).values(rivals.tied.scores)["mu"] + np.zeros(len(rivals.tied.scores))
+        rate = build_space(tied_spec).values(rivals.tied.z)["mu"] + np.zeros(len(rivals.tied.z))
         row = rival_models.factors(run.spec.errors.degree, rivals)
         logs = row["log_bayes_factor_equal"], row["log_bayes_factor_error"]
         return bayes_factor.bridge(rate, *logs), "survey"
@@ -171,12 +179,7 @@ def _estimate(
             "A cut posterior, or one given closes too, has no evidence to bridge to. Use --estimator conditional."
         )
     if estimator != "bridge":
-        each = [
-            bayes_factor.conditional(
-                m.problem.target, m.scores, m.coarsest.target if m.facts["refinement"] else None
-            )
-            for m in modes
-        ]
+        each = [bayes_factor.conditional(mode.problem.target, mode.scores, _cheaper(mode)) for mode in modes]
         estimate = bayes_factor.pooled(each, np.array([mode.facts["weight"] for mode in modes]))
         if estimator == "conditional" or unweighed or estimate.relative_error <= PRECISE:
             return estimate, "conditional"
@@ -184,8 +187,8 @@ def _estimate(
     each = [
         bayes_factor.bridge(
             mode.problem.space.values(mode.draws["scores"])["mu"] + np.zeros_like(mode.draws["lp"]),
-            mode.log_evidence - run.summary["log_evidence"],
-            np.hypot(mode.log_evidence_error, modes[0].facts["log_evidence_error"]),
+            mode.evidence.log - run.summary["log_evidence"],
+            np.hypot(mode.evidence.error, modes[0].facts["log_evidence_error"]),
         )
         for mode in tied.modes
     ]

@@ -16,7 +16,7 @@ from marketron_bayes.model.quotes import Problem
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import audit
-from marketron_bayes.pricing.fast import LEVELS
+from marketron_bayes.pricing.grid_rule import REFINEMENTS
 from marketron_bayes.runtime import cache_compiled_code
 
 EDGE = 1e-5  # the search keeps this share of each prior's mass beyond either end
@@ -82,7 +82,7 @@ def fit(
         raise InputError(f"--starts must be at least 1 and --seed at least 0, not {starts} and {seed}.")
     cache_compiled_code()
     spec = load_spec(spec).with_physical(mode="fixed")
-    problems = [Problem(surface, spec, level) for level in range(len(LEVELS))]
+    problems = [Problem(surface, spec, level) for level in range(REFINEMENTS)]
     first = problems[0].starts(np.random.default_rng(seed), starts)
     ends = in_threads(lambda start: descend(problems[0], start), first)
     basins: list[Basin] = []

@@ -18,24 +18,24 @@ from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.runs.draws import Draws, modes_of
 from marketron_bayes.runs.stored import Calibration
+from marketron_bayes.sampling.emulated_evidence import EvidenceAndDraws, emulated_evidence
 from marketron_bayes.sampling.emulator import Evaluations
 from marketron_bayes.sampling.evidence import DECISIVE_FACTOR, verdict
 from marketron_bayes.sampling.modes import Gaussian, find_modes
-from marketron_bayes.sampling.survey import Surveyed, survey
 
 DEGREES = (4, 6, 8)
 VERDICTS = {"for": "equilibrium", "against": "driven", "undetermined": "undetermined"}  # on k = mu
 FRESH_STARTS = 2  # beside those from the run's own modes
 RIVAL = 10.0  # in log evidence on the coarse grid, below the best mode
-KNOWN_DRAWS = 400
+KNOWN_DRAWS = 300
 
 
 class Rivals(NamedTuple):
     """Under one degree."""
 
-    free: Surveyed
-    tied: Surveyed
-    unsignalled: Surveyed
+    free: EvidenceAndDraws
+    tied: EvidenceAndDraws
+    unsignalled: EvidenceAndDraws
 
 
 def tied_spec(spec: Spec) -> Spec:
@@ -72,12 +72,12 @@ def by_degree(problem: Problem) -> list[QuoteTarget]:
     ]
 
 
-def surveyed(
+def evidences(
     problem: Problem, modes: list[Gaussian], rng: np.random.Generator, known: Evaluations | None = None
-) -> list[Surveyed]:
+) -> list[EvidenceAndDraws]:
     """Its evidence under each degree."""
-    rough = by_degree(problem.under(problem.spec))[0] if problem.refinement else None
-    return survey(by_degree(problem), modes, rng, known, rough)
+    coarse = by_degree(problem.under(problem.spec))[0] if problem.refinement else None
+    return emulated_evidence(by_degree(problem), modes, rng, known, coarse)
 
 
 def leading_modes(coarse: Problem, starts: np.ndarray) -> list[Gaussian]:
@@ -104,30 +104,31 @@ def rivals(run: Calibration, seed: int) -> dict[int, Rivals]:
     rng, modes = np.random.default_rng(seed), modes_of(run)
     problem = modes[0].problem.under(run.spec, max(mode.facts["refinement"] for mode in modes))
     known = Evaluations(*map(np.concatenate, zip(*map(_known, modes), strict=True)))
-    free = surveyed(problem, [Gaussian.of(mode.scores) for mode in modes], rng, known)
+    free = evidences(problem, [Gaussian.of(mode.scores) for mode in modes], rng, known)
     return beside(free, problem, [mode.space.values(mode.best()) for mode in modes], rng)
 
 
 def beside(
-    free: list[Surveyed], problem: Problem, near: list[dict[str, Value]], rng: np.random.Generator
+    free: list[EvidenceAndDraws], problem: Problem, near: list[dict[str, Value]], rng: np.random.Generator
 ) -> dict[int, Rivals]:
     """The evidences `free` of a problem whose modes are `near`, with those of its two rivals."""
     found = [free]
     for spec in (tied_spec(problem.spec), unsignalled_spec(problem.spec)):
         shapes = rival_modes(problem.under(spec), near, rng)
-        found.append(surveyed(problem.under(spec, problem.refinement), shapes, rng))
+        found.append(evidences(problem.under(spec, problem.refinement), shapes, rng))
     return dict(zip(degrees_of(problem.spec), map(Rivals, *found), strict=True))
 
 
 def factors(degree: int, rivals: Rivals) -> dict[str, Any]:
     """The log Bayes factors for the signal and for k = mu, with their Monte Carlo errors."""
-    free, tied, unsignalled = rivals
+    signal = rivals.free.evidence.over(rivals.unsignalled.evidence)
+    equal = rivals.tied.evidence.over(rivals.free.evidence)
     return {
         "degree": degree,
-        "log_bayes_factor_signal": free.log_evidence - unsignalled.log_evidence,
-        "log_bayes_factor_signal_error": math.hypot(free.error, unsignalled.error),
-        "log_bayes_factor_equal": tied.log_evidence - free.log_evidence,
-        "log_bayes_factor_error": math.hypot(free.error, tied.error),
+        "log_bayes_factor_signal": signal.log,
+        "log_bayes_factor_signal_error": signal.error,
+        "log_bayes_factor_equal": equal.log,
+        "log_bayes_factor_error": equal.error,
     }
 
 

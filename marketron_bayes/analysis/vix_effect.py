@@ -15,8 +15,11 @@ from marketron_bayes.model.vix_quotes import misses
 from marketron_bayes.runs.draws import Draws, band, modes_of
 from marketron_bayes.runs.stored import Calibration, is_joint, keep
 from marketron_bayes.runtime import cache_compiled_code
-from marketron_bayes.sampling import diagnostics, modes, sampler, warmup
+from marketron_bayes.sampling import diagnostics, modes
+from marketron_bayes.sampling.adaptation import Adaptation
 from marketron_bayes.sampling.checkpoint import Arrays
+from marketron_bayes.sampling.density import Unaudited
+from marketron_bayes.sampling.sampler import sample_mode
 from marketron_bayes.sampling.stages import Options, Stages
 
 DRAWS, PRICED = 150, 50
@@ -72,9 +75,11 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> dict[str, Any]:
 def _sampled(problem: Problem, both: Draws, stages: Stages) -> Arrays:
     """Short chains on a grid that is not audited: they are for widths and shifts, which its smooth errors spare."""
     near = problem.space.scores(both.space.values(both.best()))
-    found = modes.find_modes(problem.target, np.vstack([near, problem.starts(stages.rng("starts"), 2)]))
+    starts = np.vstack([near, problem.starts(stages.rng("starts"), 2)])
+    best = modes.find_modes(problem.coarse() or problem.target, starts)[0]
     pool = both.flat_scores()[:, : problem.space.cut] if problem.space.cut else None
-    return sampler.exact_draws(warmup.warm_up(problem.target, found[0].shape, stages, pool), stages).draws
+    unaudited = Unaudited(problem.target, problem.coarse())
+    return sample_mode(Adaptation.at_mode(unaudited, best.shape, stages, pool), stages).draws
 
 
 def _change(name: str, alone: dict[str, Any], both: dict[str, Any]) -> dict[str, Any]:

@@ -176,6 +176,10 @@ class JointTarget:
     def outputs(self, scores: np.ndarray) -> np.ndarray:
         return np.append(self._first_output(scores), self.options.outputs(self.space.split(scores)[1]))
 
+    def parameters(self, scores: np.ndarray) -> dict[str, np.ndarray]:
+        values = self.space.values(scores)
+        return {name: values[name] for name in self.space.reported()}
+
     def features(self, scores: np.ndarray) -> list[np.ndarray]:
         return [self._features(scores), self.options.features(self.space.split(scores)[1])]
 

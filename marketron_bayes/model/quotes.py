@@ -4,16 +4,17 @@ import dataclasses
 
 import jax
 import numpy as np
-import scipy.special
 
 from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.space import as_params, build_space
 from marketron_bayes.model.spec import Spec
+from marketron_bayes.model.starts import spread_starts
 from marketron_bayes.model.target import Target
 from marketron_bayes.pricing import audit
-from marketron_bayes.pricing.fast import LEVELS, Lattice, Tiers, build_pricer
+from marketron_bayes.pricing.fast import Lattice, Tiers, build_pricer
+from marketron_bayes.pricing.grid_rule import REFINEMENTS
 
 STARTS = 8
 AUDIT_STRIDE = 3
@@ -72,7 +73,7 @@ class Problem:
         return Problem(self.surface, spec, refinement)
 
     def finer(self) -> "Problem | None":
-        return self.under(self.spec, self.refinement + 1) if self.refinement + 1 < len(LEVELS) else None
+        return self.under(self.spec, self.refinement + 1) if self.refinement + 1 < REFINEMENTS else None
 
     def coarse(self) -> QuoteTarget | None:
         return self.under(self.spec).target if self.refinement else None
@@ -85,29 +86,11 @@ class Problem:
         return audit.error_bp(self.pricer, list(map(self.params, scores)), reference)
 
     def starts(self, rng: np.random.Generator, count: int | None = None) -> np.ndarray:
-        """Spread over the prior, but at the market's vol and a modest coupling.
-
-        Successive starts take each sign of alpha and rho in turn, since mirror modes differ in those. Where the
-        signal is kept, k and mu can nearly trade places, so starts also take each side of k = mu. Given
-        `earlier` modes, only two of these starts join them.
-        """
+        """Where the search for modes sets out. Given `earlier` modes, only two other points join them."""
         space = self.space
         ends = space.values(np.outer([-3.0, 3.0], np.ones(len(space.names))))
         count = count or STARTS * (2 if "rho" in space.names[space.cut :] and np.prod(ends["rho"]) < 0 else 1)
-        strata = np.argsort(rng.random((count, len(space.names))), axis=0)
-        scores = 0.8 * scipy.special.ndtri((strata + 0.5) / count)
-        values = space.values(scores)
-        wanted = {
-            "sigma0": np.full(count, 0.85 * self.surface.expiries["atm_iv"].mean()),
-            "c": values["c"] * 0.2 ** (np.arange(count) < 0.75 * count),
-        }
-        for index, name in enumerate(space.names):
-            if name in wanted:
-                scores[:, index] = np.clip(space.marginal(name, values).score(wanted[name]), -2.5, 2.5)
-            elif name in ("k", "mu") and self.spec.sets("b2") and not self.spec.equilibrium:
-                turns = np.arange(count) // 2 + (name == "k")
-                scores[:, index] = (0.3 + np.abs(scores[:, index])) * (-1.0) ** turns
-            elif name in ("tilt", "alpha", "rho"):
-                turns = np.arange(count) + 1 + (np.arange(count) // 4 if name == "rho" else 1)
-                scores[:, index] = (0.5 + np.abs(scores[:, index]) / 2) * (-1.0) ** turns
-        return scores if self.earlier is None else np.vstack([scores[[0, -1]], self.earlier])
+        own = spread_starts(
+            space, self.surface, self.spec.sets("b2") and not self.spec.equilibrium, count, rng
+        )
+        return own if self.earlier is None else np.vstack([own[[0, -1]], self.earlier])

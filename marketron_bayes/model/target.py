@@ -43,6 +43,10 @@ class Target:
             self.forward({name: np.float64(v) for name, v in self.space.values(scores).items()})
         )
 
+    def parameters(self, scores: np.ndarray) -> dict[str, np.ndarray]:
+        values = self.space.values(scores)
+        return {name: values[name] for name in self.space.reported()}
+
     def features(self, scores: np.ndarray) -> np.ndarray:
         return features(self.space.names[: self.n_forward], self.space.values(scores))
 

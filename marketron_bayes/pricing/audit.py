@@ -13,7 +13,8 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import black
 from marketron_bayes.pricing.accurate import forward_defect, smile_at
-from marketron_bayes.pricing.fast import LEVELS, Quotes, SurfacePricer, build_pricer, suited_refinement
+from marketron_bayes.pricing.fast import Quotes, SurfacePricer, build_pricer, suited_refinement
+from marketron_bayes.pricing.grid_rule import REFINEMENTS
 
 TOLERANCE_BP = 5.0
 NO_DEFECT = 1e-6  # what `forward_defect` resolves
@@ -77,12 +78,12 @@ def surface_pricer(
             build_pricer(surface, size, suited_refinement(surface)), assumes_mild_rho=True
         )
     refinement = refinement or 0
-    if refinement not in range(len(LEVELS)):
-        raise InputError(f"refinement must be a whole number from 0 to {len(LEVELS) - 1}, not {refinement}.")
+    if refinement not in range(REFINEMENTS):
+        raise InputError(f"refinement must be a whole number from 0 to {REFINEMENTS - 1}, not {refinement}.")
     if near is None:
         return build_pricer(surface, size, refinement)
     accurate = accurate_vols(surface, [near], size)
-    for level in range(refinement, len(LEVELS)):
+    for level in range(refinement, REFINEMENTS):
         pricer = build_pricer(surface, size, level, near.b2 is not None)
         if (error := error_bp(pricer, [near], accurate)) <= TOLERANCE_BP:
             return pricer

@@ -8,7 +8,7 @@ log T and in standard deviations from the forward.
 import dataclasses
 import math
 import warnings
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -19,57 +19,23 @@ from jaxtyping import Array, Float
 
 from marketron_bayes.arrays import Either, Payoffs, Scalar
 from marketron_bayes.dynamics.params import Params
+from marketron_bayes.pricing.grid_rule import (
+    HIGH_VOL,
+    LONG_MATURITY,
+    GridSizes,
+    grid_sizes,
+    refinement_by_maturity,
+)
 from marketron_bayes.pricing.inversion import guarded_total_vol
 from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
-from marketron_bayes.pricing.price_axis import NARROW, PriceAxis
+from marketron_bayes.pricing.price_axis import PriceAxis
 from marketron_bayes.pricing.stencils import chebyshev, lagrange
 from marketron_bayes.runtime import compiled, require_float64
 
-
-class Grid(NamedTuple):
-    """Counts of nodes, and how far they reach from the forward and the memory's mean, in deviations."""
-
-    x: int
-    premium: int  # in x, for C0
-    y: int
-    steps: int
-    y_reach: float
-    x_reach: tuple[float, float] | None = (
-        None  # where a crash is followed: for narrow and for wide distributions
-    )
-    signal: int = 7
-
-
-# By refinement: the lattice's strikes and extra maturities, and its grid.
-LEVELS = (
-    (14, 0, Grid(26, 8, 20, 14, 4.6, signal=3)),
-    (16, 0, Grid(38, 10, 34, 34, 4.4, (50, 17.5), 5)),
-    (20, 1, Grid(48, 13, 46, 54, 4.8, (60, 21))),
-    (24, 3, Grid(68, 18, 58, 80, 5.2, (70, 24.5))),
-)
-# In their place where vols are high: they fall fast, over a wide range, which also bends the far calls' term structure.
-FALLING = (
-    LEVELS[0],
-    (16, 0, Grid(38, 20, 48, 51, 4.4, (50, 17.5), 5)),
-    (20, 2, Grid(48, 16, 58, 80, 4.3, (50, 17.5))),
-    (24, 3, Grid(68, 36, 81, 140, 5.2, (70, 24.5))),
-)
-# In place of LEVELS, for a spec that keeps the signal. Its second rate bends the term structure, which takes more
-# maturities. With fewer nodes in y, a fast memory is not resolved, and the error then oscillates with the
-# parameters, which no emulator can learn.
-WITH_SIGNAL = (
-    (14, 0, Grid(24, 8, 27, 18, 4.6, signal=3)),
-    (16, 2, Grid(32, 8, 34, 30, 4.4, (50, 28), 5)),
-    (16, 2, Grid(40, 8, 44, 48, 4.6, (50, 28))),
-    (20, 3, Grid(48, 12, 56, 72, 4.8, (60, 33))),
-)
-# A third factor makes nodes dear, and errors grow with the maturity. So from refinement 1, maturities below the
-# first of these take the grid before theirs, though never the coarsest, and those beyond the second the one after.
-SHORT_AND_LONG = 0.06, 0.75
-BEYOND = Grid(56, 12, 68, 102, 5.2, (70, 38))  # the one after the last
 PRICE_FLOOR = 1e-7  # in units of the market's total volatility
-# Passing any of these takes one more refinement to stay under 10 bp: benchmarks/accuracy.py measures it.
-LONG_MATURITY, HIGH_VOL, STRONG_RHO = 0.75, 0.4, 0.7
+STRONG_RHO = (
+    0.7  # beyond it, as beyond a long maturity or a high vol, one more refinement keeps the error under 10 bp
+)
 
 
 @runtime_checkable
@@ -151,10 +117,10 @@ def suited_refinement(surface: Quotes, rho: Scalar = 0.0) -> int:
 
 def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = False) -> SurfacePricer:
     expiries = surface.expiries
-    levels = WITH_SIGNAL if signal else FALLING if expiries["atm_iv"].max() > HIGH_VOL else LEVELS
-    strikes, extra, grid = levels[refinement]
+    high_vols = bool(expiries["atm_iv"].max() > HIGH_VOL)
+    sizes = grid_sizes(refinement, high_vols=high_vols, signal=signal)
     listed = np.log(expiries["T"].to_numpy())
-    count = math.ceil(2.2 + 0.95 * np.ptp(listed)) + extra
+    count = math.ceil(2.2 + 0.95 * np.ptp(listed)) + sizes.extra_maturities
     log_T = chebyshev(listed[0], listed[-1], count) if count < len(listed) else listed
     log_vol = np.polyfit(listed, np.log(expiries["atm_iv"]), min(2, len(listed) - 1))
 
@@ -163,7 +129,7 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = 
 
     quoted = np.log(surface.column("T"))
     deviations = surface.column("log_moneyness") / scale(quoted)
-    ladder = chebyshev(min(deviations.min(), -0.5), max(deviations.max(), 0.5), strikes)
+    ladder = chebyshev(min(deviations.min(), -0.5), max(deviations.max(), 0.5), sizes.strikes)
     across = lagrange(log_T, quoted) if count < len(listed) else quoted[:, None] == listed
     to_quotes = (across[:, :, None] * lagrange(ladder, deviations)[:, None, :]).reshape(len(quoted), -1)
 
@@ -171,8 +137,9 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = 
     at, widest = Maturities(np.exp(log_T), r, q, scale(log_T)), scale(listed).max()
     k = at.scale[:, None] * ladder
 
-    def lattice(grid: Grid, rows: np.ndarray | slice) -> Lattice:
+    def lattice(level: int, rows: np.ndarray | slice) -> Lattice:
         own = Maturities(*(column[rows] for column in at))
+        grid = grid_sizes(level, high_vols=high_vols, signal=signal, total_vol=widest)
         resolution = _resolution(grid, refinement, ladder, widest, signal)
         payoffs = resolution.prices.payoffs(own.scale[:, None], k[rows])
         return Lattice(
@@ -180,27 +147,24 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = 
         )
 
     if signal and refinement:
-        grids = (*(level[-1] for level in WITH_SIGNAL), BEYOND)
-        tiers = np.maximum(refinement - 1 + np.searchsorted(SHORT_AND_LONG, at.T), 1)
-        lattices = [lattice(grids[tier], tiers == tier) for tier in np.unique(tiers)]
-        return SurfacePricer(Tiers(lattices), to_quotes)
-    return SurfacePricer(lattice(grid, slice(None)), to_quotes)
+        levels = refinement_by_maturity(refinement, np.asarray(at.T))
+        return SurfacePricer(
+            Tiers([lattice(int(level), levels == level) for level in np.unique(levels)]), to_quotes
+        )
+    return SurfacePricer(lattice(refinement, slice(None)), to_quotes)
 
 
-def _resolution(grid: Grid, refinement: int, ladder: np.ndarray, widest: float, signal: bool) -> Resolution:
+def _resolution(
+    grid: GridSizes, refinement: int, ladder: np.ndarray, widest: float, signal: bool
+) -> Resolution:
     """For strikes at the deviations `ladder`, and total volatilities up to `widest`."""
     low = min(-9 - refinement, math.floor(ladder[0]) - 6)
     high = max(5 + refinement, math.ceil(ladder[-1]) + 3)
     prices = PriceAxis(grid.x, low, high, 0.6, 1.0)
-    if grid.x_reach:
-        # Feedback can turn a fall into a crash, and a crash into a rebound that calls feel. Both span a distance
-        # in x, however narrow the distribution is. It is rounded, so that surfaces share compiled code.
-        far = float(grid.x_reach[0] if widest < NARROW else grid.x_reach[1])
-        prices = PriceAxis(grid.x, min(low, -far), max(high, far / 2), 0.6, 0.9, 1.5)
-    # The potential bends over a fixed distance in x, so a wider distribution needs more nodes for C0.
-    # The grids for high vols have them already.
-    has_them = grid in (level[-1] for level in FALLING[1:])
-    premium_nodes = grid.premium * (1 if has_them else 1 + int(widest / 0.25))
-    premium = PriceAxis(min(grid.x, premium_nodes), low, high, 0.0, 4.0)
+    if grid.crash_reach:
+        prices = PriceAxis(
+            grid.x, min(low, -grid.crash_reach), max(high, grid.crash_reach / 2), 0.6, 0.9, 1.5
+        )
+    premium = PriceAxis(grid.premium, low, high, 0.0, 4.0)
     premium_steps = grid.steps // 3 if signal else None
     return Resolution(prices, premium, grid.y, grid.y_reach, grid.steps, grid.signal, premium_steps)

@@ -68,16 +68,34 @@ def diagnostics(run: Calibration) -> Section:
     return Section(
         title="Verdict",
         conclusion=[
-            f"{'The run converged' if summary['converged'] else FAILED}: R-hat is at most "
-            f"{summary['max_r_hat'] or float('inf'):.3f}, the bulk ESS at least {summary['min_ess_bulk'] or 0:.0f}, "
-            f"and {summary['divergences']} of {summary['chains'] * sum(mode['draws'] for mode in modes)} draws "
-            f"diverged. The fast pricer is within {summary['pricing_error_bp']:.1f} bp of the accurate one.",
+            f"{'The run converged' if summary['converged'] else FAILED}: {_mixing(summary)} {_accuracy(summary)}",
             *([_closes(summary["closes"])] if "closes" in summary else []),
         ],
         warnings=summary["warnings"],
         tables=tables,
         advice="The spec index is made to fit an equity index. Run next:",
         command=summary.get("next_command", ""),
+    )
+
+
+def _mixing(summary: dict[str, Any]) -> str:
+    sizes = f"the bulk ESS at least {summary['min_ess_bulk'] or 0:.0f}"
+    if "min_ess_tail" in summary:
+        sizes += f", the tail ESS at least {summary['min_ess_tail'] or 0:.0f}"
+    draws = summary["chains"] * sum(mode["draws"] for mode in summary["modes"])
+    return (
+        f"R-hat is at most {summary['max_r_hat'] or float('inf'):.3f}, {sizes}, and {summary['divergences']} of "
+        f"{draws} draws diverged."
+    )
+
+
+def _accuracy(summary: dict[str, Any]) -> str:
+    audit = f"The fast pricer is within {summary['pricing_error_bp']:.1f} bp of the accurate one"
+    if not (checked := sum(mode.get("pde_distance_draws", 0) for mode in summary["modes"])):
+        return f"{audit}, and it priced every draw."
+    return (
+        f"{audit}. Judged by {checked} draws that it priced afresh, no probability differs from that of its own "
+        f"posterior by more than about {max(summary['pde_distance'], 0.01):.2f}."
     )
 
 
@@ -122,8 +140,10 @@ def posterior(run: Calibration) -> Section:
         if facts["sampler"] == "emulator"
         else "NUTS ran on the PDE's own gradient."
     )
+    if facts.get("pde_distance_draws"):
+        route += " For that the PDE was solved on a coarse grid, whose bias was learned from the fine one."
     if not modes[0].space.cut:
-        route += " The chains' target is the PDE's own posterior."
+        route += "" if facts.get("pde_distance_draws") else " The chains' target is the PDE's own posterior."
     elif "unsettled" in facts:
         passed = "settled" if facts["unsettled"] <= 1 else "did NOT settle"
         route += f" Each draw of this cut posterior ends a short inner chain, and those chains {passed}."

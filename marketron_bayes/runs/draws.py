@@ -6,12 +6,13 @@ import functools
 import numpy as np
 import xarray as xr
 
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.quotes import Problem, QuoteTarget
 from marketron_bayes.model.space import Space, build_space
 from marketron_bayes.model.vix_quotes import problem_of
 from marketron_bayes.pricing.vix_pricer import VixQuotes
 from marketron_bayes.runs.groups import PER_MODE, as_dataset, read_group
 from marketron_bayes.runs.stored import Calibration, tree_of
+from marketron_bayes.sampling.emulator import Evaluations, train
 
 INTERVAL = (0.05, 0.95)
 
@@ -60,6 +61,16 @@ class Draws:
         if self.run.spec.sets("b2"):
             return self.coarsest
         return self.problem if self.facts["refinement"] <= 1 else self.problem.under(self.run.spec, 1)
+
+    @functools.cached_property
+    def emulated(self) -> QuoteTarget:
+        """The density of the index's quotes, whose outputs are their vols by an emulator.
+
+        It is fitted to the vols that the run stores with each draw, so it costs no price, and holds where they lie.
+        """
+        target = QuoteTarget(self.space, None, self.problem.errors.of_quotes)
+        stored = Evaluations(self.flat_scores(), np.concatenate(self.vols))
+        return target.emulated(train(target, stored, np.random.default_rng(0)))
 
     @functools.cached_property
     def scores(self) -> np.ndarray:

@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 
 from marketron_bayes.sampling import diagnostics
 from marketron_bayes.sampling.checkpoint import Arrays
-from marketron_bayes.sampling.nuts import MAX_DEPTH
+from marketron_bayes.sampling.evidence import Evidence
+from marketron_bayes.sampling.kernels.nuts import MAX_DEPTH
 from marketron_bayes.sampling.posterior import Posterior, Sampled
-from marketron_bayes.sampling.sampler import joined
 from marketron_bayes.sampling.stages import Options
 
 STATISTICS = ("lp", "energy", "diverging", "divergent_share", "n_steps", "step_size", "acceptance_rate")
@@ -30,7 +30,7 @@ def mode_groups(mode: Sampled) -> Groups:
     space, scores = mode.problem.space, mode.draws["scores"]
     values, joint = space.values(scores), mode.draws["lp"] + (scores**2).sum(axis=-1) / 2
     return {
-        "posterior": {name: values[name] for name in space.reported()},
+        "posterior": mode.problem.target.parameters(scores),
         "unconstrained_posterior": {name: scores[..., index] for index, name in enumerate(space.names)},
         "sample_stats": {name: mode.draws[name] for name in STATISTICS}
         | {"pde_acceptance": mode.draws["exact_acceptance"], "joint_log_likelihood": joint},
@@ -78,15 +78,18 @@ def restored(
             if pool is None
             else KDTree(pool).query(scores[..., : pool.shape[1]])[1]
         )
-        draws = joined(
-            [draws | {"scores": scores, "pick": pick, "exact_acceptance": draws["pde_acceptance"]}]
+        # Format version 1 knows only whether each draw diverged.
+        draws.setdefault("divergent_share", 1.0 * draws["diverging"])
+        modes.append(
+            Sampled(
+                problem=problem,
+                draws=draws | {"scores": scores, "pick": pick, "exact_acceptance": draws["pde_acceptance"]},
+                sampler=facts.get("sampler", "nuts"),
+                discarded=facts.get("discarded_attempts", []),
+                evidence=Evidence(facts.get("log_evidence", 0.0), np.nan, "Laplace"),
+                unsettled=facts.get("unsettled", 0.0),
+            )
         )
-        history = (
-            facts.get("sampler", "nuts"),
-            facts.get("discarded_attempts", []),
-            facts.get("unsettled", 0.0),
-        )
-        modes.append(Sampled(problem, draws, *history, np.nan, facts.get("log_evidence", 0.0), np.nan))
     return Posterior(modes, np.ones(len(modes)), summary.get("unsampled_weight", 0.0))
 
 
@@ -103,10 +106,18 @@ def mode_facts(mode: Sampled, groups: Groups, weight: float) -> dict[str, Any]:
             "The cut's inner chains have not settled, so the draws may be biased. "
             "Use --sampler nuts, or narrower physical priors."
         )
+    if mode.distance > diagnostics.MAX_DISTANCE:
+        checked["failures"].append(
+            f"A probability under these draws may differ by {mode.distance:.2f} from that on the audited grid, more "
+            f"than {diagnostics.MAX_DISTANCE}. Use --sampler nuts, or narrow the priors."
+        )
     return checked | {
         "weight": weight,
-        "log_evidence": mode.log_evidence,
-        "log_evidence_error": mode.log_evidence_error,
+        "log_evidence": mode.evidence.log,
+        "log_evidence_error": mode.evidence.error,
+        "log_evidence_method": mode.evidence.method,
+        "pde_distance": mode.distance,
+        "pde_distance_draws": mode.checked_draws,
         "refinement": mode.problem.refinement,
         "sampler": mode.sampler,
         "pde_acceptance": mode.draws["exact_acceptance"].mean(),
@@ -128,6 +139,8 @@ def overall(modes: list[dict[str, Any]], posterior: Posterior, options: Options)
         "converged": not failures,
         "max_r_hat": max(mode["max_r_hat"] for mode in modes),
         "min_ess_bulk": min(mode["min_ess_bulk"] for mode in modes),
+        "min_ess_tail": min(mode["min_ess_tail"] for mode in modes),
+        "pde_distance": max(mode["pde_distance"] for mode in modes),
         "divergences": sum(mode["divergences"] for mode in modes),
         "unsampled_weight": posterior.unsampled_weight,
         **{name: getattr(options, name) for name in ("seed", "chains", "sampler", "target_accept")},

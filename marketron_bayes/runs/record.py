@@ -23,8 +23,9 @@ from marketron_bayes.runs.draws import band
 from marketron_bayes.runs.groups import Groups, as_dataset, mixture, mode_facts, mode_groups, overall
 from marketron_bayes.runs.stored import RUN_VERSION
 from marketron_bayes.sampling import diagnostics
+from marketron_bayes.sampling.audit import AUDITED_DRAWS
 from marketron_bayes.sampling.checkpoint import Arrays
-from marketron_bayes.sampling.posterior import AUDITED_DRAWS, Posterior, Sampled
+from marketron_bayes.sampling.posterior import Posterior, Sampled
 from marketron_bayes.sampling.stages import Stages
 from marketron_bayes.storage import plain
 
@@ -156,6 +157,7 @@ def _mode_summary(mode: Sampled, groups: Groups, weight: float) -> dict[str, Any
                 name: band(draws, None)
                 | {"mean": draws.mean(), "sd": draws.std()}
                 | {"r_hat": diagnostics.r_hat(draws), "ess_bulk": diagnostics.ess_bulk(draws)}
+                | {"ess_tail": diagnostics.ess_tail(draws)}
                 for name, draws in groups["posterior"].items()
             },
         }

@@ -19,7 +19,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import Fingerprint
 from marketron_bayes.storage import atomic, foreign_file, read_versioned, scratch_path, write_versioned
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3  # `migration` takes over what versions 1 and 2 stored
 MANIFEST = "manifest.json"
 # Manifests up to release 0.2 do not list their stages, which then go by these names.
 STAGE_NAME = re.compile(r"(from\d+-)?(modes\d*|audit\d+|prior|mode\d+-[\w-]+)")
@@ -127,22 +127,31 @@ class Checkpoint:
                 "command, or pass --overwrite without --resume to start again."
             )
 
-    def stage(
-        self, name: str, compute: Callable[[], Arrays], usable: Callable[[Arrays], bool] | None = None
-    ) -> Arrays:
-        """What `compute` returns, from disk if it has run before and that is still `usable`."""
+    def stored(self, prefix: str) -> dict[str, Arrays]:
+        """The intact stages whose names begin with `prefix`."""
+        found = {name: self._read(name) for name in self._stages() if name.startswith(prefix)}
+        return {name: arrays for name, arrays in found.items() if arrays is not None}
+
+    def _read(self, name: str) -> Arrays | None:
+        """A stage, or None if it was never computed or is damaged."""
+        assert self.folder
+        try:
+            with (
+                (self.folder / f"{name}.npz").open("rb") as handle,
+                np.load(handle, allow_pickle=False) as stored,
+            ):
+                return {RENAMED.get(key, key): array for key, array in stored.items()}
+        except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def stage(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        """What `compute` returns, from disk if it has run before."""
         if self.folder is None:
             return _in_c_order(compute())
         path = self.folder / f"{name}.npz"
         self._register(name, path)
-        try:
-            with path.open("rb") as handle, np.load(handle, allow_pickle=False) as stored:
-                arrays = {RENAMED.get(key, key): array for key, array in stored.items()}
-        except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile):
-            pass  # never computed, or damaged: either way, compute it
-        else:
-            if usable is None or usable(arrays):
-                return arrays
+        if (stored := self._read(name)) is not None:
+            return stored
         arrays = _in_c_order(compute())
         with atomic(path) as scratch, scratch.open("wb") as written:
             np.savez(written, **arrays)

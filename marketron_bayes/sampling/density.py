@@ -1,28 +1,36 @@
-"""What the sampler needs to know of a posterior. Scores are its unconstrained coordinates."""
+"""What the sampler needs to know of a posterior.
 
+It works in unconstrained coordinates `z`, in which the prior is a standard normal.
+"""
+
+import dataclasses
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 
 class Density(Protocol):
-    """A JAX pytree. Its energy needs positive `outputs` that are costly, and that an emulator can learn."""
+    """A JAX pytree. Its energy depends on the positive `outputs` of a forward map, which an emulator can learn."""
 
     @property
     def cut(self) -> int:
-        """How many leading scores keep their own distribution, whatever the data say."""
+        """How many leading coordinates keep their own distribution, whatever the data say."""
 
     @property
     def n_forward(self) -> int:
-        """How many leading scores reach the outputs."""
+        """How many leading coordinates the forward map reads. The others are scales of the errors."""
 
-    def energy(self, scores: Any, outputs: Any = None) -> Any:
-        """Minus the log density at scores (..., score) in NumPy or JAX, less the standard normal's constant."""
+    def energy(self, z: Any, outputs: Any = None) -> Any:
+        """Minus the log density at z (..., coordinate) in NumPy or JAX, less the standard normal's constant."""
 
-    def outputs(self, scores: np.ndarray) -> np.ndarray: ...
+    def outputs(self, z: np.ndarray) -> np.ndarray:
+        """The forward map at one point, which is the expensive step."""
 
-    def features(self, scores: np.ndarray) -> np.ndarray:
-        """Coordinates for the costly scores, in which the log outputs are nearly polynomial."""
+    def parameters(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        """The quantities that are reported, and whose convergence is therefore checked."""
+
+    def features(self, z: np.ndarray) -> np.ndarray:
+        """The emulator's inputs: coordinates in which the log outputs are nearly polynomial."""
 
     def emulated(self, emulator: Any) -> Self:
         """The density whose outputs are `emulator(features)`."""
@@ -32,9 +40,9 @@ class Density(Protocol):
 class LeastSquares(Density, Protocol):
     """Normal errors and a standard normal prior, whose modes Gauss-Newton finds without compiling a gradient."""
 
-    def residuals(self, scores: np.ndarray) -> np.ndarray: ...
+    def residuals(self, z: np.ndarray) -> np.ndarray: ...
 
-    def variances(self, scores: np.ndarray) -> np.ndarray: ...
+    def variances(self, z: np.ndarray) -> np.ndarray: ...
 
 
 @runtime_checkable
@@ -48,10 +56,10 @@ class Composite(Density, Protocol):
         """Which outputs belong to each kind."""
 
     def least_squares(self) -> tuple[LeastSquares, slice]:
-        """The density given the normal errors alone, and which of the scores it takes."""
+        """The density given the normal errors alone, and which of the coordinates it takes."""
 
-    def log_densities(self, scores: np.ndarray) -> np.ndarray:
-        """Of each other observation, given those before it. No error scale reaches them."""
+    def log_densities(self, z: np.ndarray) -> np.ndarray:
+        """The log density of each other observation, given those before it. No error scale reaches them."""
 
 
 class RefinableProblem(Protocol):
@@ -62,20 +70,50 @@ class RefinableProblem(Protocol):
     tolerance: float
     discrepancy: str  # a template that says how large an error is
 
-    def starts(self, rng: np.random.Generator) -> np.ndarray: ...
+    def starts(self, rng: np.random.Generator) -> np.ndarray:
+        """The points from which to search for modes."""
 
-    def finer(self) -> "RefinableProblem | None": ...
+    def finer(self) -> "RefinableProblem | None":
+        """The same problem on the next finer grid, if there is one."""
 
     def coarse(self) -> Density | None:
-        """The density on a grid that is several times cheaper, if there is one."""
+        """The density on the coarsest grid, if that is another one and several times cheaper."""
 
-    def reference(self, scores: np.ndarray) -> np.ndarray: ...
+    def reference(self, z: np.ndarray) -> np.ndarray:
+        """Accurate values at the points z, from a solver that does not depend on the refinement."""
 
-    def error(self, scores: np.ndarray, reference: np.ndarray) -> float: ...
+    def error(self, z: np.ndarray, reference: np.ndarray) -> float:
+        """How far this grid is from `reference` at those points, in the unit of `tolerance`."""
 
 
-def evaluate(density: Density, scores: np.ndarray) -> tuple[np.ndarray, float]:
+@dataclasses.dataclass
+class Unaudited:
+    """A `RefinableProblem` whose grid is taken on trust, for side computations near a posterior that was audited."""
+
+    target: Any
+    coarse_target: Density | None = None
+    refinement: int = 0
+    tolerance: float = 0.0
+    discrepancy: str = ""
+
+    def starts(self, rng: np.random.Generator) -> np.ndarray:
+        raise NotImplementedError("An unaudited density is sampled from a given mode, with no search.")
+
+    def finer(self) -> None:
+        return None
+
+    def coarse(self) -> Density | None:
+        return self.coarse_target
+
+    def reference(self, z: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def error(self, z: np.ndarray, reference: np.ndarray) -> float:
+        return 0.0
+
+
+def evaluate(density: Density, z: np.ndarray) -> tuple[np.ndarray, float]:
     """The outputs and the energy at one point. Where they fail, the energy is infinite."""
-    outputs = density.outputs(scores)
-    energy = float(density.energy(scores, outputs))
+    outputs = density.outputs(z)
+    energy = float(density.energy(z, outputs))
     return outputs, energy if np.isfinite(energy) else np.inf

@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.005
+MAX_DISTANCE = 0.1  # the total variation between the sampled posterior and that of the audited grid
 MAX_DRIFT, MAX_UNMOVED = 3.5, 0.02  # of inner chains: in standard errors, and as a share
 MORE_DRAWS = "Raise --draws: with --resume, that extends the run."
 
@@ -29,11 +30,16 @@ def ess_bulk(draws: np.ndarray) -> float:
     return float(array_stats.ess(draws, method="bulk"))
 
 
+def ess_tail(draws: np.ndarray) -> float:
+    """The lesser of the effective sample sizes at the 5% and the 95% point."""
+    return float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95)))
+
+
 def unsettled(halfway: np.ndarray, end: np.ndarray) -> float:
     """How far inner chains are from having settled, as a multiple of what passes.
 
     Settled chains have one distribution halfway and at the end, which signed ranks test for the first and
-    second powers of their points (..., score). A chain that an emulator cannot lead to the mass creeps too
+    second powers of their points (..., coordinate). A chain that an emulator cannot lead to the mass creeps too
     slowly for that test, but gives itself away by refusing every move of its second half.
     """
     centre = end.mean(axis=(0, 1))
@@ -48,35 +54,69 @@ def unsettled(halfway: np.ndarray, end: np.ndarray) -> float:
     return float(max(drift / MAX_DRIFT, unmoved / (MAX_UNMOVED + 2 * (MAX_UNMOVED / len(changes)) ** 0.5)))
 
 
-def convergence(draws: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """`max_r_hat`, `min_ess_bulk`, `divergences`, and `failures`: a sentence for each missed threshold.
+def total_variation(log_weights: np.ndarray) -> float:
+    """The most by which any probability differs between two distributions.
 
-    The draws must be of one mode: mixing modes flatters R-hat. The threshold on divergences counts refused
-    proposals too, since they also show a region that the chains cannot enter.
+    `log_weights` are the log ratios of their densities, up to a constant, at draws from the second.
     """
-    r_hats = {name: r_hat(values) for name, values in draws.items()}
-    sizes = {name: ess_bulk(values) for name, values in draws.items()}
-    worst, scarcest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
-    failures = []
+    weights = softmax(np.nan_to_num(log_weights, nan=-np.inf).clip(-1e3, 1e3))
+    return float(np.abs(weights - 1 / len(weights)).sum() / 2)
+
+
+def distinct_draws(draws: Mapping[str, np.ndarray]) -> float:
+    """Kish's effective number of points, when a chain that stays put gives one point several times the weight.
+
+    Chains stay where an emulator underrates the density. The marginals can look well mixed while the weight of such a
+    region rests on a few long stays, and this number then is small.
+    """
+    points = np.stack(list(draws.values()), axis=-1)
+    stays = np.unique(points.reshape(-1, len(draws)), axis=0, return_counts=True)[1]
+    return float(stays.sum() ** 2 / np.sum(stays**2))
+
+
+def mixing(draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """`max_r_hat`, `min_ess_bulk`, `min_ess_tail`, and `failures`: a sentence for each missed threshold.
+
+    The draws must be of one mode: mixing modes flatters R-hat.
+    """
+    r_hats, bulk, tail = (
+        {name: of(own) for name, own in draws.items()} for of in (r_hat, ess_bulk, ess_tail)
+    )
+    worst, scarcest = max(r_hats, key=r_hats.__getitem__), min(bulk, key=bulk.__getitem__)
+    thinnest, failures = min(tail, key=tail.__getitem__), []
     if not r_hats[worst] <= MAX_R_HAT:
+        failures.append(f"The chains disagree on {worst}: R-hat is {r_hats[worst]:.3f}, above {MAX_R_HAT}.")
+    if not bulk[scarcest] >= MIN_ESS:
+        failures.append(f"{scarcest} has {bulk[scarcest]:.0f} effective draws, fewer than {MIN_ESS}.")
+    elif not tail[thinnest] >= MIN_ESS:
         failures.append(
-            f"The chains disagree on {worst}: R-hat is {r_hats[worst]:.3f}, above {MAX_R_HAT}. {MORE_DRAWS}"
+            f"The ends of the 90% interval of {thinnest} rest on {tail[thinnest]:.0f} effective draws, fewer than "
+            f"{MIN_ESS}."
         )
-    if not sizes[scarcest] >= MIN_ESS:
+    elif (points := distinct_draws(draws)) < MIN_ESS:
         failures.append(
-            f"{scarcest} has {sizes[scarcest]:.0f} effective draws, fewer than {MIN_ESS}. {MORE_DRAWS}"
-        )
-    if (share := np.mean(statistics["divergent_share"])) >= MAX_DIVERGENT_SHARE:
-        failures.append(
-            f"{share:.1%} of the transitions diverged, so part of the posterior may be missed. "
-            "Raise --target-accept, or narrow the priors."
+            f"Chains stayed put so long that they count as {points:.0f} points, fewer than {MIN_ESS}."
         )
     return {
         "max_r_hat": r_hats[worst],
-        "min_ess_bulk": sizes[scarcest],
-        "divergences": int(np.sum(statistics["diverging"])),
-        "failures": failures,
+        "min_ess_bulk": bulk[scarcest],
+        "min_ess_tail": tail[thinnest],
+        "failures": [f"{failure} {MORE_DRAWS}" for failure in failures],
     }
+
+
+def convergence(draws: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """What `mixing` gives, and the number of `divergences`.
+
+    The threshold on divergences counts refused proposals too, since they also show a region that chains cannot enter.
+    """
+    found = mixing(draws)
+    if (share := np.mean(statistics["divergent_share"])) >= MAX_DIVERGENT_SHARE:
+        found["failures"].append(
+            f"{share:.1%} of the draws diverged, so part of the posterior may be missed. "
+            "Raise --target-accept, or narrow the priors."
+        )
+    return found | {"divergences": int(np.sum(statistics["diverging"]))}
 
 
 def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

@@ -5,7 +5,7 @@ scales come from the marginal likelihood, so a feature that hardly matters costs
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -14,28 +14,29 @@ import scipy.optimize
 from threadpoolctl import threadpool_limits
 
 from marketron_bayes.arrays import backend
+from marketron_bayes.parallel import in_threads
 from marketron_bayes.sampling.density import Composite, Density
 
-POINTS_PER_SCORE = (
-    112  # an emulator always holds this many, so that all rounds of training share compiled code
-)
-CANDIDATES = 3  # times as many of the latest evaluations are chosen from
+# An emulator always holds this many points for each feature, so that all rounds of training share compiled code.
+POINTS_PER_FEATURE = 112
+CANDIDATES = 3  # those points are chosen from this many times as many of the latest evaluations
 COMPONENTS = 32  # principal components of the log outputs that are kept
-TUNING_POINTS, TUNING_COMPONENTS = 300, 6  # on which the length scales are chosen
-OUTLYING = 8.0  # times the median leave-one-out error, in its own standard deviations
-MOST_DISTRUST = 1e4
+TUNING_POINTS, TUNING_COMPONENTS = 300, 6  # the subset on which the length scales are chosen
+OUTLIER_RATIO = (
+    8.0  # a point is an outlier if its standardized leave-one-out error is this many times the median
+)
+MAX_NOISE_INFLATION = 1e4
 
 
 class Evaluations(NamedTuple):
-    scores: np.ndarray
+    """Points (point, coordinate), and a forward map's outputs there."""
+
+    z: np.ndarray
     outputs: np.ndarray
 
     @classmethod
-    def of(cls, drawn: dict[str, np.ndarray]) -> "Evaluations":
-        """What some chains evaluated: their draws, and the proposals that were refused."""
-        names = ["scores", "outputs"] + (["tried", "tried_outputs"] if "tried" in drawn else [])
-        flat = [np.concatenate(drawn[name]) for name in names]
-        return cls(np.concatenate(flat[::2]), np.concatenate(flat[1::2]))
+    def at(cls, density: Density, z: np.ndarray) -> "Evaluations":
+        return cls(z, np.array(in_threads(density.outputs, z)))
 
     def join(self, other: "Evaluations") -> "Evaluations":
         return Evaluations(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
@@ -80,11 +81,11 @@ def _inverse(x: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     return near, half + np.tril(half, -1).T, 2 * np.log(np.diag(root)).sum()
 
 
-def _tuned(x: np.ndarray, y: np.ndarray, distrust: np.ndarray) -> tuple[np.ndarray, float]:
+def _tuned(x: np.ndarray, y: np.ndarray, noise_inflation: np.ndarray) -> tuple[np.ndarray, float]:
     """The length scales and the noise of greatest marginal likelihood. Each column of `y` has its own amplitude."""
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        scaled, noise = x / np.exp(logs[:-1]), np.exp(2 * logs[-1]) * distrust
+        scaled, noise = x / np.exp(logs[:-1]), np.exp(2 * logs[-1]) * noise_inflation
         near, inverse, log_determinant = _inverse(scaled, noise)
         weights = inverse @ y
         sizes = np.maximum((weights * y).mean(axis=0), 1e-30)
@@ -100,56 +101,72 @@ def _tuned(x: np.ndarray, y: np.ndarray, distrust: np.ndarray) -> tuple[np.ndarr
     return np.exp(best[:-1]), float(np.exp(2 * best[-1]))
 
 
-def sound(target: Density, data: Evaluations, most: int) -> tuple[Evaluations, np.ndarray]:
-    """The latest distinct evaluations that did not fail, and the factor on the noise of each."""
+def valid_evaluations(target: Density, data: Evaluations, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the latest distinct evaluations that did not fail, and the factor on the noise variance of each."""
     with np.errstate(all="ignore"):
-        energy = np.where(np.all(data.outputs > 0, axis=1), target.energy(data.scores, data.outputs), np.inf)
-    distinct = np.sort(np.unique(data.scores[:, : target.n_forward], axis=0, return_index=True)[1])
-    kept = distinct[np.isfinite(energy[distinct])][-most:]
+        energy = np.where(np.all(data.outputs > 0, axis=1), target.energy(*data), np.inf)
+    distinct = np.sort(np.unique(data.z[:, : target.n_forward], axis=0, return_index=True)[1])
+    rows = distinct[np.isfinite(energy[distinct])][-most:]
     # Points far above the posterior's bulk only have to be known as bad, not fitted well.
-    excess = np.maximum(energy[kept] - np.quantile(energy[kept], 0.1), 0.0) / (5 + target.n_forward)
-    return Evaluations(data.scores[kept], data.outputs[kept]), np.minimum(1 + excess**2, MOST_DISTRUST)
+    excess = np.maximum(energy[rows] - np.quantile(energy[rows], 0.1), 0.0) / (5 + target.n_forward)
+    return rows, np.minimum(1 + excess**2, MAX_NOISE_INFLATION)
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")  # on a busy machine BLAS's threads spin, ten times slower
 def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emulator | Several:
     """Fit to `data`, or to as many of them as an emulator holds: those that the others predict least."""
-    data, distrust = sound(target, data, CANDIDATES * POINTS_PER_SCORE * max(target.n_forward, 2))
-    logs = np.log(data.outputs)
-    each = [fitted(own, logs[:, part], distrust, rng) for own, part in by_kind(target, data.scores)]
+    most = CANDIDATES * POINTS_PER_FEATURE * max(target.n_forward, 2)
+    rows, noise_inflation = valid_evaluations(target, data, most)
+    logs = np.log(data.outputs[rows])
+    each = [
+        _padded(fitted(features, logs[:, part], noise_inflation, rng))
+        for features, part in by_kind(target, data.z[rows])
+    ]
     return Several(each) if isinstance(target, Composite) else each[0]
 
 
-def by_kind(target: Density, scores: np.ndarray) -> list[tuple[np.ndarray, slice]]:
+def _capacity(n_features: int) -> int:
+    return POINTS_PER_FEATURE * max(n_features, 2)
+
+
+def _padded(emulator: Emulator) -> Emulator:
+    """With points of zero weight up to its capacity."""
+    spare = 0, _capacity(len(emulator.centre)) - len(emulator.points)
+    points, weights = np.pad(emulator.points, (spare, (0, 0))), np.pad(emulator.weights, ((0, 0), spare))
+    return dataclasses.replace(emulator, points=points, weights=weights)
+
+
+def by_kind(target: Density, z: np.ndarray) -> list[tuple[np.ndarray, slice]]:
     """The features and the outputs of each kind of data."""
-    if isinstance(target, Composite):
-        return list(zip(target.features(scores), target.parts(), strict=True))
-    return [(target.features(scores), slice(None))]
+    features = target.features(z)
+    if isinstance(features, list):
+        return list(zip(features, cast(Composite, target).parts(), strict=True))
+    return [(features, slice(None))]
 
 
 def fitted(
-    features: np.ndarray, logs: np.ndarray, distrust: np.ndarray, rng: np.random.Generator
+    features: np.ndarray, logs: np.ndarray, noise_inflation: np.ndarray, rng: np.random.Generator
 ) -> Emulator:
-    room = POINTS_PER_SCORE * max(features.shape[1], 2)
-    centre, mean = (np.average(rows, axis=0, weights=1 / distrust) for rows in (features, logs))
-    spread = np.sqrt(np.average((features - centre) ** 2, axis=0, weights=1 / distrust)) + 1e-12
-    components = np.linalg.svd((logs - mean) / np.sqrt(distrust)[:, None], full_matrices=False)[2][
+    """The Gaussian process of `logs` (point, output), whose noise variance at each point has the given factor."""
+    capacity = _capacity(features.shape[1])
+    centre, mean = (np.average(rows, axis=0, weights=1 / noise_inflation) for rows in (features, logs))
+    spread = np.sqrt(np.average((features - centre) ** 2, axis=0, weights=1 / noise_inflation)) + 1e-12
+    components = np.linalg.svd((logs - mean) / np.sqrt(noise_inflation)[:, None], full_matrices=False)[2][
         :COMPONENTS
     ]
     x, y = (features - centre) / spread, (logs - mean) @ components.T
     some = rng.permutation(len(x))[:TUNING_POINTS]
-    lengths, noise = _tuned(x[some], y[some, :TUNING_COMPONENTS], distrust[some])
+    lengths, noise = _tuned(x[some], y[some, :TUNING_COMPONENTS], noise_inflation[some])
     x = x / lengths
-    if len(x) > room:
-        trusted = _kernel(x, x) / np.sqrt(np.outer(distrust, distrust)) + 1e-12 * np.eye(len(x))
-        chosen = scipy.linalg.lapack.dpstrf(trusted, lower=True, tol=0.0)[1][:room] - 1
-        x, y, distrust = x[chosen], y[chosen], distrust[chosen]
-    near, inverse, _ = _inverse(x, noise * distrust)
+    if len(x) > capacity:
+        trusted = _kernel(x, x) / np.sqrt(np.outer(noise_inflation, noise_inflation)) + 1e-12 * np.eye(len(x))
+        chosen = scipy.linalg.lapack.dpstrf(trusted, lower=True, tol=0.0)[1][:capacity] - 1
+        x, y, noise_inflation = x[chosen], y[chosen], noise_inflation[chosen]
+    near, inverse, _ = _inverse(x, noise * noise_inflation)
     surprise = np.linalg.norm(inverse @ y, axis=1) / np.sqrt(np.diag(inverse))
     surprise /= np.median(surprise) + 1e-300
     # A point where a grid fails is both surprising and improbable, and must not spoil the rest.
-    doubt = np.where((surprise > OUTLYING) & (distrust > 10), surprise**2, 0.0)
-    near[np.diag_indices(len(x))] += noise * distrust + doubt / np.diag(inverse)
+    doubt = np.where((surprise > OUTLIER_RATIO) & (noise_inflation > 10), surprise**2, 0.0)
+    near[np.diag_indices(len(x))] += noise * noise_inflation + doubt / np.diag(inverse)
     weights = scipy.linalg.cho_solve(scipy.linalg.cho_factor(near), y)
-    points, weights = (np.pad(rows, ((0, room - len(x)), (0, 0))) for rows in (x, weights))
-    return Emulator(centre, spread * lengths, points, np.ascontiguousarray(weights.T), components, mean)
+    return Emulator(centre, spread * lengths, x, np.ascontiguousarray(weights.T), components, mean)

@@ -5,10 +5,8 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
-from marketron_bayes.parallel import in_threads
-from marketron_bayes.sampling.density import Density, evaluate
 from marketron_bayes.sampling.diagnostics import ess_bulk
 from marketron_bayes.sampling.modes import Gaussian
 
@@ -25,10 +23,14 @@ class Evidence(NamedTuple):
     error: float
     method: str
 
+    def times(self, other: "Evidence") -> "Evidence":
+        """The product of two independent estimates."""
+        method = " and ".join(dict.fromkeys([*self.method.split(" and "), *other.method.split(" and ")]))
+        return Evidence(self.log + other.log, math.hypot(self.error, other.error), method)
+
     def over(self, other: "Evidence") -> "Evidence":
         """The Bayes factor of this model against `other`, from independent estimates."""
-        method = " and ".join(dict.fromkeys((self.method, other.method)))
-        return Evidence(self.log - other.log, math.hypot(self.error, other.error), method)
+        return self.times(other._replace(log=-other.log))
 
 
 def verdict(log_factor: float, error: float) -> Literal["for", "against", "undetermined"]:
@@ -38,33 +40,33 @@ def verdict(log_factor: float, error: float) -> Literal["for", "against", "undet
     return "for" if log_factor > 0 else "against"
 
 
-def log_evidence(
-    target: Density, scores: np.ndarray, log_density: np.ndarray, rng: np.random.Generator, count: int = 400
-) -> tuple[float, float]:
-    """`bridged`, for a density that is evaluated one point at a time."""
+def mean_weight(log_weights: np.ndarray) -> Evidence:
+    """The ratio of two densities' evidences, from the log ratios of the densities at draws of the second.
 
-    def energies(points: np.ndarray) -> np.ndarray:
-        return np.array(in_threads(lambda point: evaluate(target, point)[1], points))
+    The spread of a few ratios understates the error when it is large, so that of their logs counts too.
+    """
+    logs = np.nan_to_num(log_weights, nan=-np.inf).clip(-1e3, 1e3)
+    spread = max(np.std(softmax(logs) * len(logs)), np.std(logs.clip(np.median(logs) - 3)))
+    log_mean = float(logsumexp(logs) - np.log(len(logs)))
+    return Evidence(log_mean, float(spread / (len(logs) - 1) ** 0.5), "importance sampling")
 
-    return bridged(energies, scores, log_density, rng, count)
 
-
-def bridged(
+def bridge_sampling(
     energy: Callable[[np.ndarray], np.ndarray],
-    scores: np.ndarray,
+    z: np.ndarray,
     log_density: np.ndarray,
     rng: np.random.Generator,
     count: int,
-) -> tuple[float, float]:
-    """The log marginal likelihood and its Monte Carlo error, by Meng and Wong's optimal bridge.
+) -> Evidence:
+    """The evidence by Meng and Wong's optimal bridge between the draws and `count` points from a normal fit to them.
 
-    `scores` are draws (chain, draw, name), and `log_density` is minus their energy. The first half of each
-    chain fits the normal and the second enters the estimate, which keeps the two independent.
+    `energy` takes a batch of points. z holds the draws (chain, draw, coordinate), and `log_density` is minus their
+    energy. The first half of each chain fits the normal and the second enters the estimate, so the two are independent.
     """
-    half = scores.shape[1] // 2
-    normal = Gaussian.of(scores[:, :half])
+    half = z.shape[1] // 2
+    normal = Gaussian.of(z[:, :half])
     proposals = normal.draw(count, rng)
-    at_draws = log_density[:, half:] + normal.energy(scores[:, half:])
+    at_draws = log_density[:, half:] + normal.energy(z[:, half:])
     at_proposals = normal.energy(proposals) - energy(proposals)
     effective = min(np.nan_to_num(ess_bulk(at_draws), nan=1.0), at_draws.size)
     odds = np.log(effective / count)
@@ -74,4 +76,4 @@ def bridged(
         log_toward = logsumexp(-np.logaddexp(0, estimate - odds - at_proposals)) - np.log(count)
         estimate += log_toward - np.log(back.mean()) - odds
     error = np.sqrt(toward.var() / toward.mean() ** 2 / count + back.var() / back.mean() ** 2 / effective)
-    return float(estimate), float(error)
+    return Evidence(float(estimate), float(error), "bridge sampling")

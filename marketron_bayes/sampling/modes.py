@@ -17,22 +17,22 @@ SETTLED = 0.03  # a climb ends with a step that gains less energy
 
 
 class Gaussian(NamedTuple):
-    """A normal approximation in scores. `root` is the lower Cholesky factor of the covariance."""
+    """A normal approximation in the coordinates z. `root` is the lower Cholesky factor of the covariance."""
 
     centre: np.ndarray
     root: np.ndarray
 
     @classmethod
-    def of(cls, scores: np.ndarray) -> "Gaussian":
+    def of(cls, z: np.ndarray) -> "Gaussian":
         """The fit to draws (..., name)."""
-        flat = scores.reshape(-1, scores.shape[-1])
+        flat = z.reshape(-1, z.shape[-1])
         covariance = np.atleast_2d(np.cov(flat.T))
         return cls(
             flat.mean(axis=0), np.linalg.cholesky(covariance + np.diag(1e-8 * np.diag(covariance) + 1e-14))
         )
 
-    def whiten(self, scores: np.ndarray) -> np.ndarray:
-        return (scores - self.centre) @ np.linalg.inv(self.root).T
+    def whiten(self, z: np.ndarray) -> np.ndarray:
+        return (z - self.centre) @ np.linalg.inv(self.root).T
 
     def unwhiten(self, white: Any) -> Any:
         return self.centre + white @ self.root.T
@@ -40,12 +40,12 @@ class Gaussian(NamedTuple):
     def draw(self, count: int, rng: np.random.Generator, inflation: float = 1.0) -> np.ndarray:
         return self.unwhiten(inflation * rng.standard_normal((count, len(self.centre))))
 
-    def energy(self, scores: np.ndarray) -> np.ndarray:
+    def energy(self, z: np.ndarray) -> np.ndarray:
         """Minus the log density, with the same constant left out as in `Density.energy`."""
-        return (self.whiten(scores) ** 2).sum(axis=-1) / 2 + np.log(np.diag(self.root)).sum()
+        return (self.whiten(z) ** 2).sum(axis=-1) / 2 + np.log(np.diag(self.root)).sum()
 
-    def holds(self, scores: np.ndarray) -> bool:
-        return bool(np.linalg.norm(self.whiten(scores)) < SAME_BASIN)
+    def holds(self, z: np.ndarray) -> bool:
+        return bool(np.linalg.norm(self.whiten(z)) < SAME_BASIN)
 
 
 class Mode(NamedTuple):
@@ -53,30 +53,28 @@ class Mode(NamedTuple):
     log_evidence: float  # by Laplace's approximation
 
 
-def best_scales(target: Density, scores: np.ndarray) -> tuple[np.ndarray, float]:
-    """`scores` with the error scales that suit them best, and the energy there."""
-    outputs, (costly, scales) = target.outputs(scores), np.split(scores, [target.n_forward])
+def best_scales(target: Density, z: np.ndarray) -> tuple[np.ndarray, float]:
+    """`z` with the error scales that suit them best, and the energy there."""
+    outputs, (forward, scales) = target.outputs(z), np.split(z, [target.n_forward])
     if len(scales):
-        scales = scipy.optimize.minimize(lambda to: target.energy(np.append(costly, to), outputs), scales).x
-    return np.append(costly, scales), float(target.energy(np.append(costly, scales), outputs))
+        scales = scipy.optimize.minimize(lambda to: target.energy(np.append(forward, to), outputs), scales).x
+    return np.append(forward, scales), float(target.energy(np.append(forward, scales), outputs))
 
 
-def climb(target: LeastSquares, start: np.ndarray, moving: slice, rough: Any = None) -> np.ndarray:
-    """The mode nearest `start` over the scores `moving`, and the error scales.
+def climb(target: LeastSquares, start: np.ndarray, moving: slice, coarse: Any = None) -> np.ndarray:
+    """The mode nearest `start` over the coordinates `moving`, and the error scales.
 
     Each Gauss-Newton step is followed by corrections with the same Jacobian, which bend it along a curved ridge.
-    `rough` is `target` on a cheaper grid, which then gives the Jacobians.
+    `coarse` is `target` on a cheaper grid, which then gives the Jacobians.
     """
-    (scores, energy), radius = best_scales(target, start), 1.0
+    (z, energy), radius = best_scales(target, start), 1.0
     for _ in range(SCORING_STEPS):
-        jacobian = _differences(_whitener(rough or target, scores, moving), scores[moving])
-        scores[moving], radius = _bent_step(
-            _whitener(target, scores, moving), jacobian, scores[moving], radius
-        )
-        (scores, energy), before = best_scales(target, scores), energy
+        jacobian = _differences(_whitener(coarse or target, z, moving), z[moving])
+        z[moving], radius = _bent_step(_whitener(target, z, moving), jacobian, z[moving], radius)
+        (z, energy), before = best_scales(target, z), energy
         if not before - energy > SETTLED:
             break
-    return scores
+    return z
 
 
 def _differences(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
@@ -120,88 +118,88 @@ def _whitener(
     sd = np.sqrt(target.variances(at))
 
     def residuals(to: np.ndarray) -> np.ndarray:
-        scores = at.copy()
-        scores[moving] = to
-        return np.concatenate([target.residuals(scores) / sd, scores])
+        z = at.copy()
+        z[moving] = to
+        return np.concatenate([target.residuals(z) / sd, z])
 
     return residuals
 
 
-def laplace(target: Density, scores: np.ndarray, rough: Density | None = None) -> Mode:
-    """The normal approximation at a mode. Cut scores keep their prior; the rest are conditional."""
-    bent = rough or target
+def laplace(target: Density, z: np.ndarray, coarse: Density | None = None) -> Mode:
+    """The normal approximation at a mode. Cut coordinates keep their prior; the rest are conditional."""
+    bent = coarse or target
     if isinstance(bent, Composite):
-        precision = _scoring(bent, scores)[1]
+        precision = _scoring(bent, z)[1]
     else:
-        precision = _fisher(bent, scores) if isinstance(bent, LeastSquares) else _curvature(bent, scores)
-    free, root = slice(target.cut, None), np.eye(len(scores))
+        precision = _fisher(bent, z) if isinstance(bent, LeastSquares) else _curvature(bent, z)
+    free, root = slice(target.cut, None), np.eye(len(z))
     root[free, free] = np.linalg.cholesky(np.linalg.inv(precision[free, free]))
     root[free, : target.cut] = -np.linalg.solve(precision[free, free], precision[free, : target.cut])
-    return Mode(Gaussian(scores, root), float(np.log(np.diag(root)).sum() - evaluate(target, scores)[1]))
+    return Mode(Gaussian(z, root), float(np.log(np.diag(root)).sum() - evaluate(target, z)[1]))
 
 
-def _jacobians(target: LeastSquares, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _jacobians(target: LeastSquares, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the whitened residuals, and of the log variances."""
-    by_scale = _differences(lambda point: np.log(target.variances(point)), scores)
-    return _differences(_whitener(target, scores), scores), by_scale
+    by_scale = _differences(lambda point: np.log(target.variances(point)), z)
+    return _differences(_whitener(target, z), z), by_scale
 
 
-def _fisher(target: LeastSquares, scores: np.ndarray) -> np.ndarray:
-    jacobian, by_scale = _jacobians(target, scores)
+def _fisher(target: LeastSquares, z: np.ndarray) -> np.ndarray:
+    jacobian, by_scale = _jacobians(target, z)
     return jacobian.T @ jacobian + by_scale.T @ by_scale / 2
 
 
-def _scoring(target: Composite, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scoring(target: Composite, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The energy's slope, and Fisher's information. The other observations add the outer products of their slopes."""
     normal, own = target.least_squares()
-    costly, slope, information = slice(target.n_forward), scores.copy(), np.eye(len(scores))
-    white, (jacobian, by_scale) = _whitener(normal, scores[own])(scores[own]), _jacobians(normal, scores[own])
+    forward, slope, information = slice(target.n_forward), z.copy(), np.eye(len(z))
+    white, (jacobian, by_scale) = _whitener(normal, z[own])(z[own]), _jacobians(normal, z[own])
     slope[own] = white @ jacobian + (1 - white[: len(by_scale)] ** 2) @ by_scale / 2
     information[own, own] = jacobian.T @ jacobian + by_scale.T @ by_scale / 2
     each = scipy.optimize.approx_fprime(
-        scores[costly], lambda to: target.log_densities(np.append(to, scores[costly.stop :])), 1e-5
+        z[forward], lambda to: target.log_densities(np.append(to, z[forward.stop :])), 1e-5
     )
-    slope[costly] -= each.sum(axis=0)
-    information[costly, costly] += each.T @ each
+    slope[forward] -= each.sum(axis=0)
+    information[forward, forward] += each.T @ each
     return slope, information
 
 
-def _score_climb(target: Composite, scores: np.ndarray) -> np.ndarray:
-    """The mode nearest `scores`, by Fisher's scoring with Levenberg's damping."""
-    energy, damping = evaluate(target, scores)[1], 30.0
+def _score_climb(target: Composite, z: np.ndarray) -> np.ndarray:
+    """The mode nearest `z`, by Fisher's scoring with Levenberg's damping."""
+    energy, damping = evaluate(target, z)[1], 30.0
     for _ in range(SCORING_STEPS):
-        slope, information = _scoring(target, scores)
+        slope, information = _scoring(target, z)
         if slope @ np.linalg.solve(information, slope) < 0.1:
             break
         for _ in range(DAMPINGS):
-            tried = scores - np.linalg.solve(information + damping * np.eye(len(scores)), slope)
+            tried = z - np.linalg.solve(information + damping * np.eye(len(z)), slope)
             if (lower := evaluate(target, tried)[1]) < energy:
                 break
             damping = 4 * damping + 0.1
         else:
             break
-        scores, energy, gain, damping = tried, lower, energy - lower, damping / 4
+        z, energy, gain, damping = tried, lower, energy - lower, damping / 4
         if gain < 0.01:
             break
-    return scores
+    return z
 
 
-_slope = compiled(jax.value_and_grad(lambda scores, target: target.energy(scores)))
+_slope = compiled(jax.value_and_grad(lambda z, target: target.energy(z)))
 
 
-def _curvature(target: Density, scores: np.ndarray) -> np.ndarray:
+def _curvature(target: Density, z: np.ndarray) -> np.ndarray:
     """The Hessian by differences of the gradient, and no flatter than a standard normal's."""
-    steps = 0.02 * np.eye(len(scores))
-    hessian = np.array([_slope(scores + h, target)[1] - _slope(scores - h, target)[1] for h in steps]) / 0.04
+    steps = 0.02 * np.eye(len(z))
+    hessian = np.array([_slope(z + h, target)[1] - _slope(z - h, target)[1] for h in steps]) / 0.04
     curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return (axes * np.maximum(curvature, 1.0)) @ axes.T
 
 
-def _nearest_mode(target: Density, start: np.ndarray, rough: Density | None) -> Mode:
+def _nearest_mode(target: Density, start: np.ndarray, coarse: Density | None) -> Mode:
     if isinstance(target, Composite):
         return laplace(target, _score_climb(target, start))
     if isinstance(target, LeastSquares):
-        return laplace(target, climb(target, start, slice(target.cut, target.n_forward), rough), rough)
+        return laplace(target, climb(target, start, slice(target.cut, target.n_forward), coarse), coarse)
     bounds = [(0.0, 0.0) if index < target.cut else (None, None) for index in range(len(start))]
     best = scipy.optimize.minimize(
         lambda at: jax.device_get(_slope(at, target)), start, jac=True, bounds=bounds, options={"maxfun": 100}
@@ -209,10 +207,10 @@ def _nearest_mode(target: Density, start: np.ndarray, rough: Density | None) -> 
     return laplace(target, best.x)
 
 
-def find_modes(target: Density, first: np.ndarray, rough: Density | None = None) -> list[Mode]:
-    """The distinct modes reached from the starts `first`, heaviest first. Cut scores stay at their medians."""
+def find_modes(target: Density, first: np.ndarray, coarse: Density | None = None) -> list[Mode]:
+    """The distinct modes reached from the starts `first`, heaviest first. Cut coordinates stay at their medians."""
     first = np.where(np.arange(first.shape[1]) < target.cut, 0.0, first)
-    found = in_threads(lambda start: _nearest_mode(target, start, rough), first)
+    found = in_threads(lambda start: _nearest_mode(target, start, coarse), first)
     distinct: list[Mode] = []
     for mode in sorted(found, key=lambda mode: -mode.log_evidence):
         if not any(_joined(target, kept.shape, mode.shape) for kept in distinct):

@@ -44,7 +44,6 @@ class Stages:
     progress: Progress = SILENT
     prefix: str = ""
     evidence: bool = True  # whether it is wanted for its own sake, and not only to weigh modes
-    usable: Callable[[Arrays], bool] | None = None  # a stored stage that fails this is computed again
 
     def within(self, name: str) -> "Stages":
         return dataclasses.replace(self, prefix=f"{self.prefix}{name}-")
@@ -54,7 +53,7 @@ class Stages:
 
     def run(self, name: str, compute: Callable[[np.random.Generator], Arrays]) -> Arrays:
         try:
-            return self.checkpoint.stage(self.prefix + name, lambda: compute(self.rng(name)), self.usable)
+            return self.checkpoint.stage(self.prefix + name, lambda: compute(self.rng(name)))
         except KeyboardInterrupt:
             if self.checkpoint.folder:
                 self.progress.say("Interrupted. Repeat the command with --resume to carry on.")

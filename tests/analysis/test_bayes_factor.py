@@ -12,7 +12,7 @@ from marketron_bayes.analysis import bayes_factor
 from marketron_bayes.model.error_model import Likelihood
 from marketron_bayes.model.quotes import QuoteTarget
 from marketron_bayes.model.space import build_space
-from marketron_bayes.sampling.evidence import log_evidence
+from marketron_bayes.sampling.evidence import bridge_sampling
 
 RATE = {"prior": "lognormal", "median": 1.0, "sigma": 1.0}  # so that a rate's log is its score
 SLOPES = 0.01 * np.array([[2.0, 0.5], [1.0, -1.0], [1.5, 2.0], [0.0, 1.0]])
@@ -46,7 +46,7 @@ def sampled_with_evidence(target, shift):
     rng = np.random.default_rng(0)
     scores = rng.multivariate_normal(*exact_posterior(slopes, SLOPES @ shift), (4, 500))
     draws = {"scores": scores, "lp": -target.energy(scores)}
-    return draws, log_evidence(target, scores, draws["lp"], rng)
+    return draws, bridge_sampling(target.energy, scores, draws["lp"], rng, 400)[:2]
 
 
 def exact_log_evidence(slopes, residual):
@@ -81,16 +81,16 @@ def test_the_conditional_bayes_factor_matches_the_conjugate_case():
         assert found == pytest.approx(exact_log_bayes_factor(shift, width), abs=4 * estimate.relative_error)
 
 
-def test_a_rough_grid_that_fails_at_a_rare_draw_does_not_spoil_the_bayes_factor():
+def test_a_cheaper_density_that_fails_at_a_rare_draw_does_not_spoil_the_bayes_factor():
     shift = np.array([0.4, 0.0])
     scores = np.random.default_rng(0).multivariate_normal(*exact_posterior(SLOPES, SLOPES @ shift), (4, 500))
     target = linear_target(shift)
     unlucky = target.space.values(scores[0, 0])["k"]
-    rough = dataclasses.replace(
+    cheaper = dataclasses.replace(
         target, forward=lambda values: target.forward(values) + 0.05 * np.isclose(values["k"], unlucky)
     )
-    assert bayes_factor.conditional(rough, scores).relative_error > 0.9
-    estimate = bayes_factor.conditional(target, scores, rough)
+    assert bayes_factor.conditional(cheaper, scores).relative_error > 0.9
+    estimate = bayes_factor.conditional(target, scores, cheaper)
     assert estimate.relative_error < 0.1
     assert logsumexp(estimate.log_terms) == pytest.approx(
         exact_log_bayes_factor(shift), abs=4 * estimate.relative_error

@@ -36,9 +36,8 @@ def test_the_pool_gives_back_the_joint_draws_of_all_that_the_options_do_not_set(
 def test_each_draw_of_a_calibration_keeps_its_physical_flow_and_replaced_entries_are_named(
     measured, small_surface, truth, monkeypatch
 ):
-    monkeypatch.setattr("marketron_bayes.sampling.warmup.TRAINING_ROUNDS", 1)
-    monkeypatch.setattr("marketron_bayes.sampling.warmup.PILOT_DRAWS", 40)
-    monkeypatch.setattr("marketron_bayes.sampling.posterior.AUDITED_DRAWS", 2)
+    monkeypatch.setattr("marketron_bayes.sampling.adaptation.PILOT_DRAWS", 40)
+    monkeypatch.setattr("marketron_bayes.sampling.audit.AUDITED_DRAWS", 2)
     monkeypatch.setattr("marketron_bayes.model.quotes.STARTS", 2)
     measured.summary["until"] = "2023-12-01"
     monkeypatch.setattr("marketron_bayes.runs.record.PRIOR_DRAWS", 4)

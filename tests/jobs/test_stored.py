@@ -12,6 +12,7 @@ import pytest
 
 import marketron_bayes as mb
 from marketron_bayes.runs.draws import draws_of
+from marketron_bayes.sampling import modes, posterior
 
 
 def test_a_version_1_run_opens_whole_and_saves_again(run, small_surface, tmp_path):
@@ -28,21 +29,25 @@ def test_a_version_1_run_opens_whole_and_saves_again(run, small_surface, tmp_pat
         run.save(tmp_path / "copy")
 
 
-def test_a_version_1_checkpoint_resumes(root, run, tmp_path):
-    shutil.copytree(root / "tests" / "stored" / "v1" / "checkpoint", tmp_path / "checkpoint")
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_an_older_checkpoint_resumes_from_its_modes_and_its_draws(root, run, tmp_path, monkeypatch, version):
+    shutil.copytree(root / "tests" / "stored" / version / "checkpoint", tmp_path / "checkpoint")
     with np.load(tmp_path / "checkpoint" / "mode0-level0-emulator0.npz") as block:
         stored = block["scores"]
-    resumed = mb.calibrate(
-        run.surface,
-        run.spec,
-        chains=2,
-        draws=60,
-        target_accept=0.95,
-        analyses=False,
-        out=tmp_path,
-        resume=True,
+    sample_mode, states = posterior.sample_mode, []
+    monkeypatch.setattr(
+        posterior, "sample_mode", lambda *given: states.append(given[0]) or sample_mode(*given)
     )
-    np.testing.assert_array_equal(draws_of(resumed).scores[:, :50], stored)
+    monkeypatch.setattr(modes, "find_modes", lambda *_: pytest.fail("the search is stored"))
+    resumed = mb.calibrate(
+        run.surface, run.spec, chains=2, draws=60, analyses=False, out=tmp_path, resume=True
+    )
+    np.testing.assert_array_equal(states[0].visited[:, -50:], stored)
+    if version == "v2":  # the grids have changed since version 1, whose prices are therefore left aside
+        assert len(states[0].training.raw.z) > 250
+    before, after = draws_of(run).flat_scores(), draws_of(resumed).flat_scores()
+    assert np.all(np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.6 * before.std(axis=0))
+    assert not (tmp_path / "checkpoint").exists()
 
 
 def test_a_version_1_physical_run_opens_whole_and_saves_again(root, tmp_path):

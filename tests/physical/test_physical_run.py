@@ -33,8 +33,8 @@ def command(*arguments):
 @pytest.fixture(scope="module", autouse=True)
 def _short_warm_up():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("marketron_bayes.sampling.warmup.TRAINING_ROUNDS", 2)
-        patch.setattr("marketron_bayes.sampling.posterior.MOST_MODES", 1)
+        patch.setattr("marketron_bayes.sampling.adaptation.MAX_ROUNDS", 3)
+        patch.setattr("marketron_bayes.sampling.posterior.MAX_MODES", 1)
         yield
 
 
@@ -159,7 +159,7 @@ def test_bad_input_is_refused(closes, change, options, message):
 
 @pytest.mark.slow
 def test_five_real_years_converge_with_a_leverage_effect(shared, monkeypatch):
-    monkeypatch.setattr("marketron_bayes.sampling.warmup.TRAINING_ROUNDS", 8)
+    monkeypatch.setattr("marketron_bayes.sampling.adaptation.MAX_ROUNDS", 8)
     run = mb.estimate_physical(shared / "data/history/spx_close_2000_2024.csv", until="2019-06-26")
     assert run.summary["converged"]
     assert run.draws["rho"].max() < 0

@@ -39,6 +39,9 @@ class Plain:
     def outputs(self, scores):
         return np.asarray(self.forward(scores))
 
+    def parameters(self, scores):
+        return {f"z{index}": column for index, column in enumerate(np.moveaxis(scores, -1, 0))}
+
     def features(self, scores):
         return scores
 

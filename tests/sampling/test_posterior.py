@@ -1,4 +1,4 @@
-"""Modes, audits and extensions, on a ladder of plain densities."""
+"""Modes, audits and extensions, on plain densities that stand for grids."""
 
 import dataclasses
 
@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 import scipy.integrate
 
+from marketron_bayes.parallel import Progress
 from marketron_bayes.sampling import modes
+from marketron_bayes.sampling.adaptation import Adaptation
 from marketron_bayes.sampling.checkpoint import Checkpoint
+from marketron_bayes.sampling.migration import with_older_work
 from marketron_bayes.sampling.posterior import extend, sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
@@ -16,7 +19,7 @@ SLOPES = 0.01 * np.array([[2.0, 0.5], [1.0, -1.0], [1.5, 2.0], [0.0, 1.0]])
 
 
 @dataclasses.dataclass
-class Rungs:
+class Grids:
     """`targets` by refinement, of which the last is the reference. The first `blind` audits see no error."""
 
     targets: list
@@ -63,9 +66,9 @@ def two_wells(plain, lean):
 
 def test_separate_modes_are_weighed_by_their_mass(plain):
     target = two_wells(plain, 0.7)
-    posterior = sample_posterior(Rungs([target]), STAGES)
+    posterior = sample_posterior(Grids([target]), STAGES)
     assert np.log(posterior.weights[0] / posterior.weights[1]) == pytest.approx(2 * 0.7**2, abs=0.12)
-    assert np.logaddexp(*(mode.log_evidence for mode in posterior.modes)) == pytest.approx(
+    assert np.logaddexp(*(mode.evidence.log for mode in posterior.modes)) == pytest.approx(
         log_evidence(target), abs=0.1
     )
 
@@ -75,56 +78,58 @@ def test_chains_that_drain_into_a_sampled_mode_are_not_counted_again(plain, monk
     (true,) = modes.find_modes(target, np.ones((1, 2)))
     shallow = modes.Mode(modes.Gaussian(np.array([2.5, 2.5]), true.shape.root), true.log_evidence - 5)
     monkeypatch.setattr(modes, "find_modes", lambda *_: [true, shallow])
-    (mode,) = sample_posterior(Rungs([target]), STAGES).modes
-    assert mode.log_evidence == pytest.approx(log_evidence(target), abs=0.1)
+    (mode,) = sample_posterior(Grids([target]), STAGES).modes
+    assert mode.evidence.log == pytest.approx(log_evidence(target), abs=0.1)
 
 
+@pytest.mark.parametrize("route", ["emulator", "nuts"])
 @pytest.mark.parametrize("blind", [False, True], ids=["at the mode", "only at the draws"])
-def test_a_failed_audit_refines_the_grid_and_samples_again(plain, blind):
+def test_a_failed_audit_refines_the_grid_before_any_draw_is_kept(plain, blind, route):
     coarse, fine = plain(0.5 * SLOPES, SLOPES @ [1, 1]), plain(SLOPES, SLOPES @ [1, 1])
-    (mode,) = sample_posterior(Rungs([coarse, fine], blind=[True] * (blind and 2)), STAGES).modes
-    assert mode.problem.refinement == 1 and mode.error == 0
-    assert ["its grid was refined" in reason for reason in mode.discarded] == [True] * bool(blind)
-    assert mode.log_evidence == pytest.approx(log_evidence(fine), abs=0.1)
-    assert abs(log_evidence(coarse) - log_evidence(fine)) > 0.3
-
-
-def test_a_grid_that_fails_costs_one_block_of_draws(plain):
-    coarse, fine = plain(0.5 * SLOPES, SLOPES @ [1, 1]), plain(SLOPES, SLOPES @ [1, 1])
-    names = []
+    names, said = [], []
 
     class Listed(Checkpoint):
-        def stage(self, name, compute, usable):
+        def stage(self, name, compute):
             names.append(name)
             return compute()
 
-    sample_posterior(
-        Rungs([coarse, fine], blind=[True] * 2), dataclasses.replace(STAGES, checkpoint=Listed())
-    )
-    blocks = [sum(f"level{level}-nuts" in name for name in names) for level in (0, 1)]
-    assert blocks == [1, 6]
+    stages = Stages(Options(sampler=route, draws=300), Listed(), Progress(said.append))
+    (mode,) = sample_posterior(Grids([coarse, fine], blind=[True] * (blind and 2)), stages).modes
+    assert mode.problem.refinement == 1 and mode.error == 0
+    assert sum("refining its grid" in line for line in said) == 1
+    assert sum("round" in name and name.endswith("audit") for name in names) == 1 + blind
+    assert sum("-draws" in name for name in names) == 6 and not mode.discarded
+    assert mode.evidence.log == pytest.approx(log_evidence(fine), abs=0.1)
+    assert abs(log_evidence(coarse) - log_evidence(fine)) > 0.3
 
 
-def test_a_checkpoint_from_a_lattice_of_another_size_still_resumes(plain, tmp_path):
-    class Quoted(Rungs):
-        def error(self, scores, reference):
-            return np.abs(self.target.outputs(scores)[:, :4] - reference[:, :4]).max()
-
-    wider = np.vstack([SLOPES, np.zeros(2)])
-    stages = Stages(Options(sampler="nuts", draws=50), Checkpoint(tmp_path))
-    sample_posterior(Quoted([plain(SLOPES, SLOPES @ [1, 1])]), stages)
-    target = plain(wider, wider @ [1, 1])
-    (mode,) = sample_posterior(Quoted([target]), dataclasses.replace(stages, options=STAGES.options)).modes
+def test_an_older_checkpoints_outputs_are_used_only_if_todays_grid_gives_them(plain, tmp_path):
+    target, wider = plain(SLOPES, SLOPES @ [1, 1]), np.vstack([SLOPES, np.zeros(2)])
+    z = np.random.default_rng(0).normal(0.8, 0.3, (3, 4, 50, 2))
+    older = {
+        "good": target,
+        "other-size": plain(wider, np.zeros(5)),
+        "other-grid": plain(1.1 * SLOPES, np.zeros(4)),
+    }
+    checkpoint = Checkpoint(tmp_path)
+    checkpoint.open(dataclasses.asdict(Options()), resume=False, overwrite=False)
+    for (name, density), own in zip(older.items(), z, strict=True):
+        checkpoint.stage(
+            f"mode0-level0-{name}", lambda d=density, at=own: {"scores": at, "outputs": d.outputs(at)}
+        )
+    stages = Stages(Options(draws=50), checkpoint)
+    own = stages.within("mode0")
+    state = with_older_work(Adaptation.at_mode(Grids([target]), modes.Gaussian.of(z), own), own)
+    np.testing.assert_array_equal(state.training.raw.z, np.concatenate(z[0]))
+    assert state.visited.shape == (4, 150, 2)
+    (mode,) = sample_posterior(Grids([target]), stages).modes
     np.testing.assert_allclose(mode.draws["outputs"], target.outputs(mode.draws["scores"]))
 
 
 def test_an_extension_keeps_the_draws_and_carries_each_chain_on(plain):
     target = plain(SLOPES, SLOPES @ [1, 1])
-    first = sample_posterior(Rungs([target]), Stages(Options(sampler="nuts", draws=40)))
+    first = sample_posterior(Grids([target]), Stages(Options(sampler="nuts", draws=40)))
     (mode,) = extend(first, STAGES).modes
     np.testing.assert_array_equal(mode.draws["scores"][:, :40], first.modes[0].draws["scores"])
-    assert (
-        mode.draws["scores"].shape == (4, 300, 2)
-        and mode.log_evidence_error < first.modes[0].log_evidence_error
-    )
-    assert mode.log_evidence == pytest.approx(log_evidence(target), abs=0.1)
+    assert mode.draws["scores"].shape == (4, 300, 2) and mode.evidence.error < first.modes[0].evidence.error
+    assert mode.evidence.log == pytest.approx(log_evidence(target), abs=0.1)

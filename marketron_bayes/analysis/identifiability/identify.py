@@ -111,10 +111,11 @@ def _at_optimum(draws: Draws) -> local.Local:
 def _with_bands(view: local.Local, draws: Draws) -> dict[str, Any]:
     """The spectra at the optimum, with their bands over draws and the posterior's widths."""
     spectra, points = view.spectra(), draws.flat(BAND_DRAWS)
+    pricer = draws.coarsest.pricer  # the bands span orders of magnitude, beside which a grid's error is small
     jacobians = in_threads(
         lambda row: dataclasses.replace(
             view, values={name: column[row] for name, column in among(points).items()}
-        ).jacobians(),
+        ).jacobians(pricer),
         range(len(points["mu"])),
     )
     for block, entry in spectra.items():

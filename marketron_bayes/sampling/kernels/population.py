@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marketron_bayes.sampling.evidence import bridged
-from marketron_bayes.sampling.transport import Transport
+from marketron_bayes.sampling.evidence import Evidence, bridge_sampling
+from marketron_bayes.sampling.kernels.transport import Transport
 
 CHAINS = 160
 SWEEPS, THINNING = 32, 8  # moves in a phase of the warm-up, and between the states that are kept
@@ -22,9 +22,8 @@ Energy = Callable[[np.ndarray], np.ndarray]
 
 
 class Explored(NamedTuple):
-    scores: np.ndarray  # (chain, draw, name)
-    log_evidence: float
-    error: float
+    z: np.ndarray  # (chain, draw, name)
+    evidence: Evidence
 
 
 def _walk(
@@ -47,8 +46,8 @@ def _walk(
     return np.stack(states, axis=1), np.stack(levels, axis=1)
 
 
-def explore(energy: Energy, scores: np.ndarray, phases: int, rng: np.random.Generator) -> Explored:
-    """Carry on the chains `scores` (chain, draw, name), after so many `phases` of warm-up."""
+def explore(energy: Energy, z: np.ndarray, phases: int, rng: np.random.Generator) -> Explored:
+    """Carry on the chains `z` (chain, draw, name), after so many `phases` of warm-up."""
 
     def whitened(white: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -57,13 +56,13 @@ def explore(energy: Energy, scores: np.ndarray, phases: int, rng: np.random.Gene
 
     sizes = np.array([0.25, 0.25])
     for phase in range(phases + 1):
-        flat = scores.reshape(-1, scores.shape[-1])
+        flat = z.reshape(-1, z.shape[-1])
         shape = Transport.of(flat, 0, flat[:0])
         states, levels = _walk(
-            whitened, shape.whiten(scores[:, -1]), sizes, SWEEPS * (PHASES if phase == phases else 1), rng
+            whitened, shape.whiten(z[:, -1]), sizes, SWEEPS * (PHASES if phase == phases else 1), rng
         )
-        scores = shape.unwhiten(states)
+        z = shape.unwhiten(states)
         if phase < phases:
-            sound = levels[:, -1] <= np.median(levels[:, -1]) + STRAGGLING
-            scores[~sound] = rng.choice(scores[sound], np.sum(~sound))
-    return Explored(scores, *bridged(whitened, states, -levels, rng, PROPOSALS))
+            keeps_up = levels[:, -1] <= np.median(levels[:, -1]) + STRAGGLING
+            z[~keeps_up] = rng.choice(z[keeps_up], np.sum(~keeps_up))
+    return Explored(z, bridge_sampling(whitened, states, -levels, rng, PROPOSALS))

@@ -26,7 +26,7 @@ def _products(white: Any) -> Any:
 
 
 class Transport(NamedTuple):
-    """Scores are `centre + root @ (scales * white + shifts + bends @ products of white)`."""
+    """The coordinates z are `centre + root @ (scales * white + shifts + bends @ products of white)`."""
 
     centre: Any
     root: Any
@@ -40,16 +40,16 @@ class Transport(NamedTuple):
         return cls(*normal, np.ones(size), np.zeros(size), np.zeros((size, size**2)))
 
     @classmethod
-    def of(cls, scores: np.ndarray, cut: int, padding: np.ndarray) -> "Transport":
-        """The fit to draws (draw, score) in the order of their chains. `padding` joins them for the covariance.
+    def of(cls, z: np.ndarray, cut: int, padding: np.ndarray) -> "Transport":
+        """The fit to draws (draw, coordinate) in the order of their chains. `padding` joins them for the covariance.
 
-        The first `cut` white coordinates depend on the first `cut` scores alone.
+        The first `cut` white coordinates depend on the first `cut` of z alone.
         """
-        centre, root = Gaussian.of(np.concatenate([scores, padding]))
+        centre, root = Gaussian.of(np.concatenate([z, padding]))
         axes, widths, _ = np.linalg.svd(root[cut:, cut:])
         root[cut:, cut:] = axes * widths
         fitted = cls.straight(Gaussian(centre, root))
-        white, size = Gaussian(centre, root).whiten(scores), len(centre)
+        white, size = Gaussian(centre, root).whiten(z), len(centre)
         for index in range(max(cut, 1), size):
             earlier = np.tril(np.ones((size, size), dtype=bool))
             earlier[index:] = False
@@ -68,8 +68,8 @@ class Transport(NamedTuple):
             self.centre + (self.scales * white + self.shifts + _products(white) @ self.bends.T) @ self.root.T
         )
 
-    def whiten(self, scores: np.ndarray) -> np.ndarray:
-        white = Gaussian(self.centre, self.root).whiten(scores)
+    def whiten(self, z: np.ndarray) -> np.ndarray:
+        white = Gaussian(self.centre, self.root).whiten(z)
         for index in np.flatnonzero(self.bends.any(axis=1)):
             bent = self.shifts[index] + _products(white) @ self.bends[index]
             white[..., index] = (white[..., index] - bent) / self.scales[index]

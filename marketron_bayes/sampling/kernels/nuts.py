@@ -10,7 +10,7 @@ from numpyro.infer import hmc_util
 
 from marketron_bayes.runtime import compiled
 from marketron_bayes.sampling.density import Density
-from marketron_bayes.sampling.transport import Transport
+from marketron_bayes.sampling.kernels.transport import Transport
 
 MAX_DEPTH = 8
 UNKNOWN = 1e300  # stands for the energy of a point whose energy and gradient are yet to be computed

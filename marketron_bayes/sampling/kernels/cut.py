@@ -1,0 +1,86 @@
+"""Draws from a cut posterior, in which the leading coordinates keep their own distribution.
+
+Before each draw the cut coordinates are drawn anew. The chain travels there in stages, with a NUTS transition after
+each, so that the free coordinates follow their ridge: these are Plummer's tempered transitions. A short inner chain
+then brings them to their conditional posterior. Each draw comes with the point that the inner chain had reached
+halfway, so that `diagnostics.unsettled` can tell whether it was long enough.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from marketron_bayes.sampling.density import evaluate
+from marketron_bayes.sampling.kernels.delayed_acceptance import Chain, Kernel
+
+MAX_ENERGY_RISE = (
+    15.0  # in one stage of the journey; from much higher up a ridge's wall, no NUTS step succeeds
+)
+SHORTEST_STAGE = 1 / 32  # as a share of the journey
+FREE_TRANSITIONS = 3  # on arrival, before any move is corrected
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Scaled:
+    emulator: Any
+    factors: Any
+
+    def __call__(self, features: Any) -> Any:
+        return self.factors * self.emulator(features)
+
+
+class CutChain(Chain):
+    def __init__(self, kernel: Kernel, start: np.ndarray, rng: np.random.Generator) -> None:
+        super().__init__(kernel, start, rng)
+        self.emulator_on_device = jax.device_put(kernel.emulator)
+        if kernel.emulator is not None:
+            self._scale_emulator(np.ones_like(self._emulated_outputs(start)))
+
+    def draw(self) -> dict[str, Any]:
+        self.tried, pool, half = [], self.kernel.cut_pool, self.kernel.inner_moves // 2
+        pick = 0 if pool is None else int(self.rng.integers(len(pool)))
+        self._travel(self.rng.standard_normal(self.target.cut) if pool is None else pool[pick])
+        self.run_nuts(FREE_TRANSITIONS)
+        if self.kernel.emulator is not None:
+            # Much of an emulator's error depends on the cut coordinates alone, and this removes that part.
+            here = self.evaluate()
+            self._scale_emulator(np.nan_to_num(here.outputs / self._emulated_outputs(here.z), nan=1.0))
+            self.jump(self.point.white)
+            self.evaluated = here._replace(log_weight=self.explored_energy() - here.energy)
+        moves = [self.move() for _ in range(half)]
+        halfway = self.kernel.transport.unwhiten(self.point.white)
+        moves += [self.move() for _ in range(half)]
+        row = self.describe(moves) | {"pick": pick, "halfway": halfway}
+        if self.kernel.emulator is not None:
+            self._scale_emulator(np.ones_like(row["outputs"]))
+            self.jump(self.point.white)
+        return row
+
+    def _emulated_outputs(self, z: np.ndarray) -> np.ndarray:
+        return self.kernel.emulator(self.target.features(z))
+
+    def _scale_emulator(self, factors: np.ndarray) -> None:
+        on_host, on_device = (
+            _Scaled(own, factors) for own in (self.kernel.emulator, self.emulator_on_device)
+        )
+        self.explore(self.target.emulated(on_host), self.target.emulated(on_device))
+
+    def _travel(self, destination: np.ndarray) -> None:
+        """Take the cut coordinates to `destination`, in stages that each raise the energy only a little."""
+        transport, cut = self.kernel.transport, self.target.cut
+        start = self.point.white[:cut]
+        end = transport.whiten(np.concatenate([destination, transport.centre[cut:]]))[:cut]
+        done, stage = 0.0, 1.0
+        while done < 1:
+            reached = min(done + stage, 1.0)
+            white = np.concatenate([start + reached * (end - start), self.point.white[cut:]])
+            rise = evaluate(self.explored, transport.unwhiten(white))[1] - self.explored_energy()
+            if rise > MAX_ENERGY_RISE and stage > SHORTEST_STAGE:
+                stage /= 2
+            else:
+                self.jump(white)
+                self.run_nuts(1)
+                done, stage = reached, min(2 * stage, 1.0)
