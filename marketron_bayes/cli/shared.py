@@ -38,7 +38,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on an interrupted run in that folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run in that folder.")]
 Draws = Annotated[
-    int | None, typer.Option(help="Draws a chain. By default 500, and up to 2,000 until the chains converge.")
+    int | None, typer.Option(help="Draws a chain. By default 250, and up to 2,000 until the chains converge.")
 ]
 WhichSampler = Annotated[
     Sampler, typer.Option(help="NUTS on an emulator corrected by the PDE, or on the PDE.")

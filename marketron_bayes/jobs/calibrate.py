@@ -67,11 +67,10 @@ def calibrate(
         spec: A spec, its TOML file or a dict; the default one if None.
         vix: VIX options of the same day, to fit as well: from `load_vix_surface`, or a source for it.
         seed: The same seed gives the same draws.
-        sampler: `emulator` proposes with an emulator and corrects with the PDE. `nuts` uses the PDE's own
-            gradient. Both have the same posterior.
+        sampler: `emulator` runs NUTS on an emulator and corrects it with the PDE. `nuts` is far slower, and uses
+            the PDE's own gradient. The summary's `pde_distance` says how far their posteriors can be apart.
         chains: How many for each mode.
-        draws: For each chain. By default 500, or 250 where prices are dear, and up to 2,000 while the chains
-            have not converged.
+        draws: For each chain. By default 250, and up to 2,000 while the chains have not converged.
         target_accept: NUTS's acceptance rate. Higher is slower and diverges less.
         physical: Overrides the spec's `physical.mode`. With closes, `fixed` keeps the two posteriors apart, `cut`
             takes the P-block from the closes, and `joint` gives one posterior from both likelihoods.

@@ -13,7 +13,7 @@ from marketron_bayes.model.spec import Errors
 from marketron_bayes.model.synthetic import build_surface
 from marketron_bayes.runtime import compiled
 from marketron_bayes.sampling.density import evaluate
-from marketron_bayes.sampling.modes import climb, laplace
+from marketron_bayes.sampling.modes import climb, find_modes, laplace
 
 SCALES = {"error_scale": np.array([0.01]), "error_roughness": np.array([0.002])}
 
@@ -98,3 +98,10 @@ def test_likelihood_and_gradient_are_finite_across_the_default_prior(small_surfa
     best, step = scores[np.argmin(energies)], 1e-6 * np.arange(1, 9)
     change = evaluate(target, best + step)[1] - evaluate(target, best - step)[1]
     assert float(slope(best)[1] @ step) == pytest.approx(change / 2, rel=1e-4)
+
+
+def test_a_vague_prior_does_not_hide_the_mode(small_surface, truth):
+    vague = {"mu": {"prior": "uniform", "lower": 0.01, "upper": 1e6}, "c": truth.c, "k": truth.k}
+    problem = Problem(small_surface, mb.load_spec({"parameters": vague}))
+    best = find_modes(problem.target, problem.starts(np.random.default_rng(0)))[0]
+    assert problem.params(best.shape.centre).mu == pytest.approx(truth.mu, rel=0.4)
