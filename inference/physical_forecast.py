@@ -15,8 +15,8 @@ from arch import arch_model
 from physical_coverage import moved_origin
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.measures import at_row, from_closes
-from marketron_bayes.analysis.premium import physical_variance
+from marketron_bayes.analysis.wedge.measures import at_row, from_closes
+from marketron_bayes.analysis.wedge.premium import physical_variance
 from marketron_bayes.dynamics.params import unchecked
 from marketron_bayes.model.history.filter import Grid, filter_memory
 from marketron_bayes.runs.stored import history_of

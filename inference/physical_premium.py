@@ -21,11 +21,11 @@ import numpy as np
 import pandas as pd
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import premium
 from marketron_bayes.analysis.agreement import compared
-from marketron_bayes.analysis.grounds import SAMPLE
 from marketron_bayes.analysis.invariants import invariants
-from marketron_bayes.analysis.measures import Pairs
+from marketron_bayes.analysis.wedge import premium
+from marketron_bayes.analysis.wedge.data_support import SAMPLE
+from marketron_bayes.analysis.wedge.measures import Pairs
 from marketron_bayes.dynamics.params import among
 from marketron_bayes.market.smiles.vix import HORIZON
 from marketron_bayes.model.history.returns import HistoryProblem

@@ -9,7 +9,7 @@ from .analysis.least_squares import fit as fit
 from .analysis.payoffs import price as price
 from .analysis.predict import predict as predict
 from .analysis.vix_effect import vix_effect as vix_effect
-from .analysis.wedge import wedge as wedge
+from .analysis.wedge.wedge import wedge as wedge
 from .dynamics.full import FullParams as FullParams
 from .dynamics.full import simulate_full_paths as simulate_full_paths
 from .dynamics.langevin import effective_potential as effective_potential

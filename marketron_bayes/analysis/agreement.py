@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from marketron_bayes.analysis.grounds import SAMPLE, label
 from marketron_bayes.analysis.invariants import AT_REST, invariants, with_resting_level
-from marketron_bayes.analysis.measures import (
+from marketron_bayes.analysis.wedge.data_support import SAMPLE, label
+from marketron_bayes.analysis.wedge.measures import (
     SHARED_LEVEL,
     Arrays,
     from_closes,

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from marketron_bayes.analysis.grounds import resampled
-from marketron_bayes.analysis.measures import Arrays
+from marketron_bayes.analysis.wedge.data_support import resampled
+from marketron_bayes.analysis.wedge.measures import Arrays
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.runtime import compiled
 

@@ -13,7 +13,7 @@ from marketron_bayes.analysis.checks import check
 from marketron_bayes.analysis.equilibrium import equilibrium, untestable
 from marketron_bayes.analysis.identifiability.identify import identify
 from marketron_bayes.analysis.vix_effect import vix_effect
-from marketron_bayes.analysis.wedge import wedge
+from marketron_bayes.analysis.wedge.wedge import wedge
 from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import digest
 from marketron_bayes.jobs.inputs import Inputs

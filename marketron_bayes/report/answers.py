@@ -3,12 +3,12 @@
 from typing import Any
 
 from marketron_bayes.analysis.equilibrium import untestable
-from marketron_bayes.analysis.grounds import UNMEASURED
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
-from marketron_bayes.analysis.measures import shares_resting_level
-from marketron_bayes.analysis.premium import FROM_VIX, distance_from_vix, is_extrapolated
 from marketron_bayes.analysis.time_scales import wording
-from marketron_bayes.analysis.wedge import unseen_flow
+from marketron_bayes.analysis.wedge.data_support import UNMEASURED
+from marketron_bayes.analysis.wedge.measures import shares_resting_level
+from marketron_bayes.analysis.wedge.premium import FROM_VIX, distance_from_vix, is_extrapolated
+from marketron_bayes.analysis.wedge.wedge import unseen_flow
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.report.closes_page import has_premium, is_outdated
 from marketron_bayes.runs.draws import modes_of

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from marketron_bayes.analysis.agreement import p_in_words
 from marketron_bayes.analysis.invariants import AT_REST
-from marketron_bayes.analysis.measures import shares_resting_level
+from marketron_bayes.analysis.wedge.measures import shares_resting_level
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.market.smiles.vix import HORIZON
 from marketron_bayes.report.page import BLUE, GREEN, ORANGE, panels, shade

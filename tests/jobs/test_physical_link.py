@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.measures import paired
+from marketron_bayes.analysis.wedge.measures import paired
 from marketron_bayes.dynamics.parameter_table import P_BLOCK
 from marketron_bayes.model import physical_link
 from marketron_bayes.model.space import build_space

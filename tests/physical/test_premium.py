@@ -8,10 +8,10 @@ from scipy.integrate import quad
 from scipy.signal import lfilter
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import grounds, premium
 from marketron_bayes.analysis.agreement import compared
 from marketron_bayes.analysis.invariants import invariants, with_resting_level
-from marketron_bayes.analysis.measures import Pairs, at_row
+from marketron_bayes.analysis.wedge import data_support, premium
+from marketron_bayes.analysis.wedge.measures import Pairs, at_row
 from marketron_bayes.dynamics import simulation
 from marketron_bayes.dynamics.coefficients import market_price_of_risk, variance
 from marketron_bayes.model.history.filter import filter_memory
@@ -171,7 +171,7 @@ def test_equal_dynamics_pass_different_ones_are_named_and_a_prior_gives_no_verdi
     assert compared(*posteriors(rng, 0.8), priors)["conflicts"] == ["a"]
     unmoved = compared(posteriors(rng, 8.0)[1], priors[0], priors)
     assert (unmoved["verdict"], unmoved["p_value"]) == ("undetermined", None)
-    assert grounds.label(np.ones(5), np.ones(9)) == "assumed"
+    assert data_support.label(np.ones(5), np.ones(9)) == "assumed"
 
 
 def test_mirror_images_are_one_model():

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from marketron_bayes.analysis.measures import SIDES, Arrays, Pairs, at_row
+from marketron_bayes.analysis.wedge.measures import SIDES, Arrays, Pairs, at_row
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics import simulation
 from marketron_bayes.dynamics.coefficients import variance

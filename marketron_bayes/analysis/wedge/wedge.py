@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from marketron_bayes.analysis import grounds, premium
 from marketron_bayes.analysis.agreement import apart
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
-from marketron_bayes.analysis.measures import (
+from marketron_bayes.analysis.origins import attributed
+from marketron_bayes.analysis.wedge import data_support, premium
+from marketron_bayes.analysis.wedge.measures import (
     SHARED_LEVEL,
     SIDES,
     Arrays,
@@ -22,7 +23,6 @@ from marketron_bayes.analysis.measures import (
     stated_fbar,
     with_flow,
 )
-from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.dynamics import simulation
 from marketron_bayes.dynamics.coefficients import excess_return, market_price_of_risk
@@ -174,7 +174,7 @@ def wedge(
         "implausible_sharpe": {side: ratio for side, ratio in sharpe.items() if ratio > IMPLAUSIBLE_SHARPE},
         "physical_flow": {name: band(column) for name, column in pairs[0].flow.items()},
         "physical_source": source(run),
-        "rests_on": grounds.rests_on(modes[0], bool(given)),
+        "rests_on": data_support.rests_on(modes[0], bool(given)),
         "variance_premium": premium.summarized(terms, variances, run.surface),
         # The y component is rho times the x component. Mirror modes give it opposite signs, so it is not pooled.
         "y_component_by_mode": [
@@ -200,7 +200,7 @@ def wedge(
             "in for it. Set --physical-fbar, or measure it with --closes."
         )
     leading = [premium.in_words(result["variance_premium"])] if run.physical else []
-    conclusion = [*leading, *_conclusion(result), grounds.in_words(result["rests_on"])]
+    conclusion = [*leading, *_conclusion(result), data_support.in_words(result["rests_on"])]
     return keep(
         run, "wedge", attributed({"conclusion": conclusion, "warnings": warnings} | result, modes[0].space)
     )

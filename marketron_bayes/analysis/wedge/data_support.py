@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marketron_bayes.analysis.measures import SIDES, from_closes, from_joint
+from marketron_bayes.analysis.wedge.measures import SIDES, from_closes, from_joint
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.coefficients import excess_return, variance
 from marketron_bayes.dynamics.params import Params, Value
