@@ -95,7 +95,9 @@ def test_the_wedge_says_when_the_papers_fbar_stands_in(run):
 
 def test_the_wedges_monte_carlo_error_is_its_scatter_over_seeds(run, monkeypatch):
     monkeypatch.setattr("marketron_bayes.analysis.wedge.premium.mean_variance", lambda *_: [0.02, 0.0])
-    monkeypatch.setattr("marketron_bayes.analysis.wedge.premium.physical_variance", lambda _, t, *rest: (t, t))
+    monkeypatch.setattr(
+        "marketron_bayes.analysis.wedge.premium.physical_variance", lambda _, t, *rest: (t, t)
+    )
     results = [mb.wedge(run, physical_c=0.2, draws=20, paths=512, seed=seed) for seed in range(25)]
     scatter = np.std([result["median"][-1] for result in results], ddof=1)
     assert 0.6 < scatter / results[0]["monte_carlo_error"][-1] < 1.5
