@@ -47,9 +47,13 @@ def values_at(truth: dict[str, float]) -> dict:
     return Model().space.values(Model().space.scores(truth))
 
 
-def histories(truth: dict[str, float], years: int, count: int, seed: int, jumps: bool = False) -> list[History]:
+def histories(
+    truth: dict[str, float], years: int, count: int, seed: int, jumps: bool = False
+) -> list[History]:
     p, rng = as_params(values_at(truth)), np.random.default_rng([seed, 1])
-    paths = mb.simulate_paths(p, horizon=years, steps=years * DAYS_A_YEAR * STEPS_A_DAY, paths=count, seed=seed)
+    paths = mb.simulate_paths(
+        p, horizon=years, steps=years * DAYS_A_YEAR * STEPS_A_DAY, paths=count, seed=seed
+    )
     x, z = np.asarray(paths.x)[::STEPS_A_DAY], np.asarray(paths.y)[::STEPS_A_DAY] - p.ybar
     if jumps:
         daily_sd = p.sigma0 * (1 + p.alpha * z + p.beta * z**2) ** (p.power / 2) / np.sqrt(DAYS_A_YEAR)
@@ -104,7 +108,9 @@ def bias(share: float) -> list[dict]:
     simulated = histories(FITTED, 25, max(round(40 * share), 2), seed=100)
     errors = pd.DataFrame([measures(mode(history)) - measures(values_at(FITTED)) for history in simulated])
     table = errors.agg(["mean", "sem", "std"]).T.round(3).reset_index()
-    return table.set_axis(["quantity", "mean error", "its standard error", "scatter"], axis=1).to_dict("records")
+    return table.set_axis(["quantity", "mean error", "its standard error", "scatter"], axis=1).to_dict(
+        "records"
+    )
 
 
 def particle_log_likelihood(values: dict, history: History, count: int, rng: np.random.Generator) -> float:
@@ -126,7 +132,7 @@ def particle_log_likelihood(values: dict, history: History, count: int, rng: np.
 
 def particles(closes: str, share: float) -> list[dict]:
     history = as_history(last_years(mb.load_closes(closes), 25), 0.0)
-    values, count = mode(history), round(20_000 * share)
+    values, count = mode(history), round(10_000 * share)
     own = float(long_filter.log_likelihood(values, history)[0])
     logs = [particle_log_likelihood(values, history, count, np.random.default_rng(seed)) for seed in range(3)]
     row = {"returns": len(history.x) - 1, "particles": count, "filter": f"{own:.2f}"}
@@ -134,7 +140,9 @@ def particles(closes: str, share: float) -> list[dict]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("study", choices=["verdicts", "effort", "bias", "particles"])
     parser.add_argument("closes", nargs="?", help="for particles: a file of daily closes")
     parser.add_argument("--share", type=float, default=1.0, help="of the study's full size")

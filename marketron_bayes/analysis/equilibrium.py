@@ -86,11 +86,20 @@ def equilibrium(
             raise InputError(reason)
         return keep(run, "equilibrium", _from_options(run, estimator, *view))
     options = _no_answer(reason) if reason else _from_options(run, estimator, *view)
-    return keep(run, "equilibrium", _side_by_side(from_closes(run.long_history, *view), options))
+    closes = from_closes(run.long_history, *view, run.analyses.get("equilibrium"))
+    if (until := run.long_history.until) > (date := run.surface.quoted_at[:10] or until):
+        closes["warnings"].append(f"The quotes of {date} are judged with later closes, up to {until}.")
+    return keep(run, "equilibrium", _side_by_side(closes, options))
 
 
 def _no_answer(reason: str) -> dict[str, Any]:
-    return {"conclusion": [reason], "warnings": [], "verdict": "undetermined", "source": "options"}
+    return {
+        "conclusion": [reason],
+        "warnings": [],
+        "verdict": "undetermined",
+        "source": "options",
+        "untestable": True,
+    }
 
 
 def _side_by_side(closes: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -103,7 +112,8 @@ def _side_by_side(closes: dict[str, Any], options: dict[str, Any]) -> dict[str, 
         ],
         "warnings": closes["warnings"] + [f"Options: {warning}" for warning in options["warnings"]],
     }
-    return options | closes | words | {"options": options}
+    kept = {key: options[key] for key in ("degrees", "misfit") if key in options}
+    return closes | kept | words | {"options": options}
 
 
 def _from_options(
@@ -227,6 +237,11 @@ def _in_words(result: dict[str, Any], draws: Draws) -> dict[str, list[str]]:
         warnings.append(
             "With the signal kept, a verdict needs the evidence under several error models, which is found only for "
             "the index's quotes alone. Calibrate to those without a cut."
+        )
+    if result["verdict"] == "undetermined" and draws.run.long_history is None:
+        conclusion.append(
+            "Decades of closes see both rates far better than a day of options does. Give ten years or more with "
+            "--closes, or run physical --signal on them."
         )
     if result["log_bayes_factor_error"] > 2 * PRECISE:
         warnings.append("The Bayes factor is imprecise. Rely on the interval of k / mu instead.")

@@ -82,6 +82,9 @@ def calibrate(
             metavar="PRUN", help="A finished physical run in place of --closes; by default as a cut."
         ),
     ] = None,
+    long_history: Annotated[
+        bool, typer.Option(help="With ten years of closes or more, also test k = mu on all of them.")
+    ] = True,
     start_from: Annotated[
         Path | None, typer.Option(metavar="RUN", help="Search for modes from those of another day's run.")
     ] = None,
@@ -105,6 +108,7 @@ def calibrate(
         *(["--closes", str(closes)] if closes else []),
         *(["--years", str(years)] if years is not None else []),
         *(["--carry", str(carry)] if carry is not None else []),
+        *([] if long_history else ["--no-long-history"]),
         "--model",
         "index",
         "--out",
@@ -127,6 +131,7 @@ def calibrate(
         years=years,
         carry=carry,
         physical_run=physical_run,
+        long_history=long_history,
         start_from=start_from,
         analyses=analyses,
         out=out,

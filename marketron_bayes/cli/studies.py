@@ -29,6 +29,10 @@ def batch(
     closes: shared.Closes = None,
     years: shared.Years = None,
     carry: shared.Carry = None,
+    long_history: Annotated[
+        bool,
+        typer.Option(help="With ten years of closes or more, also test k = mu on them, once for all dates."),
+    ] = True,
     resume: Annotated[
         bool, typer.Option("--resume", help="Accepted, as on calibrate. A rerun always carries on.")
     ] = False,
@@ -42,18 +46,19 @@ def batch(
 
     options: dict[str, Any] = {"scheduler": scheduler, "workers": workers, "seed": seed, "draws": draws}
     options |= {"physical": physical and physical.value, "closes": closes, "years": years, "carry": carry}
-    options |= {"sampler": sampler.value, "target_accept": target_accept}
+    options |= {"sampler": sampler.value, "target_accept": target_accept, "long_history": long_history}
     done = mb.batch(files, out, model, progress=True, **options, **chain)
     dates, pooled = done["dates"], done.get("equilibrium", {"conclusion": [], "warnings": []})
     troubled = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]
     result = {
         "conclusion": [
             f"{len(dates) - len(troubled)} of {len(dates)} dates converged.",
+            *done.get("long_history", {}).get("conclusion", []),
             *pooled["conclusion"],
         ],
         "warnings": troubled + pooled["warnings"],
         "dates": dates,
-    } | ({"equilibrium": pooled} if "equilibrium" in done else {})
+    } | {key: done[key] for key in ("equilibrium", "long_history") if key in done}
     shared.show(result, {"Dates": pd.DataFrame(dates).drop(columns="message")}, as_json)
     print(f"Wrote {out / 'table.csv'} and {out / 'report.html'}", file=sys.stderr)
     if troubled:

@@ -20,6 +20,7 @@ from marketron_bayes.jobs.batch_dates import (
     underlying_of,
 )
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
+from marketron_bayes.jobs.long_side import batch_result, tested_for_batch
 from marketron_bayes.jobs.run import load_run
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.market.quotes.symbols import family
@@ -60,6 +61,7 @@ def batch(
     closes: str | Path | pd.Series | pd.DataFrame | None = None,
     years: float | None = None,
     carry: float | None = None,
+    long_history: bool = True,
     progress: bool = False,
     **chain_options: Any,
 ) -> dict[str, Any]:
@@ -75,6 +77,8 @@ def batch(
         out: The folder.
         spec: As in `calibrate`, as are `seed`, `draws`, `sampler`, `target_accept`, `physical` and `progress`.
         closes: As in `calibrate`, as are `years` and `carry`. Each date uses those that precede its quotes.
+        long_history: If the closes cover ten years or more up to the last date, test k = mu on them, once. Earlier
+            dates are then judged with later closes, as the result's `long_history` says.
         scheduler: The address of a Dask scheduler. Without it a local cluster is started.
         workers: The size of that local cluster; by default one for each core. Memory can lower it.
         chain_options: For `load_surface`. They override the spec's own selection.
@@ -98,6 +102,9 @@ def batch(
     }
     with open_study(out, "batch", settings, FILES):
         _check_underlying(out, chains.reading.underlying)
+        if history is not None and long_history:
+            tested = tested_for_batch(out, history, max(chains.dates), carry, seed, Progress(progress))
+            job = dataclasses.replace(job, long_history=tested)
         failures |= _calibrate_dates(out, chains, job, say, scheduler, workers)
         return _collect(out, failures, job, {*chains.dates, *_listed_dates(out)})
 
@@ -203,11 +210,15 @@ def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container
         status = "converged" if summary["converged"] else "unconverged"
         facts = {name: summary[name] for name in ("quotes", "rmse_vol_points", "max_r_hat")}
         facts["draws"] = summary["modes"][0].get("draws")
-        verdict = stored.get("equilibrium", {}).get("verdict", "")
+        test = stored.get("equilibrium", {})
+        facts["k = mu"] = test.get("verdict", "")
+        if "history" in test:
+            until = test["history"]["until"]
+            facts["judged with"] = f"{'later ' if until > folder.name else ''}closes, to {until}"
         message = "" if summary["converged"] else summary["warnings"][0]
-        dates.append({"date": folder.name, "status": status, **facts, "k = mu": verdict, "message": message})
-        if "degrees" in stored.get("equilibrium", {}):
-            tests[folder.name] = stored["equilibrium"] | {"summary": summary}
+        dates.append({"date": folder.name, "status": status, **facts, "message": message})
+        if "degrees" in test:
+            tests[folder.name] = test.get("options", test) | {"summary": summary}
         common = {"date": folder.name, "converged": summary["converged"], "mode": 0, "note": ""}
         rows += [common | row for row in quantities]
     dates += [{"date": name, "status": "failed", "message": message} for name, message in failures.items()]
@@ -218,8 +229,10 @@ def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container
     files |= {"equilibrium.json": to_json(pooled)} if pooled else {}
     output = OutputFolder(out)
     output.write(files, remove=["equilibrium.json"])
-    output.write({REPORT_FILE: batch_html(table, dates, pooled)})
-    return Result(dates=dates, table=table, **({"equilibrium": pooled} if pooled else {}))
+    from_closes = batch_result(job.long_history, [row["date"] for row in dates]) if job.long_history else None
+    output.write({REPORT_FILE: batch_html(table, dates, pooled, from_closes)})
+    tested = {"equilibrium": pooled, "long_history": from_closes}
+    return Result(dates=dates, table=table, **{key: test for key, test in tested.items() if test})
 
 
 def _pooled(tests: dict[str, Any]) -> Result | None:
@@ -266,7 +279,9 @@ def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:
             ]
     if test := stored.get("agreement"):
         yield {"quantity": "agreement_p_value", "median": test["p_value"], "note": test["verdict"]}
-    if test := stored.get("equilibrium"):
+    # A long history is the same for every date, so what runs through time is the options' test.
+    test = stored.get("equilibrium", {})
+    if (test := test.get("options", test)) and "untestable" not in test:
         rests = ", and it rests on a prior" if test["prior_dominated"] else ""
         yield {"quantity": "log_k_over_mu"} | test["log_ratio"]
         yield {

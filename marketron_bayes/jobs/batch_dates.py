@@ -14,7 +14,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.calibrate import calibrate
 from marketron_bayes.jobs.inputs import Inputs
 from marketron_bayes.jobs.physical_side import PhysicalSide
-from marketron_bayes.jobs.run import Run, load_run, naming_damaged_analyses, update_folder
+from marketron_bayes.jobs.run import PhysicalRun, Run, load_run, naming_damaged_analyses, update_folder
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.runs.folder import claim_folder, derived_files, locked
@@ -33,12 +33,16 @@ class Need(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class DateJob:
-    """What every date of a batch shares. `window` holds the `years` and the `carry` of the closes."""
+    """What every date of a batch shares. `window` holds the `years` and the `carry` of the closes.
+
+    `long_history` is the one test of k = mu on the closes, which no date repeats.
+    """
 
     spec: Spec
     options: Options
     closes: pd.Series | None = None
     window: dict[str, Any] = dataclasses.field(default_factory=dict)
+    long_history: PhysicalRun | None = None
 
     def inputs(self, surface: Surface) -> Inputs:
         side = PhysicalSide(surface, self.spec.with_vix(False), None, self.closes, None, **self.window)
@@ -81,6 +85,7 @@ def calibrate_date(surface: Surface, job: DateJob, earlier: bytes | None) -> dic
     `earlier` is the posterior file of a run that is to be extended.
     """
     arguments = {"closes": job.closes, **job.window, **dataclasses.asdict(job.options)}
+    arguments["long_history"] = job.long_history or False
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         if earlier is None:

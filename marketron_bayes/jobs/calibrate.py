@@ -17,8 +17,9 @@ from marketron_bayes.analysis.wedge.wedge import wedge
 from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import digest
 from marketron_bayes.jobs.inputs import Inputs
+from marketron_bayes.jobs.long_side import LongSide, closes_of
 from marketron_bayes.jobs.physical_side import PhysicalSide
-from marketron_bayes.jobs.run import PhysicalRun, Run, load_run, save_results
+from marketron_bayes.jobs.run import PhysicalRun, Run, load_physical_run, load_run, save_results
 from marketron_bayes.market.load import Source, load_vix_surface
 from marketron_bayes.market.smiles.plausibility import refuse_volatility_index
 from marketron_bayes.market.surface import Surface
@@ -53,6 +54,7 @@ def calibrate(
     years: float | None = None,
     carry: float | None = None,
     physical_run: PhysicalRun | str | Path | None = None,
+    long_history: bool | PhysicalRun = True,
     start_from: Run | str | Path | None = None,
     analyses: bool = True,
     out: str | Path | None = None,
@@ -79,7 +81,11 @@ def calibrate(
         years: How many years of the closes to use; five by default.
         carry: The mean interest rate less dividend yield over those years, as a fraction; 0 by default.
         physical_run: In place of `closes`, a finished physical run or its folder. `physical` then defaults to
-            `cut`, which replaces the spec's `physical` entries; a warning names those.
+            `cut`, which replaces the spec's `physical` entries; a warning names those. A run that keeps the
+            signal stands in for `closes` and for `long_history` instead.
+        long_history: If the closes cover ten years or more, they also give the three-factor model, which the run
+            keeps as `run.long_history` and by which `equilibrium` tests k = mu. False skips that, and a finished
+            run from `estimate_physical(..., signal=True)` saves repeating it.
         start_from: A run of another day, or its folder. The search for modes starts from that run's, and from
             two points of its own in place of eight. The priors stay as they are.
         analyses: Whether to run `identify`, `wedge`, `equilibrium` and `check` too, with closes `agreement`, and
@@ -99,7 +105,14 @@ def calibrate(
     refuse_volatility_index(surface.underlying)
     vix = None if vix is None else load_vix_surface(vix, beside=surface)
     spec = load_spec(spec).with_vix(vix is not None)
+    physical_run = load_physical_run(physical_run) if isinstance(physical_run, str | Path) else physical_run
+    if closes is None and physical_run is not None and physical_run.has_signal:
+        if carry is None and physical_run.summary["carry"]:
+            carry = physical_run.summary["carry"]
+        closes, long_history, physical_run = closes_of(physical_run), long_history and physical_run, None
     side = PhysicalSide(surface, spec, physical, closes, physical_run, years, carry)
+    given = None if isinstance(long_history, bool) else long_history
+    long_side = LongSide(side.closes if long_history is True else None, carry, given)
     Problem(surface, side.spec)  # a bad spec must fail before the folder is touched
     earlier = load_run(start_from) if isinstance(start_from, str | Path) else start_from
     if not isinstance(earlier, Run | None):
@@ -107,14 +120,17 @@ def calibrate(
 
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
     with work.claimed():
-        return _calibrate(Inputs(surface, vix, side), work, earlier, analyses, began)
+        return _calibrate(Inputs(surface, vix, side), long_side, work, earlier, analyses, began)
 
 
-def _calibrate(inputs: Inputs, work: Work, earlier: Run | None, analyses: bool, began: float) -> Run:
+def _calibrate(
+    inputs: Inputs, long_side: LongSide, work: Work, earlier: Run | None, analyses: bool, began: float
+) -> Run:
     """Do what the claimed folder still lacks. `earlier` is the run from whose modes the search starts."""
     surface, vix, side = inputs.surface, inputs.vix, inputs.side
     run = work.finished(load_run, inputs.differences)
     cache_compiled_code()
+    long_side.measure(work.options.seed, work.progress, run)
     side.measure(work, run)
     checkpoint = Checkpoint()
     if run is None or work.extends(run):
@@ -126,15 +142,18 @@ def _calibrate(inputs: Inputs, work: Work, earlier: Run | None, analyses: bool, 
         posterior, stages = work.sample(side.beside(problem), fingerprint, run, side.pool)
         run, checkpoint = Run(*record(posterior, stages, side.flow)), stages.checkpoint
         side.join(run)
+        long_side.join(run)
         if fits_poorly(surface, run.summary["rmse_vol_points"]) and "power" not in problem.space.names:
             run.summary["next_command"] = WITH_INDEX.get()
         run.summary["seconds"] = time.perf_counter() - began
         if work.folder:
             save_draws(run, work.folder)  # first, so that nothing below can lose them
-    elif work.folder and side.is_new_to(run):
-        side.join(run)
-        for outdated in ("wedge", "agreement"):
-            run.analyses.pop(outdated, None)
+    elif work.folder and (side.is_new_to(run) or long_side.is_new_to(run)):
+        if side.is_new_to(run):
+            side.join(run)
+            for outdated in ("wedge", "agreement"):
+                run.analyses.pop(outdated, None)
+        long_side.join(run)
         save_draws(run, work.folder)
     elif work.has_results():
         return run
@@ -154,7 +173,8 @@ def _analyse(run: Run) -> None:
     analyses: dict[str, Callable[[Run], object]] = {"checks": check, "identify": identify}
     analyses |= {"vix_effect": vix_effect} if run.vix and not is_joint(run) else {}
     analyses |= {"agreement": agreement} if run.physical else {}
-    analyses |= {"wedge": wedge} | ({} if untestable(run) else {"equilibrium": equilibrium})
+    analyses |= {"wedge": wedge}
+    analyses |= {"equilibrium": equilibrium} if run.long_history or not untestable(run) else {}
 
     def attempt(name: str) -> list[str]:
         try:

@@ -66,9 +66,8 @@ class PhysicalSide:
         self.measured = (
             load_physical_run(physical_run) if isinstance(physical_run, str | Path) else physical_run
         )
-        if self.measured and self.measured.has_signal:
-            raise InputError("This spec needs a physical run without --signal. Give one, or give --closes.")
-        self.request = None if closes is None else _request(surface, spec, closes, years, carry)
+        self.closes = None if closes is None else history_until_quotes(closes, surface)
+        self.request = None if self.closes is None else _request(spec, self.closes, years, carry)
         self.spec = spec if mode is None else spec.with_physical(mode=mode)
         self.mode = (mode or "cut") if self.measured else self.spec.physical.mode if self.request else None
         self.notes = (physical_link.replaced if self.mode == "cut" else physical_link.unused)(self.spec)
@@ -156,16 +155,9 @@ class PhysicalSide:
         summary["warnings"] = list(dict.fromkeys(summary["warnings"]))
 
 
-def _request(
-    surface: Surface,
-    spec: Spec,
-    closes: str | Path | pd.Series | pd.DataFrame,
-    years: float | None,
-    carry: float | None,
-) -> Request:
+def _request(spec: Spec, closes: pd.Series, years: float | None, carry: float | None) -> Request:
     years = YEARS if years is None else years
-    window = last_years(history_until_quotes(closes, surface), years)
-    return Request(window, years, carry or 0.0, Variant.of(spec))
+    return Request(last_years(closes, years), years, carry or 0.0, Variant.of(spec))
 
 
 def _doubtful_carry(surface: Surface) -> list[str]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from marketron_bayes.report.long_history_page import evidence_tables
 from marketron_bayes.report.page import Section, render
 from marketron_bayes.report.registry import figures_of
 from marketron_bayes.report.sections import degree_tables
@@ -11,7 +12,12 @@ from marketron_bayes.report.study_figures import TOPICS, rows_on
 from marketron_bayes.report.tables import by_name, readable
 
 
-def batch_html(table: pd.DataFrame, dates: list[dict[str, Any]], pooled: dict[str, Any] | None = None) -> str:
+def batch_html(
+    table: pd.DataFrame,
+    dates: list[dict[str, Any]],
+    pooled: dict[str, Any] | None = None,
+    from_closes: dict[str, Any] | None = None,
+) -> str:
     status = pd.DataFrame(dates)
     counts = ", ".join(f"{count} {name}" for name, count in status["status"].value_counts().items())
     notes = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]
@@ -23,6 +29,9 @@ def batch_html(table: pd.DataFrame, dates: list[dict[str, Any]], pooled: dict[st
             tables={"Each date": status.drop(columns="message")},
         )
     ]
+    if from_closes:
+        said = {name: from_closes[name] for name in ("conclusion", "warnings")}
+        parts.append(Section(title="k = mu from the closes", tables=evidence_tables(from_closes), **said))
     if pooled:
         said = {name: pooled[name] for name in ("conclusion", "warnings")}
         parts.append(Section(title="k = mu over all dates", tables=degree_tables(pooled), **said))

@@ -1,5 +1,6 @@
 """`physical --signal` and the test of k = mu, on simulated histories whose rates are known."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -8,10 +9,17 @@ import pytest
 
 import marketron_bayes as mb
 from marketron_bayes.analysis.time_scales import evidence, importance, posterior, verdict
+from marketron_bayes.jobs import long_side
+from marketron_bayes.jobs.estimate_physical import LongRequest, Request
+from marketron_bayes.jobs.long_side import LongSide, closes_of
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.long_history.models import LongProblem, Model
 from marketron_bayes.model.long_history.window import long_window
 from marketron_bayes.model.space import as_params
+from marketron_bayes.parallel import SILENT
+from marketron_bayes.report import registry
+from marketron_bayes.runs.stored import hold_long_history
+from marketron_bayes.sampling.checkpoint import Checkpoint
 
 UNTIL = "2021-03-31"
 TRUTH = {"sigma0": 0.13, "tilt": 0.7, "swing": 1.0, "power": 3.0, "mu": 40.0, "rho": -0.85, "sharpe": 0.5}
@@ -79,10 +87,9 @@ def test_the_slow_part_of_volatility_outlasts_the_fast_one(history):
     assert abs(fast) < 0.25
 
 
-def test_two_rates_are_called_driven_with_the_keys_of_the_options_test(history, run):
+def test_two_rates_are_called_driven(history):
     result = history.analyses["equilibrium"]
     assert (result["verdict"], result["source"], result["signal_wanted"]) == ("driven", "closes", True)
-    assert set(mb.equilibrium(run, estimator="conditional")) <= set(result)
     assert [row["returns"] for row in result["tails"]] == ["normal", "Student-t"]
     assert len({(row["start"], row["until"]) for row in result["halves"]}) == 2
     assert result["amplitude"]["verdict"] == "violated"
@@ -159,3 +166,74 @@ def test_the_default_window_is_forty_years_or_starts_after_the_last_gap():
     assert "no close between 1994-12-30 and 1996-01-01" in long_window(gapped).attrs["warnings"][0]
     with pytest.raises(mb.InputError, match="lower --years"):
         long_window(gapped, 30)
+
+
+@pytest.fixture
+def asked(root, history, monkeypatch):
+    """Stored results take the place of everything that is sampled, and of the other analyses."""
+    short = mb.load_run(root / "tests" / "stored" / "v2" / "joint").physical
+    asked = []
+
+    def estimate(request, work):
+        asked.append(request)
+        long = isinstance(request, LongRequest)
+        run = history if long else short
+        run.summary |= request.facts if long else {}
+        return run, Checkpoint()
+
+    monkeypatch.setattr(Request, "estimate", estimate)
+    monkeypatch.setattr(evidence, "rivals", None)
+    monkeypatch.setattr(registry, "figures_of", lambda *_: {})
+    for name in ("check", "identify", "wedge", "agreement"):
+        monkeypatch.setattr(f"marketron_bayes.jobs.calibrate.{name}", lambda run: None)
+    return asked
+
+
+def ending_on(date, closes):
+    return closes.set_axis(pd.bdate_range(end=date, periods=len(closes)))
+
+
+def test_a_calibration_with_ten_years_of_closes_leads_with_their_test(run, run_folder, history, asked):
+    closes = ending_on(run.surface.quoted_at[:10], closes_of(history))
+    mb.calibrate(run.surface, run.spec, closes=closes, out=run_folder, resume=True)
+    assert sorted(len(request.window) for request in asked) == [pytest.approx(1305, abs=2), 3001]
+    stored = mb.load_run(run_folder)
+    result = stored.analyses["equilibrium"]
+    assert (result["verdict"], result["source"]) == ("driven", "closes")
+    assert (result["options"]["verdict"], result["options"]["source"]) == ("undetermined", "options")
+    assert set(result["options"]) <= set(history.analyses["equilibrium"]), "both tests have the same keys"
+    assert result["conclusion"][-1].startswith("What the options say")
+    np.testing.assert_array_equal(stored.long_history.signal, history.signal)
+    np.testing.assert_array_equal(stored.params().mu, run.params().mu)
+    assert "From the options: undetermined" in (run_folder / "report.html").read_text()
+
+
+def test_a_finished_history_is_used_and_later_closes_are_named(run, history):
+    hold_long_history(run, history)
+    run.surface = dataclasses.replace(run.surface, quoted_at="2020-01-02 16:00")
+    run.spec = run.spec.model_copy(update={"equilibrium": True})  # so the options have no test of their own
+    result = mb.equilibrium(run)
+    assert result["verdict"] == "driven"
+    assert "imposes k = mu" in result["options"]["conclusion"][0]
+    assert f"The quotes of 2020-01-02 are judged with later closes, up to {UNTIL}." in result["warnings"]
+
+
+def test_closes_too_short_or_faulty_for_the_long_test_do_not_stop_a_calibration(history):
+    closes = mb.load_closes(closes_of(history))
+    assert LongSide(closes, None).request is not None
+    assert (LongSide(closes[-2000:], None).request, LongSide(closes[-2000:], None).notes) == (None, [])
+    split = closes.where(closes.index > closes.index[300], 4 * closes)
+    assert LongSide(split, None).request is None
+    assert "split" in LongSide(split, None).notes[0]
+
+
+def test_a_batch_tests_the_closes_once_and_names_the_dates_judged_with_later_ones(
+    history, folder, tmp_path, asked
+):
+    closes = mb.load_closes(folder / "closes.csv")
+    for _ in range(2):
+        shared = long_side.tested_for_batch(tmp_path, closes, UNTIL, None, 0, SILENT)
+    assert len(asked) == 1
+    result = long_side.batch_result(shared, ["2021-03-30", UNTIL])
+    assert (result["verdict"], result["judged_with_later_closes"]) == ("driven", ["2021-03-30"])
+    assert long_side.tested_for_batch(tmp_path, closes, "2015-01-02", None, 0, SILENT) is None

@@ -86,13 +86,15 @@ def from_closes(
     extra_modes: Sequence[tuple[float, float]],
     theta_hat: float,
     seed: int,
+    earlier: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """The result of `equilibrium`, whose arguments these are. Evidences that the run holds for this seed are reused."""
+    """The result of `equilibrium`, whose arguments these are.
+
+    Evidences of this seed are reused, from the run's own analysis or from an `earlier` result on the same history.
+    """
     dates, summary, space = run.after_close.indexes["date"], run.summary, Model().space
-    earlier = run.analyses.get("equilibrium", {})
-    weighed = (
-        {key: earlier[key] for key in WEIGHED} if earlier.get("seed") == seed else _weighed(run, dates, seed)
-    )
+    known = [each for each in (earlier, run.analyses.get("equilibrium")) if each and each.get("seed") == seed]
+    weighed = {key: known[0][key] for key in WEIGHED} if known else _weighed(run, dates, seed)
     tails = weighed["tails"]
     unseen = [
         name for name in bayes_factor.RATES if summary["parameters"][name]["label"] == "prior-dominated"
