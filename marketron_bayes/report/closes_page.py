@@ -98,7 +98,7 @@ def agreement_tables(result: Result) -> dict[str, pd.DataFrame]:
 
 
 def agreement_figure(result: Result) -> Figure:
-    figure, axes = panels(len(result["histograms"]), columns=4, height=2.1)
+    figure, axes = panels(len(result["histograms"]), columns=5, height=2.1)
     for axis, (name, histogram) in zip(axes, result["histograms"].items(), strict=True):
         row = result["parameters"][name]
         for side in (side for side in COLOURS if side in histogram):

@@ -129,7 +129,7 @@ PARTS = {
         analysis("Options against closes", closes_page.agreement_tables),
         {
             "agreement": Plot(
-                "Posteriors of what the model needs to be the same under both measures.",
+                "Posteriors of what both measures must share, and then of what moves with the resting level.",
                 closes_page.agreement_figure,
                 "histograms",
             )
