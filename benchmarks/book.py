@@ -33,4 +33,6 @@ if __name__ == "__main__":
     loaded = mb.load_run(given.run)
     cpu_seconds(loaded, 1, 1, draws=2)  # compiles
     small, large = (cpu_seconds(loaded, legs, given.expiries) for legs in (8, 800))
-    print(f"8 legs: {small:.1f} CPU seconds. 800 legs: {large:.1f}, which is {large / small:.1f} times as long.")
+    print(
+        f"8 legs: {small:.1f} CPU seconds. 800 legs: {large:.1f}, which is {large / small:.1f} times as long."
+    )
