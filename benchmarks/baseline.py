@@ -14,10 +14,10 @@ from jax import Array, lax
 import marketron_bayes as mb
 from marketron_bayes.pricing.inversion import guarded_total_vol
 from marketron_bayes.pricing.schemes.explicit import march
-from marketron_bayes.pricing.schemes.grid import PAPER, Grid, terms
+from marketron_bayes.pricing.schemes.grid import PAPER, SchemeGrid, terms
 
 
-def explicit_pricer(surface: mb.Surface, grid: Grid = PAPER) -> Callable[[mb.Params], Array]:
+def explicit_pricer(surface: mb.Surface, grid: SchemeGrid = PAPER) -> Callable[[mb.Params], Array]:
     """Implied vols of the writer's price at size 1, one a quote."""
     expiries = surface.expiries[["T", "r", "q"]].to_numpy()
     owner = np.searchsorted(expiries[:, 0], surface.column("T"))

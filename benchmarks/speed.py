@@ -19,7 +19,7 @@ from timing import afresh, command, fastest, line
 
 import marketron_bayes as mb
 from marketron_bayes.market.load import DatedChains
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.parallel import cores
 from marketron_bayes.pricing import audit
 from marketron_bayes.runtime import compiled
@@ -42,7 +42,7 @@ def on_one_core(chain: str) -> float:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     surface = mb.load_surface(chain)
     problem = Problem(surface, mb.Spec())
-    scores = climb(problem.target, np.array([0, 1, 0, 0, -2.0, 0, 0, 0]), slice(0, problem.space.priced))
+    scores = climb(problem.target, np.array([0, 1, 0, 0, -2.0, 0, 0, 0]), slice(0, problem.space.n_forward))
     params, explicit = problem.params(scores), explicit_pricer(surface)
     baseline = jax.jit(jax.value_and_grad(lambda p: ((explicit(p) - surface.column("iv")) ** 2).mean() / 2))
     unit, ours = fastest(lambda: baseline(params), 2), gradient_seconds(problem, scores)

@@ -16,7 +16,7 @@ import marketron_bayes as mb
 from marketron_bayes.analysis.predict import points_of
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.dynamics.params import unchecked
-from marketron_bayes.model.history.filter import Grid, filter_memory
+from marketron_bayes.model.history.filter import MemoryGrid, filter_memory
 from marketron_bayes.model.history.window import as_history
 from marketron_bayes.pricing.vix_pricer import vix_today
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, panels, shade
@@ -26,7 +26,7 @@ from marketron_bayes.runtime import cache_compiled_code
 YEAR = pd.Timedelta(days=365)
 DRAWS = 21
 AVERAGED = 21  # returns
-GRID = Grid(128)
+GRID = MemoryGrid(128)
 NO_PREMIUM = {"c_x": np.float64(0), "fbar": np.float64(0)}
 
 
@@ -68,7 +68,7 @@ def baselines(closes: pd.Series, published: pd.Series, day: pd.Timestamp) -> dic
 
 def study(folder: Path, closes: pd.Series, published: pd.Series) -> dict:
     run = mb.load_run(folder)
-    if run.spec.sets("b2"):
+    if run.spec.keeps_signal:
         raise SystemExit(f"{folder} keeps the signal, which the filter of closes averages out.")
     day = pd.Timestamp(run.surface.quoted_at[:10])
     tables = model_days(points_of(draws_of(run), DRAWS), closes, day, run.surface.spot)

@@ -15,7 +15,8 @@ from tables import folds, print_table
 import marketron_bayes as mb
 from marketron_bayes.analysis import heston
 from marketron_bayes.model.error_model import ErrorModel
-from marketron_bayes.model.quotes import Problem, QuoteTarget
+from marketron_bayes.model.problem import Problem
+from marketron_bayes.model.target import QuoteTarget
 from marketron_bayes.pricing.audit import accurate_vols
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runtime import cache_compiled_code
@@ -37,7 +38,7 @@ def without(problem: Problem, kept: np.ndarray) -> QuoteTarget:
 
 def posterior_mean(run: mb.Run) -> Fit:
     draws = modes_of(run)[0]
-    problem, stages = draws.rough, Stages(Options(draws=DRAWS))
+    problem, stages = draws.coarse, Stages(Options(draws=DRAWS))
 
     def fitted(kept: np.ndarray) -> np.ndarray:
         if kept.all():
@@ -54,7 +55,7 @@ def posterior_mode(surface: mb.Surface, spec: mb.Spec) -> Fit:
     start = modes.find_modes(coarse.target, coarse.starts(np.random.default_rng(0), 4))[0].shape.centre
 
     def fitted(kept: np.ndarray) -> np.ndarray:
-        mode = modes.climb(without(fine, kept), start, slice(0, fine.space.priced))
+        mode = modes.climb(without(fine, kept), start, slice(0, fine.space.n_forward))
         return accurate_vols(surface, [fine.params(mode)], spec.size)[0]
 
     return fitted

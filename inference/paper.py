@@ -18,7 +18,7 @@ from marketron_bayes.model.synthetic import build_surface
 from marketron_bayes.pricing import black
 from marketron_bayes.pricing.accurate import ACCURATE, smile
 from marketron_bayes.pricing.schemes.expiry import SCHEMES, Expiry
-from marketron_bayes.pricing.schemes.grid import Grid
+from marketron_bayes.pricing.schemes.grid import SchemeGrid
 from marketron_bayes.runtime import cache_compiled_code
 
 Rows = Iterator[dict[str, object]]
@@ -118,7 +118,7 @@ def spx_fits(chain: str) -> Rows:
 def narrow_domain(_: str) -> Rows:
     T = np.array([0.04, 0.25, 0.5])
     # The paper's 70 nodes in x do not resolve a vol of 7% at 0.04 years.
-    box, explicit = Grid(((-0.8, 0.8), (-1.5, 1.5)), (400, 50), 8000), SCHEMES["explicit"]
+    box, explicit = SchemeGrid(((-0.8, 0.8), (-1.5, 1.5)), (400, 50), 8000), SCHEMES["explicit"]
     finer = dataclasses.replace(ACCURATE, memory_nodes=141, steps=300, premium=ACCURATE.prices)
     for name, params in FITS.items():
         rows = {"y within 1.5": [Expiry(explicit, params, t).vols(box, np.zeros(1), 1.0)[0] for t in T]}

@@ -18,12 +18,12 @@ import marketron_bayes as mb
 from marketron_bayes.analysis.wedge.measures import at_row, from_closes
 from marketron_bayes.analysis.wedge.premium import physical_variance
 from marketron_bayes.dynamics.params import unchecked
-from marketron_bayes.model.history.filter import Grid, filter_memory
+from marketron_bayes.model.history.filter import MemoryGrid, filter_memory
 from marketron_bayes.runs.stored import history_of
 from marketron_bayes.runtime import cache_compiled_code
 
 MONTH, DRAWS, LEVELS, PATHS = 21, 20, 8, 64
-WIDE = Grid(128)  # the years ahead may hold a crisis that the window did not
+WIDE = MemoryGrid(128)  # the years ahead may hold a crisis that the window did not
 
 
 def marketron(run: mb.PhysicalRun, x: np.ndarray, origins: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ from marketron_bayes.model.history.returns import HistoryProblem
 from marketron_bayes.model.history.today import last_memory
 from marketron_bayes.model.history.window import as_history
 from marketron_bayes.model.joint import resting_at
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import Space
 from marketron_bayes.model.synthetic import QUOTED_AT
 from marketron_bayes.pricing.log_contract import mean_variance

@@ -21,7 +21,7 @@ from tables import print_table
 
 import marketron_bayes as mb
 from marketron_bayes.analysis import pooling, rival_models
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling import emulated_evidence as emulation
@@ -107,7 +107,7 @@ class QuickTest:
 
 def checked(run: mb.Run, rng: np.random.Generator) -> dict[str, Any]:
     draws = modes_of(run)[0]
-    surface = draws.rough.surface
+    surface = draws.coarse.surface
     (quick,) = QuickTest(surface, run.spec, draws.space.values(draws.best()), rng)(surface.column("iv")[None])
     row = {"date": run.surface.quoted_at[:10]}
     for name, result in (("full", run.analyses["equilibrium"]), ("quick", quick)):

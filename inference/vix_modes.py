@@ -11,7 +11,7 @@ import numpy as np
 from tables import print_table
 
 import marketron_bayes as mb
-from marketron_bayes.model.vix_quotes import VixProblem, misses
+from marketron_bayes.model.terms.vix_options import VixProblem, misses
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.modes import find_modes
 

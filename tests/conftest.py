@@ -24,7 +24,7 @@ def _share_compiled_code():
 def _half_the_starts():
     """Simulated surfaces need no more. Real chains run in processes of their own, with all of them."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("marketron_bayes.model.quotes.STARTS", 4)
+        patch.setattr("marketron_bayes.model.problem.STARTS", 4)
         yield
 
 

@@ -109,7 +109,7 @@ def compared(options: Arrays, closes: Arrays, priors: tuple[Arrays, Arrays]) -> 
 def apart(draws: Draws, closes: PhysicalEstimate) -> dict[str, Any]:
     """The test for a run whose options have not seen the closes, but for a cut `rho`, which is left out."""
     spaces, implied = (draws.space, variant_of(closes).space), with_resting_level(draws.flat())
-    if "b2" in draws.values:
+    if draws.run.spec.keeps_signal:
         implied = {"vol_today": implied["vol_today"]}
     elif "rho" in draws.space.names[: draws.space.cut]:
         del implied["rho"]
@@ -271,7 +271,7 @@ def _warnings(result: dict[str, Any], draws: Draws) -> list[str]:
             if is_joint(draws.run)
             else "No one parameter set of this model explains both the quotes and the closes."
         )
-    if "b2" in draws.values:
+    if draws.run.spec.keeps_signal:
         warnings.append(
             "The options' spec keeps the signal, and the closes' model averages it out. Their memories are then "
             "different things, so only vol_today is compared."

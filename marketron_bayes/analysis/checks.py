@@ -71,7 +71,7 @@ def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
     prior_own_units = weights(np.sum(list(draws.space.log_priors(draws.values).values()), axis=0))
     likelihood = weights(draws.group("sample_stats")["joint_log_likelihood"])
     table = {}
-    for index, name in enumerate(draws.space.names[: draws.space.priced]):
+    for index, name in enumerate(draws.space.names[: draws.space.n_forward]):
         row: dict[str, Any] = {
             "prior": sensitivity(scores[..., index], prior),
             "likelihood": sensitivity(scores[..., index], likelihood),

@@ -6,7 +6,7 @@ import numpy as np
 
 from marketron_bayes.analysis.least_squares import descend
 from marketron_bayes.model.priors import Prior
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.runs.draws import Draws
 from marketron_bayes.sampling.modes import climb
@@ -22,7 +22,7 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
     spec, values = draws.run.spec, draws.space.values(draws.best())
 
     def under(other: Spec) -> tuple[Problem, np.ndarray]:
-        problem = Problem(draws.rough.surface, other, draws.rough.refinement)
+        problem = Problem(draws.coarse.surface, other, draws.coarse.refinement)
         return problem, np.clip(problem.space.scores(values), -4, 4)
 
     def least_squares(other: Spec) -> tuple[float, dict[str, Any]]:
@@ -38,7 +38,7 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
     )
     if spec.physical.mode == "fixed":
         centred = spec
-    mode = climb(joint.target, start, slice(0, joint.space.priced), joint.coarse())
+    mode = climb(joint.target, start, slice(0, joint.space.n_forward), joint.coarse())
     pulled = joint.space.values(mode)
     shifts = dict(zip(joint.space.names, mode, strict=True))
     pull = {

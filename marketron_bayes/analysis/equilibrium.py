@@ -133,7 +133,7 @@ def _from_options(
     }
     table = parameter_table(modes_of(run)[0])
     unseen = [name for name in RATES if table.get(name, {}).get("label") == "prior-dominated"]
-    found = "undetermined" if run.spec.sets("b2") else verdict(logs[1.0], estimate.relative_error)
+    found = "undetermined" if run.spec.keeps_signal else verdict(logs[1.0], estimate.relative_error)
     result = {
         "verdict": rival_models.VERDICTS[found],
         "source": "options",
@@ -155,7 +155,7 @@ def _from_options(
         result["misfit"] = pooling.smooth_misfit(run.surface, draws.vols.mean(axis=(0, 1)))
     if unseen:
         result["verdict"] = "undetermined"
-    if run.spec.sets("b2"):
+    if run.spec.keeps_signal:
         result["amplitude"] = amplitude.amplitude_condition(
             draws.flat(), draws.space.prior_sample(), draws.facts["min_ess_bulk"]
         )
@@ -164,12 +164,12 @@ def _from_options(
 
 def _has_rivals(run: Calibration) -> bool:
     """Whether the run keeps the signal, and is the posterior of the index's quotes alone."""
-    return run.spec.sets("b2") and run.summary["log_evidence"] is not None and run.spec.vix is None
+    return run.spec.keeps_signal and run.summary["log_evidence"] is not None and run.spec.vix is None
 
 
 def _cheaper(mode: Draws) -> Target | None:
     """What prices most terms of the Bayes factor. The emulator knows neither the VIX nor a signal's distant rates."""
-    if not (mode.run.vix or mode.run.spec.sets("b2")):
+    if not (mode.run.vix or mode.run.spec.keeps_signal):
         return mode.emulated
     return mode.coarsest.target if mode.facts["refinement"] else None
 

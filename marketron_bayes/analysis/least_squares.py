@@ -12,7 +12,7 @@ from marketron_bayes.dynamics.parameter_table import FOLLOWS
 from marketron_bayes.dynamics.params import NAMES, Params
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import audit
@@ -52,7 +52,7 @@ def descend(
     The search runs over the priors' quantiles, in which any bounds are a box. `guide` is `problem` on a cheaper
     grid, which then gives the Jacobians.
     """
-    priced = problem.space.priced
+    priced = problem.space.n_forward
 
     def scores(quantiles: np.ndarray) -> np.ndarray:
         return np.concatenate([ndtri(quantiles), start[priced:]])
@@ -128,7 +128,7 @@ def _polished(problems: list[Problem], scores: np.ndarray, starts: int, best: fl
         rmse_vol_points=rmse,
         active_bounds={
             name: "lower" if quantile < 0.5 else "upper"
-            for name, quantile in zip(space.names[: space.priced], quantiles, strict=False)
+            for name, quantile in zip(space.names[: space.n_forward], quantiles, strict=False)
             if min(quantile, 1 - quantile) < ACTIVE
         },
         starts=starts,

@@ -14,7 +14,7 @@ PHRASES = {
 
 def freedoms(space: Space) -> list[str]:
     """The parameters that the options update, under their own names and not their stand-ins'."""
-    return [STAND_INS.get(name, name) for name in space.names[space.cut : space.priced]]
+    return [STAND_INS.get(name, name) for name in space.names[space.cut : space.n_forward]]
 
 
 def origins(space: Space) -> dict[str, str]:

@@ -13,9 +13,10 @@ import numpy as np
 from marketron_bayes.analysis.bayes_factor import Rates
 from marketron_bayes.dynamics.parameter_table import SIGNAL, STAND_INS
 from marketron_bayes.dynamics.params import Value
-from marketron_bayes.model.quotes import Problem, QuoteTarget
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import Spec
+from marketron_bayes.model.target import QuoteTarget
 from marketron_bayes.runs.draws import Draws, modes_of
 from marketron_bayes.runs.stored import Calibration
 from marketron_bayes.sampling.emulated_evidence import EvidenceAndDraws, emulated_evidence

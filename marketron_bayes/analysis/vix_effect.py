@@ -9,9 +9,9 @@ from marketron_bayes.analysis.vix_fit import beside_market
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.dynamics.parameter_table import ROWS
 from marketron_bayes.errors import InputError
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.spec import Vix
-from marketron_bayes.model.vix_quotes import misses
+from marketron_bayes.model.terms.vix_options import misses
 from marketron_bayes.runs.draws import Draws, band, modes_of
 from marketron_bayes.runs.stored import Calibration, is_joint, keep
 from marketron_bayes.runtime import cache_compiled_code
@@ -43,7 +43,7 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> dict[str, Any]:
         )
     cache_compiled_code()
     both = modes_of(run)[0]
-    problem = Problem(both.rough.surface, run.spec.with_vix(False), both.rough.refinement)
+    problem = Problem(both.coarse.surface, run.spec.with_vix(False), both.coarse.refinement)
     alone = _sampled(problem, both, Stages(Options(draws=DRAWS, seed=seed)))
     scores, ceiling = np.concatenate(alone["scores"]), (run.spec.vix or Vix()).ceiling
     points = [problem.params(point) for point in scores[:: len(scores) // PRICED]]
@@ -58,7 +58,7 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> dict[str, Any]:
     result = {
         "parameters": {
             name: _change(name, band(values[name], None), band(both.values[name], None))
-            for name in space.names[space.cut : space.priced]
+            for name in space.names[space.cut : space.n_forward]
         },
         "fits": {
             name: {key: fit[key] for key in ("rmse_vol_points", "vix_futures_rmse", "vix_rmse_vol_points")}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model.vix_quotes import mean_quotes, misses
+from marketron_bayes.model.terms.vix_options import mean_quotes, misses
 from marketron_bayes.pricing import black
 from marketron_bayes.pricing.vix_pricer import LEVELS, PRICE_FLOOR, VixPricer, VixQuotes, share_of_tolerance
 from marketron_bayes.runs.draws import band

@@ -42,7 +42,7 @@ def signal_variance(p: Params) -> Numbers:
 
 def memory_variance(p: Params) -> Numbers:
     """The memory's variance in the long run without feedback: from its own noise, and a small signal's pull."""
-    driven = 0.0 if p.b2 is None else (p.b2 * p.sigma_z) ** 2 / (p.k * (p.k + p.mu))
+    driven = (p.b2 * p.sigma_z) ** 2 / (p.k * (p.k + p.mu)) if p.has_signal else 0.0
     return (1 + driven) / (2 * p.mu)
 
 
@@ -53,7 +53,7 @@ def ramp(p: Params, t: Numbers) -> Array:
 
 def signal_drift(p: Params, t: Numbers, theta: Numbers | None = None) -> Array:
     """b1 cos(theta), with b1 = fbar exp(v/2); without `theta`, its mean at time `t`."""
-    if p.b2 is None:
+    if not p.has_signal:
         return ramp(p, t)
     if theta is None:
         return ramp(p, t) * jnp.cos(p.theta_0 * jnp.exp(-p.k * t))
@@ -75,4 +75,4 @@ def market_price_of_risk(
 def memory_drift(p: Params, x: Numbers, y: Numbers, theta: Numbers | None = None) -> Array:
     """mu_y = b2 sin(theta) - mu (y - ybar) - c_y V(x), under the physical measure."""
     averaged = -p.mu * (y - p.ybar) - p.value("c_y") * potential(p, x)
-    return averaged if p.b2 is None or theta is None else averaged + p.b2 * jnp.sin(theta)
+    return averaged if not p.has_signal or theta is None else averaged + p.b2 * jnp.sin(theta)

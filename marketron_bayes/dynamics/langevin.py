@@ -89,7 +89,7 @@ def whole_forcing(p: Params, lag: Numbers) -> Array:
         return jnp.exp(-jnp.minimum(rate, p.mu) * lag) * relaxation(jnp.abs(rate - p.mu), lag)[0]
 
     own, with_noise = decay / (2 * p.mu), p.rho * decay
-    if p.b2 is not None:
+    if p.has_signal:
         for n in range(1, 16, 2):  # the series of sinh(v exp(-k lag)), which is the sine's autocovariance
             share = p.b2**2 * jnp.exp(-v) * v**n / math.factorial(n)
             own += share * (decay + p.mu * relayed(n * p.k)) / (p.mu * (p.mu + n * p.k))

@@ -65,6 +65,11 @@ class Params:
         for name, number in numbers.items():
             object.__setattr__(self, name, number if number.ndim else float(number))
 
+    @property
+    def has_signal(self) -> bool:
+        """Whether the signal is kept as a third factor, which setting `b2` does. Otherwise it is averaged out."""
+        return self.b2 is not None
+
     def value(self, name: str) -> Value:
         """The parameter in force: `value("c_x")` is `c` unless `c_x` was set."""
         own = getattr(self, name)
@@ -91,6 +96,11 @@ def unchecked(values: dict[str, Value]) -> Params:
 def among(values: Mapping[str, Value]) -> dict[str, Value]:
     """Those of `values` that are fields of `Params`. The signal's are there only if it is kept."""
     return {name: values[name] for name in NAMES if values.get(name) is not None}
+
+
+def has_signal(values: Mapping[str, Value]) -> bool:
+    """`Params.has_signal`, for parameters that are held by name."""
+    return values.get("b2") is not None
 
 
 def _finite(name: str, value: Value) -> np.ndarray:
@@ -122,7 +132,7 @@ def _check_admissible(v: dict[str, np.ndarray]) -> None:
         f"the variance stays positive only if alpha^2 < 4 beta, and beta = {v['beta']}; "
         "reduce |alpha| or raise beta",
     )
-    if "b2" in v:
+    if has_signal(v):
         require(
             "rho_x_theta",
             v["rho"] ** 2 + v["rho_x_theta"] ** 2 <= 1 + 1e-12,

@@ -105,7 +105,7 @@ def signal_step(
 
 def factors(p: Params) -> int:
     """How many shocks a step takes."""
-    return 2 if p.b2 is None else 3
+    return 3 if p.has_signal else 2
 
 
 def absorb(before: Paths, x: Numbers, y: Numbers, floor: Scalar) -> Paths:
@@ -138,7 +138,7 @@ def paths(
         return ((after, None if theta is None else signal_step(p, dt, theta, law.correlation, shock)),) * 2
 
     zero = jnp.zeros(shocks.shape[-1])
-    start = Paths(zero, zero + p.value("y_0"), zero == 0), None if p.b2 is None else zero + p.theta_0
+    start = Paths(zero, zero + p.value("y_0"), zero == 0), zero + p.theta_0 if p.has_signal else None
     _, rest = jax.lax.scan(advance, start, (times[:-1], jnp.diff(times), shocks))
     walk, theta = jax.tree.map(lambda first, later: jnp.concatenate([first[None], later]), start, rest)
     return walk if theta is None else FullPaths(walk.x, walk.y, theta, walk.alive)

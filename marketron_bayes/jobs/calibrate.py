@@ -23,9 +23,9 @@ from marketron_bayes.jobs.run import PhysicalRun, Run, load_physical_run, load_r
 from marketron_bayes.market.load import Source, load_vix_surface
 from marketron_bayes.market.smiles.plausibility import refuse_volatility_index
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.spec import Spec, load_spec
-from marketron_bayes.model.vix_quotes import problem_of
+from marketron_bayes.model.terms.vix_options import problem_of
 from marketron_bayes.parallel import Progress, in_threads
 from marketron_bayes.runs.draws import mode_centres
 from marketron_bayes.runs.record import fits_poorly, record

@@ -23,7 +23,7 @@ from marketron_bayes.model.history.until_quotes import (
 from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.history.window import last_years
 from marketron_bayes.model.joint import JointProblem, joint_spec
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.runs.folder import CLOSES_CHECKPOINT
 from marketron_bayes.runs.resuming import Work

@@ -12,7 +12,7 @@ import scipy.stats
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.model.synthetic import build_surface

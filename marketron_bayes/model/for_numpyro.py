@@ -12,7 +12,7 @@ from marketron_bayes.dynamics.params import NAMES
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.priors import Shape
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import as_params, completed
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.pricing.fast import suited_refinement

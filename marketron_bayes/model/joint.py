@@ -22,11 +22,11 @@ from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.parameter_table import MAX_TILT
 from marketron_bayes.dynamics.params import Value
 from marketron_bayes.errors import InputError
-from marketron_bayes.model.history.filter import Grid, History, ending
+from marketron_bayes.model.history.filter import History, MemoryGrid, ending
 from marketron_bayes.model.history.returns import REFERENCE, history_features
 from marketron_bayes.model.history.variant import UNSEEN, Variant
 from marketron_bayes.model.priors import Prior
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import Space, as_params, static
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.runtime import compiled
@@ -43,7 +43,7 @@ Values = dict[str, Value]
 
 def joint_spec(spec: Spec) -> Spec:
     """`spec` with today's memory free. That standard normal prior only sets the coordinate, and is divided out."""
-    if spec.sets("b2"):
+    if spec.keeps_signal:
         raise InputError(
             "The closes' model averages the signal out, so it cannot share parameters with a spec that keeps it. "
             "Leave out --physical joint, or use a spec without the signal, such as index."
@@ -120,7 +120,7 @@ class JointSpace:
 @dataclasses.dataclass(frozen=True)
 class Returns:
     history: History
-    grid: Grid = static()
+    grid: MemoryGrid = static()
 
     @compiled
     def __call__(self, physical: Values) -> Value:
@@ -201,7 +201,7 @@ class JointProblem:
     """
 
     def __init__(
-        self, options: Problem, history: History, grid: Grid, variant: Variant, near: Values
+        self, options: Problem, history: History, grid: MemoryGrid, variant: Variant, near: Values
     ) -> None:
         self.options, self.refinement, self.near = options, options.refinement, near
         self.tolerance, self.discrepancy = options.tolerance, options.discrepancy

@@ -11,7 +11,7 @@ import numpy as np
 from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.coefficients import memory_variance
 from marketron_bayes.dynamics.parameter_table import ERROR_SCALES, FOLLOWS, MAX_TILT, ROWS, STAND_INS
-from marketron_bayes.dynamics.params import Params, Value, among, smallest_g, unchecked
+from marketron_bayes.dynamics.params import Params, Value, among, has_signal, smallest_g, unchecked
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior, Shape, stack
 from marketron_bayes.model.spec import Spec
@@ -40,7 +40,7 @@ COORDINATES: dict[str, Callable[[Any, Value, dict[str, Value]], Value]] = {
     "soft log": lambda xp, value, _: xp.log(value + 0.5),
     "asinh": lambda xp, value, _: xp.arcsinh(value / 0.1),
     "inverse": lambda xp, value, _: xp.log1p(1 / value),
-    "inverse if averaged": lambda xp, value, v: xp.log(value) if "b2" in v else xp.log1p(1 / value),
+    "inverse if averaged": lambda xp, value, v: xp.log(value) if has_signal(v) else xp.log1p(1 / value),
     "angle": lambda xp, _, v: xp.arcsin(v["alpha"] / (2 * xp.sqrt(v["beta"]))),
 }
 
@@ -69,7 +69,7 @@ class Space:
         return cls(stack(list(priors.values())), numbers, tuple(priors), cut)
 
     @property
-    def priced(self) -> int:
+    def n_forward(self) -> int:
         """How many leading scores reach prices."""
         return sum(name not in ERROR_SCALES for name in self.names)
 

@@ -123,6 +123,11 @@ class Spec(_Table, frozen=True):
         """Whether this parameter has a setting of its own, or a stand-in's, and so follows no other."""
         return name in {STAND_INS.get(own, own) for own in self.parameters}
 
+    @property
+    def keeps_signal(self) -> bool:
+        """Whether the signal is a third factor of the model. Otherwise it is averaged out."""
+        return self.sets("b2")
+
     def settings(self) -> dict[str, float | Prior]:
         """Every parameter's value or prior, with the physical mode applied and the error model's scales."""
         settings = dict(self.parameters)

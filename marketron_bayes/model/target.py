@@ -30,7 +30,7 @@ class Target:
     likelihood: Any
 
     cut = property(lambda self: self.space.cut)
-    n_forward = property(lambda self: self.space.priced)
+    n_forward = property(lambda self: self.space.n_forward)
 
     def energy(self, scores: Value, outputs: Value = None) -> Value:
         values = self.space.values(scores)
@@ -52,3 +52,15 @@ class Target:
 
     def emulated(self, emulator: Any) -> Self:
         return dataclasses.replace(self, forward=Emulated(emulator, self.space.names[: self.n_forward]))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class QuoteTarget(Target):
+    """A `sampling.density.LeastSquares`, whose outputs are the vols of the pricer's lattice."""
+
+    def residuals(self, scores: np.ndarray) -> np.ndarray:
+        return self.likelihood.residuals(self.outputs(scores))
+
+    def variances(self, scores: np.ndarray) -> np.ndarray:
+        return self.likelihood.variance(self.space.values(scores))

@@ -16,9 +16,9 @@ from marketron_bayes.dynamics.params import Params
 from marketron_bayes.errors import InputError
 from marketron_bayes.pricing import black
 from marketron_bayes.pricing.inversion import total_vol
-from marketron_bayes.pricing.memory_axis import reach
-from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
-from marketron_bayes.pricing.price_axis import NARROW, PriceAxis
+from marketron_bayes.pricing.pde.equation import Equation, Maturities, Resolution
+from marketron_bayes.pricing.pde.memory_axis import reach
+from marketron_bayes.pricing.pde.price_axis import NARROW, PriceAxis
 from marketron_bayes.pricing.schemes.vols import scheme_vols
 from marketron_bayes.runtime import compiled, require_float64
 

@@ -84,7 +84,7 @@ def surface_pricer(
         return build_pricer(surface, size, refinement)
     accurate = accurate_vols(surface, [near], size)
     for level in range(refinement, REFINEMENTS):
-        pricer = build_pricer(surface, size, level, near.b2 is not None)
+        pricer = build_pricer(surface, size, level, near.has_signal)
         if (error := error_bp(pricer, [near], accurate)) <= TOLERANCE_BP:
             return pricer
     warnings.warn(

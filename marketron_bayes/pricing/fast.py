@@ -27,9 +27,9 @@ from marketron_bayes.pricing.grid_rule import (
     refinement_by_maturity,
 )
 from marketron_bayes.pricing.inversion import guarded_total_vol
-from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
-from marketron_bayes.pricing.price_axis import PriceAxis
-from marketron_bayes.pricing.stencils import chebyshev, lagrange
+from marketron_bayes.pricing.pde.equation import Equation, Maturities, Resolution
+from marketron_bayes.pricing.pde.price_axis import PriceAxis
+from marketron_bayes.pricing.pde.stencils import chebyshev, lagrange
 from marketron_bayes.runtime import compiled, require_float64
 
 PRICE_FLOOR = 1e-7  # in units of the market's total volatility

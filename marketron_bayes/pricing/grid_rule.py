@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marketron_bayes.pricing.price_axis import NARROW
+from marketron_bayes.pricing.pde.price_axis import NARROW
 
 REFINEMENTS = 4
 SHORT_MATURITY, LONG_MATURITY = 0.06, 0.75

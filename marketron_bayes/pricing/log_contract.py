@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from marketron_bayes.arrays import Scalar
 from marketron_bayes.dynamics.params import Params
-from marketron_bayes.pricing.pde import Equation, Resolution
-from marketron_bayes.pricing.price_axis import PriceAxis
+from marketron_bayes.pricing.pde.equation import Equation, Resolution
+from marketron_bayes.pricing.pde.price_axis import PriceAxis
 from marketron_bayes.pricing.vix_law import CEILING, counted_variance, markets
 from marketron_bayes.runtime import compiled
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import CubicSpline, PPoly
 
-from marketron_bayes.pricing.price_axis import PriceAxis
-from marketron_bayes.pricing.stencils import REACH, interpolation
+from marketron_bayes.pricing.pde.price_axis import PriceAxis
+from marketron_bayes.pricing.pde.stencils import REACH, interpolation
 
 CELLS = 256  # between two nodes
 SAMPLES = 32  # of the density between two nodes

@@ -11,8 +11,8 @@ from scipy.interpolate import make_interp_spline
 from marketron_bayes.arrays import Either, Scalar, Strikes
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.pricing.accurate import equation
-from marketron_bayes.pricing.pde import Resolution
-from marketron_bayes.pricing.price_axis import PriceAxis
+from marketron_bayes.pricing.pde.equation import Resolution
+from marketron_bayes.pricing.pde.price_axis import PriceAxis
 from marketron_bayes.runtime import compiled
 
 # Half the accurate pricer's nodes each way, since this runs for a hundred draws.

@@ -21,10 +21,10 @@ from jaxtyping import Array, Float
 from marketron_bayes.arrays import ByMaturity, Either, Field, Numbers, Scalar
 from marketron_bayes.dynamics.coefficients import variance
 from marketron_bayes.dynamics.params import Params
-from marketron_bayes.pricing.memory_axis import reach
-from marketron_bayes.pricing.pde import Equation, Maturities, Resolution
-from marketron_bayes.pricing.signal_axis import hermite
-from marketron_bayes.pricing.stencils import lagrange
+from marketron_bayes.pricing.pde.equation import Equation, Maturities, Resolution
+from marketron_bayes.pricing.pde.memory_axis import reach
+from marketron_bayes.pricing.pde.signal_axis import hermite
+from marketron_bayes.pricing.pde.stencils import lagrange
 
 WINDOW = 30 / 365
 CEILING = 300.0  # in index points: over three times the VIX's highest close
@@ -32,7 +32,7 @@ WIDEST = 0.08  # the most that the price axis is stretched: feedback acts over a
 SPLIT, STENCIL = 3, 3  # payoffs are summed on so many points a cell, interpolated from so many nodes a side
 
 
-class Grid(NamedTuple):
+class VixGrid(NamedTuple):
     resolution: Resolution  # its steps are those up to the expiry
     window_steps: int
 
@@ -75,7 +75,7 @@ def _index(strip: Equation, ceiling: Scalar) -> Field:
     return jnp.sqrt(jnp.clip(accrued / WINDOW, 0.01, ceiling**2))
 
 
-def law(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity, ceiling: Scalar, grid: Grid) -> Law:
+def law(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity, ceiling: Scalar, grid: VixGrid) -> Law:
     later = markets(p, T + WINDOW, r, q)
     claim = Equation(p, later, grid.resolution, during=(0 * T, T))
     logs = jnp.log(_index(Equation(p, later, grid.window, during=(T, later.T)), ceiling))
@@ -89,7 +89,7 @@ def law(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity, ceiling: Scalar,
     return Law(*(jnp.moveaxis(field, 2, 0).reshape(len(T), -1) for field in (jnp.exp(logs), mass)))
 
 
-def today(p: Params, x_0: Scalar, r: Scalar, q: Scalar, ceiling: Scalar, grid: Grid) -> Scalar:
+def today(p: Params, x_0: Scalar, r: Scalar, q: Scalar, ceiling: Scalar, grid: VixGrid) -> Scalar:
     """The VIX now, when the log price is `x_0` above the level at which the potential is centred."""
     at = markets(p, *(jnp.reshape(value, 1) for value in (WINDOW, r, q)))
     strip = Equation(p, at, grid.window, x_0, during=(0 * at.T, at.T))

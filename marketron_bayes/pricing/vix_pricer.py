@@ -19,14 +19,14 @@ from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import black, vix_law
 from marketron_bayes.pricing.fast import Quotes
 from marketron_bayes.pricing.inversion import guarded_total_vol, total_vol
-from marketron_bayes.pricing.pde import Resolution
-from marketron_bayes.pricing.price_axis import PriceAxis
+from marketron_bayes.pricing.pde.equation import Resolution
+from marketron_bayes.pricing.pde.price_axis import PriceAxis
 from marketron_bayes.runtime import compiled, require_float64
 
 
-def _grid(x: int, premium: int, y: int, steps: int, window_steps: int, signal: int) -> vix_law.Grid:
+def _grid(x: int, premium: int, y: int, steps: int, window_steps: int, signal: int) -> vix_law.VixGrid:
     axes = PriceAxis(x, -50.0, 20.0, 0.5, 1.5, 2.0), PriceAxis(premium, -16.0, 9.0, 0.0, 4.0)
-    return vix_law.Grid(Resolution(*axes, y, 4.6, steps, signal), window_steps)
+    return vix_law.VixGrid(Resolution(*axes, y, 4.6, steps, signal), window_steps)
 
 
 # Nodes in x, in x for C0 and in y; time steps to the expiry and in the 30 days after it; nodes in the signal.
@@ -64,7 +64,7 @@ class VixPricer:
     log_moneyness: Float[Either, "maturity strike"]  # short expiries are padded
     places: Int[Either, "quote"]  # of the quotes in that table, row by row
     ceiling: Scalar
-    grid: vix_law.Grid = dataclasses.field(metadata={"static": True})
+    grid: vix_law.VixGrid = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, quotes: Quotes, index: Quotes, ceiling: Scalar, refinement: int) -> "VixPricer":
@@ -135,7 +135,7 @@ def _prices(
     r: Scalar,
     q: Scalar,
     ceiling: Scalar,
-    grid: vix_law.Grid,
+    grid: vix_law.VixGrid,
 ) -> VixPrices:
     def one(T: Array) -> tuple[Array, ...]:
         law = vix_law.law(p, T[None], jnp.reshape(r, 1), jnp.reshape(q, 1), ceiling, grid)

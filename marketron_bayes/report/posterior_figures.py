@@ -48,7 +48,7 @@ def prior_and_posterior(run: Calibration) -> Figure:
 
 def pairs(draws: Draws) -> Figure:
     space = draws.space
-    names = list(space.names[space.cut : space.priced])[:MOST_PAIRED]
+    names = list(space.names[space.cut : space.n_forward])[:MOST_PAIRED]
     names = names if len(names) > 1 else list(space.names[space.cut :]) * 2
     diverged = draws.group("sample_stats")["diverging"].ravel()
     figure = Figure(figsize=(10, min(8.0, 2.5 * len(names))))

@@ -112,7 +112,7 @@ def verdict(run: Calibration) -> Section:
     ]
     if run.physical and {"wedge", "agreement"} <= set(run.analyses):
         words += [run.analyses[name]["conclusion"][0] for name in ("wedge", "agreement")]
-    if "equilibrium" in run.analyses and (run.physical or run.spec.sets("b2")):
+    if "equilibrium" in run.analyses and (run.physical or run.spec.keeps_signal):
         words.append(f"Is it in equilibrium? {answers.equilibrium(run)}")
     tables = {caption: table.drop(columns="meaning") for caption, table in section.tables.items()}
     return dataclasses.replace(section, conclusion=words, tables=tables)

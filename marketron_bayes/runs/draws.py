@@ -6,9 +6,10 @@ import functools
 import numpy as np
 import xarray as xr
 
-from marketron_bayes.model.quotes import Problem, QuoteTarget
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import Space, build_space
-from marketron_bayes.model.vix_quotes import problem_of
+from marketron_bayes.model.target import QuoteTarget
+from marketron_bayes.model.terms.vix_options import problem_of
 from marketron_bayes.pricing.vix_pricer import VixQuotes
 from marketron_bayes.runs.groups import PER_MODE, as_dataset, read_group
 from marketron_bayes.runs.stored import Calibration, tree_of
@@ -56,9 +57,9 @@ class Draws:
         return problem_of(surface.with_vols(surface.column("iv") + error), self.run.vix, spec)
 
     @functools.cached_property
-    def rough(self) -> Problem:
+    def coarse(self) -> Problem:
         """The problem on a grid that is ample for slopes and RMSEs, whose errors are smooth."""
-        if self.run.spec.sets("b2"):
+        if self.run.spec.keeps_signal:
             return self.coarsest
         return self.problem if self.facts["refinement"] <= 1 else self.problem.under(self.run.spec, 1)
 

@@ -12,8 +12,8 @@ from marketron_bayes.dynamics.coefficients import market_price_of_risk
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.history.returns import MAX_FILTER_ERROR
 from marketron_bayes.model.joint import JointProblem
-from marketron_bayes.model.quotes import Problem
-from marketron_bayes.model.vix_quotes import Audit, VixProblem, misses
+from marketron_bayes.model.problem import Problem
+from marketron_bayes.model.terms.vix_options import Audit, VixProblem, misses
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.accurate import forward_defect
 from marketron_bayes.pricing.audit import TOLERANCE_BP

@@ -12,7 +12,7 @@ import xarray as xr
 
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model.history.filter import Grid, History
+from marketron_bayes.model.history.filter import History, MemoryGrid
 from marketron_bayes.model.history.returns import REACHES
 from marketron_bayes.model.history.today import last_memory
 from marketron_bayes.model.history.variant import Variant
@@ -237,10 +237,10 @@ def history_of(run: PhysicalEstimate) -> History:
     return History(x - x[-1], day_length(run.summary["start"], run.until, len(x) - 1), run.summary["carry"])
 
 
-def grid_of(run: PhysicalEstimate, wider: int = 0) -> Grid:
+def grid_of(run: PhysicalEstimate, wider: int = 0) -> MemoryGrid:
     """The grid on which its filter passed the audit, or one that is `wider` by so many refinements."""
     level = max(mode["refinement"] for mode in run.summary.get("modes", [{"refinement": 3}]))
-    return Grid(REACHES[min(level + wider, len(REACHES) - 1)])
+    return MemoryGrid(REACHES[min(level + wider, len(REACHES) - 1)])
 
 
 def hold(run: Calibration, physical: PhysicalEstimate) -> None:

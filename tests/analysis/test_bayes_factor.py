@@ -10,8 +10,8 @@ from scipy.special import logsumexp
 import marketron_bayes as mb
 from marketron_bayes.analysis import bayes_factor
 from marketron_bayes.model.error_model import Likelihood
-from marketron_bayes.model.quotes import QuoteTarget
 from marketron_bayes.model.space import build_space
+from marketron_bayes.model.target import QuoteTarget
 from marketron_bayes.sampling.evidence import bridge_sampling
 
 RATE = {"prior": "lognormal", "median": 1.0, "sigma": 1.0}  # so that a rate's log is its score

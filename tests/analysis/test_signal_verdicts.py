@@ -9,7 +9,7 @@ import marketron_bayes as mb
 from marketron_bayes.analysis import pooling, rival_models
 from marketron_bayes.analysis.amplitude import amplitude_condition
 from marketron_bayes.model.error_model import ErrorModel
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.synthetic import build_surface
 from marketron_bayes.storage import to_json

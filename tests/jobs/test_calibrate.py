@@ -14,7 +14,7 @@ from arviz_stats.base import array_stats
 
 import marketron_bayes as mb
 from marketron_bayes.market.export import surface_csv
-from marketron_bayes.model import quotes
+from marketron_bayes.model import problem
 from marketron_bayes.model.space import build_space
 from marketron_bayes.runs.draws import mode_centres
 from marketron_bayes.sampling import checkpoint, modes
@@ -77,7 +77,7 @@ def test_too_few_draws_are_written_but_fail_and_the_advice_extends_the_run(comma
 def advised(command, truth, tmp_path, monkeypatch):
     """The last line of a poor fit, which is in the folder `run`."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(quotes, "STARTS", 2)
+    monkeypatch.setattr(problem, "STARTS", 2)
     skewed = truth.replace(rho=-0.8, c_y=-6.0, c_x=0.0, fbar=0.06, power=1.4, alpha=5.0)
     Path("a chain.csv").write_text(
         surface_csv(mb.simulate_surface(skewed, maturities=(0.06, 0.2, 0.45, 0.9)))

@@ -38,7 +38,7 @@ def test_each_draw_of_a_calibration_keeps_its_physical_flow_and_replaced_entries
 ):
     monkeypatch.setattr("marketron_bayes.sampling.adaptation.PILOT_DRAWS", 40)
     monkeypatch.setattr("marketron_bayes.sampling.audit.AUDITED_DRAWS", 2)
-    monkeypatch.setattr("marketron_bayes.model.quotes.STARTS", 2)
+    monkeypatch.setattr("marketron_bayes.model.problem.STARTS", 2)
     measured.summary["until"] = "2023-12-01"
     monkeypatch.setattr("marketron_bayes.runs.record.PRIOR_DRAWS", 4)
     for name in P_BLOCK:  # a narrow P-block is quick to sample

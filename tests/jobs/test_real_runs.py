@@ -48,7 +48,7 @@ def test_the_index_spec_converges_and_rivals_heston(shared, chain, tmp_path):
 
 
 def test_a_run_killed_at_random_resumes_to_the_same_draws(shared, tmp_path, monkeypatch):
-    monkeypatch.setattr("marketron_bayes.model.quotes.STARTS", 8)  # as in the processes below
+    monkeypatch.setattr("marketron_bayes.model.problem.STARTS", 8)  # as in the processes below
     whole = mb.calibrate(mb.load_surface(shared / JUNE_2019), analyses=False)
     assert whole.summary["converged"] and whole.summary["rmse_vol_points"] <= 2.4
     arguments, rng = (

@@ -9,7 +9,7 @@ import scipy.stats
 
 import marketron_bayes as mb
 from marketron_bayes.market.export import surface_csv
-from marketron_bayes.model.vix_quotes import ROOT, Audit, VixProblem
+from marketron_bayes.model.terms.vix_options import ROOT, Audit, VixProblem
 
 STRIKES = np.array([13.0, 15.0, 18.0, 22.0, 28.0])
 
@@ -37,7 +37,7 @@ def vix():
 def test_the_likelihood_is_the_product_of_the_three(small_surface, vix):
     spec = mb.load_spec({"errors": {"model": "gaussian"}, "vix": {"model": "gaussian", "futures": 0.4}})
     problem, rng = VixProblem(small_surface, vix, spec), np.random.default_rng(1)
-    assert problem.space.names[problem.space.priced :] == ("error_scale", "vix_error_scale")
+    assert problem.space.names[problem.space.n_forward :] == ("error_scale", "vix_error_scale")
     lattice = rng.uniform(0.1, 0.2, problem.pricer.to_quotes.shape[1])
     futures, vols = vix.expiries["forward"].to_numpy() + np.array([0.5, -0.2]), vix.column("iv") + 0.03
     values = problem.space.values(rng.standard_normal(len(problem.space.names)))

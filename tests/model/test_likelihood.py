@@ -8,7 +8,7 @@ from numpyro.infer.util import log_density
 
 import marketron_bayes as mb
 from marketron_bayes.model.error_model import PRICING_ERROR, ErrorModel
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.spec import Errors
 from marketron_bayes.model.synthetic import build_surface
 from marketron_bayes.runtime import compiled

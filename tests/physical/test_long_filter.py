@@ -64,7 +64,7 @@ def test_without_a_signal_it_agrees_with_the_grid_filter():
     values = values_of(Model("no signal"), mu=8.0, rho=-0.7)
     history = History(simulated(values, 1000)[0], DT)
     exact = jax.jit(grid_filter.log_likelihood, static_argnums=2)(
-        as_params(values | {"b2": None}), history, grid_filter.Grid(48)
+        as_params(values | {"b2": None}), history, grid_filter.MemoryGrid(48)
     )
     assert long_filter.log_likelihood(values, history)[0] == pytest.approx(float(exact), abs=0.5)
 

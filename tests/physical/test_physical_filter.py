@@ -10,9 +10,9 @@ from marketron_bayes.analysis.residuals import residual_tests
 from marketron_bayes.dynamics.coefficients import excess_return, memory_drift, variance
 from marketron_bayes.market.closes import load_closes
 from marketron_bayes.model.history.day import one_day
-from marketron_bayes.model.history.filter import Grid, History, filter_memory, log_likelihood
+from marketron_bayes.model.history.filter import History, MemoryGrid, filter_memory, log_likelihood
 
-DT, DAYS, GRID = 1 / 252, 400, Grid(40)
+DT, DAYS, GRID = 1 / 252, 400, MemoryGrid(40)
 P = mb.Params(sigma0=0.1, alpha=7.0, beta=16.0, mu=10.0, c=0.5, k=1.0, rho=-0.75, fbar=-0.7, sigma_z=0.0)
 
 

@@ -18,7 +18,7 @@ from marketron_bayes.jobs.physical_side import PhysicalSide
 from marketron_bayes.model.history.filter import log_likelihood
 from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.joint import PHYSICAL_TILT, resting_at
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import as_params
 from marketron_bayes.report import registry
 from marketron_bayes.runs.draws import draws_of

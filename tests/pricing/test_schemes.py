@@ -13,7 +13,7 @@ import marketron_bayes as mb
 from marketron_bayes.dynamics.params import NAMES
 from marketron_bayes.pricing.schemes import cross, rbf
 from marketron_bayes.pricing.schemes.expiry import SCHEMES, Expiry
-from marketron_bayes.pricing.schemes.grid import PAPER, Grid
+from marketron_bayes.pricing.schemes.grid import PAPER, SchemeGrid
 
 REFERENCE = pd.read_csv(Path(__file__).with_name("reference_vols.csv"))
 SMALL = (40, 32, 160)  # most tests use this grid, so that they share compiled code
@@ -99,7 +99,7 @@ def test_the_split_scheme_is_right_where_the_explicit_one_blows_up():
     p, k = FIRST_FIT.replace(sigma0=0.121, c=2.0), np.zeros(1)
     explicit, split = (Expiry(SCHEMES[name], p, 0.5) for name in ("explicit", "split"))
     assert np.isnan(explicit.vols(PAPER, k, 1.0))
-    short_steps = explicit.vols(Grid(PAPER.box, PAPER.nodes, 8000), k, 1.0)
+    short_steps = explicit.vols(SchemeGrid(PAPER.box, PAPER.nodes, 8000), k, 1.0)
     np.testing.assert_allclose(split.vols(PAPER, k, 1.0), short_steps, atol=50 * BP)
 
 

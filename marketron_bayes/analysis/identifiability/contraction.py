@@ -50,7 +50,7 @@ def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
     space = draws.space
     table = {
         name: _describe(draws.scores[..., i], draws.values[name], _bound_reached(draws, name), i < space.cut)
-        for i, name in enumerate(space.names[: space.priced])
+        for i, name in enumerate(space.names[: space.n_forward])
     }
     for name in {
         STAND_INS[name] for name in table if name in STAND_INS
@@ -62,7 +62,7 @@ def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
 
 def combinations(draws: Draws) -> list[dict[str, Any]]:
     """The principal axes of the posterior in scores, stiffest first. Under the prior every width is 1."""
-    names = draws.space.names[: draws.space.priced]
+    names = draws.space.names[: draws.space.n_forward]
     variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.flat_scores()[:, : len(names)].T)))
     return [
         {

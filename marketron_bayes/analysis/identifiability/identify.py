@@ -15,7 +15,7 @@ from marketron_bayes.dynamics.reduction import NINE
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.priors import Prior
-from marketron_bayes.model.quotes import Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import admissible_settings
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.audit import surface_pricer
@@ -58,7 +58,7 @@ def identify(
     result |= {
         key: earlier[key] for key in ("profiles", "mbam") if key in earlier and earlier["mode"] == mode
     }
-    sampled = draws.space.names[draws.space.cut : draws.space.priced]
+    sampled = draws.space.names[draws.space.cut : draws.space.n_forward]
     updated = tuple(name if name == "tilt" else STAND_INS.get(name, name) for name in sampled)
     if profiles:
         priors = {
@@ -91,9 +91,9 @@ def identify(
 
 
 def _at_optimum(draws: Draws) -> local.Local:
-    problem, space = draws.rough, draws.space
+    problem, space = draws.coarse, draws.space
     start = np.where(np.arange(len(space.names)) < space.cut, 0.0, draws.best())
-    values = space.values(climb(problem.target, start, slice(space.cut, space.priced), problem.coarse()))
+    values = space.values(climb(problem.target, start, slice(space.cut, space.n_forward), problem.coarse()))
     own, level = problem.errors.of_quotes, problem.refinement
     other = draws.facts["refinement"] if draws.facts["refinement"] > level else 1 - level
     return local.Local(
@@ -174,15 +174,13 @@ def identify_at(
         raise InputError(f"--noise must be a positive vol, such as 0.001, not {noise}.")
     pricer, other = (surface_pricer(surface, refinement=level) for level in (1, 2))
     view = local.Local(
-        values=among(
-            {name: params.value(name) for name in NAMES if params.b2 is not None or name not in SIGNAL}
-        ),
+        values=among({name: params.value(name) for name in NAMES if params.has_signal or name not in SIGNAL}),
         apart={name for name in (*FOLLOWS, "k") if getattr(params, name) is not None},
         pricer=pricer,
         other=other,
         whitener=np.eye(len(surface)) / noise,
         quotes=np.asarray(pricer(params)),
-        freed=(("power",) if params.power != 1 else ()) + (() if params.b2 is None else SIGNAL),
+        freed=(("power",) if params.power != 1 else ()) + (SIGNAL if params.has_signal else ()),
     )
     result: dict[str, Any] = {"gauss_newton": view.spectra()}
     if profiles:

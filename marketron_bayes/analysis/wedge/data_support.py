@@ -78,7 +78,7 @@ def rests_on(draws: Draws, drift_is_given: bool) -> dict[str, dict[str, str]]:
     if drift_is_given:
         physical["x"] = "assumed"
     factors = {"x": ("x",), "y": ("x", "rho")} | (
-        {"theta": ("x", "rho_x_theta")} if "b2" in draws.values else {}
+        {"theta": ("x", "rho_x_theta")} if draws.run.spec.keeps_signal else {}
     )
     return {
         component: {

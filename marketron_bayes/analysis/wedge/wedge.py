@@ -151,7 +151,7 @@ def wedge(
         )
     cache_compiled_code()
     rng, times, modes = np.random.default_rng(seed), np.linspace(0, horizon, STEPS + 1), modes_of(run)
-    shocks = jax.device_put(rng.standard_normal((STEPS, 3 if run.spec.sets("b2") else 2, paths)))
+    shocks = jax.device_put(rng.standard_normal((STEPS, 3 if run.spec.keeps_signal else 2, paths)))
     given = {name: own for name, own in (("c", physical_c), ("fbar", physical_fbar)) if own is not None}
     pairs = [paired(mode, draws, given, rng) for mode in modes]
     each = [_simulate(mode, own, times, shocks) for mode, own in zip(modes, pairs, strict=True)]
@@ -182,9 +182,8 @@ def wedge(
             for part, own in zip(each, pairs, strict=True)
         ],
     }
-    if run.spec.sets(
-        "b2"
-    ):  # the closes' model has no signal, and a correlation is the same under both measures
+    # The closes' model has no signal, and a correlation is the same under both measures.
+    if run.spec.keeps_signal:
         result["theta_component_by_mode"] = [
             _component(part, *[own.implied["rho_x_theta"]] * 2) for part, own in zip(each, pairs, strict=True)
         ]
@@ -289,7 +288,7 @@ def _on_closes(draws: Draws, closes: PhysicalEstimate, given: bool) -> list[str]
             f"Options and closes conflict on {listing(conflicts)}. The variance premium is then the gap between two "
             "forecasts, which this model cannot explain as a price of risk alone."
         )
-    if "b2" in draws.values:
+    if draws.run.spec.keeps_signal:
         warnings.append(
             "The closes' model averages the signal out. The physical side of its component takes the options' "
             "rho_x_theta."

@@ -29,7 +29,7 @@ class History(NamedTuple):
     carry: Value = 0.0
 
 
-class Grid(NamedTuple):
+class MemoryGrid(NamedTuple):
     """Twice `reach` nodes around ybar, `spacing` standard deviations of the unrevealed noise apart."""
 
     reach: int
@@ -62,7 +62,7 @@ class Ending(NamedTuple):
         return logsumexp(norm.logpdf(y, self.means, self.sd) + jnp.log(self.weights + TINY))
 
 
-def _days(p: Params, history: History, grid: Grid) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+def _days(p: Params, history: History, grid: MemoryGrid) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     """The nodes, the normal score of each day's return at each node, and the recursion's three inputs."""
     x, dt, carry = history
     width = grid.spacing * hidden_sd(p, dt)
@@ -72,13 +72,13 @@ def _days(p: Params, history: History, grid: Grid) -> tuple[Array, Array, tuple[
     return y, days.score, (start, days.density + TINY, (days.y_mean - y[0]) / width)
 
 
-def log_likelihood(p: Params, history: History, grid: Grid) -> Array:
+def log_likelihood(p: Params, history: History, grid: MemoryGrid) -> Array:
     """The log density of the history's returns. It needs mu > 0 and |rho| < 1."""
     return log_evidence(*_days(p, history, grid)[2], grid.spacing)
 
 
 @partial(jax.jit, static_argnames="grid")
-def filter_memory(p: Params, history: History, grid: Grid) -> Filtered:
+def filter_memory(p: Params, history: History, grid: MemoryGrid) -> Filtered:
     """What the returns before each day say about the memory on that day."""
     y, score, inputs = _days(p, history, grid)
     weights, totals = forward(*inputs, grid.spacing)
@@ -86,7 +86,7 @@ def filter_memory(p: Params, history: History, grid: Grid) -> Filtered:
     return Filtered(y, weights, (weights * ndtr(score)).sum(axis=1), jnp.log(totals).sum())
 
 
-def ending(p: Params, history: History, grid: Grid) -> Ending:
+def ending(p: Params, history: History, grid: MemoryGrid) -> Ending:
     """What all the returns say about the memory at the last close."""
     y, _, (start, density, target) = _days(p, history, grid)
     weights, totals = forward(start, density, target, grid.spacing)

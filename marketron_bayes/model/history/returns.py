@@ -9,14 +9,14 @@ import numpy as np
 
 from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.params import Value
-from marketron_bayes.model.history.filter import Grid, History, log_likelihood
+from marketron_bayes.model.history.filter import History, MemoryGrid, log_likelihood
 from marketron_bayes.model.history.variant import PAPER, PRIORS, Variant
 from marketron_bayes.model.space import as_params, static
 from marketron_bayes.model.target import Target
 from marketron_bayes.runtime import compiled
 
 REACHES = (24, 32, 40, 48, 64, 96, 128)  # by refinement; few, because each is compiled
-REFERENCE = Grid(300, 0.625)  # twice as fine as those, and wider than any
+REFERENCE = MemoryGrid(300, 0.625)  # twice as fine as those, and wider than any
 MAX_FILTER_ERROR = 0.25  # in the log likelihood
 
 
@@ -26,7 +26,7 @@ class Filter:
     """Its one output is the geometric mean of the days' densities."""
 
     history: History
-    grid: Grid = static()
+    grid: MemoryGrid = static()
 
     @compiled
     def __call__(self, values: dict[str, Value]) -> Value:
@@ -83,7 +83,7 @@ class HistoryProblem:
     tolerance, discrepancy = 0.05, "The filter's log likelihood is off by {:.2f}"
 
     def __init__(self, history: History, refinement: int = 0, variant: Variant = PAPER) -> None:
-        self.history, self.refinement, self.grid = history, refinement, Grid(REACHES[refinement])
+        self.history, self.refinement, self.grid = history, refinement, MemoryGrid(REACHES[refinement])
         self.variant, self.space = variant, variant.space
         self.target = HistoryTarget(self.space, Filter(history, self.grid), Days(len(history.x) - 1.0))
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from marketron_bayes.dynamics.params import Value
-from marketron_bayes.model.history.filter import Grid, History, ending
+from marketron_bayes.model.history.filter import History, MemoryGrid, ending
 from marketron_bayes.model.space import as_params
 from marketron_bayes.runtime import compiled
 
@@ -13,7 +13,7 @@ _ending = compiled(ending, static_argnums=2)
 
 
 def last_memory(
-    values: dict[str, Value], history: History, grid: Grid, rng: np.random.Generator
+    values: dict[str, Value], history: History, grid: MemoryGrid, rng: np.random.Generator
 ) -> np.ndarray:
     """For each draw in `values`, one draw of the memory from its law given that draw and the returns."""
     recent, shape = history._replace(x=history.x[-RECENT - 1 :]), np.shape(values["mu"])

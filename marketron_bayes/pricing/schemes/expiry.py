@@ -11,9 +11,9 @@ import numpy as np
 from marketron_bayes.arrays import Scalar, Strikes
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.pricing import black
-from marketron_bayes.pricing.memory_axis import reach
+from marketron_bayes.pricing.pde.memory_axis import reach
 from marketron_bayes.pricing.schemes import explicit, rbf, split
-from marketron_bayes.pricing.schemes.grid import PAPER, Box, Grid, Planes, Terms, terms
+from marketron_bayes.pricing.schemes.grid import PAPER, Box, Planes, SchemeGrid, Terms, terms
 from marketron_bayes.runtime import compiled
 
 MARGINAL = 1e-4  # the size that stands for 0; its risk premium is about 0.01 bp
@@ -44,7 +44,7 @@ class Expiry:
     r: Scalar = 0.0
     q: Scalar = 0.0
 
-    def terms(self, grid: Grid) -> Terms:
+    def terms(self, grid: SchemeGrid) -> Terms:
         return jax.tree.map(np.asarray, _terms(self.p, grid, self.T, self.r, self.q))
 
     def holding_box(self) -> Box:
@@ -58,20 +58,20 @@ class Expiry:
             (low - Y_DEVIATIONS * y_sd, high + Y_DEVIATIONS * y_sd),
         )
 
-    def stable(self, grid: Grid, most_doublings: int = MOST_DOUBLINGS) -> Grid:
+    def stable(self, grid: SchemeGrid, most_doublings: int = MOST_DOUBLINGS) -> SchemeGrid:
         """`grid`, with its steps doubled until they meet the scheme's limit, or would take too long."""
         longest = self.scheme.longest_step(self.terms(grid))
         doublings = sum(longest * grid.steps * 2**n < self.T for n in range(most_doublings))
         return dataclasses.replace(grid, steps=grid.steps * 2 ** int(doublings))
 
-    def grid(self, box: Box | None = None, counts: tuple[int, int, int] | None = None) -> Grid:
+    def grid(self, box: Box | None = None, counts: tuple[int, int, int] | None = None) -> SchemeGrid:
         """The given box, nodes and steps, and the defaults for those left out."""
         box = box or self.holding_box()
         if counts:
-            return Grid(box, counts[:2], counts[2])
-        return self.stable(Grid(box, self.scheme.nodes, self.scheme.steps))
+            return SchemeGrid(box, counts[:2], counts[2])
+        return self.stable(SchemeGrid(box, self.scheme.nodes, self.scheme.steps))
 
-    def prices(self, grid: Grid, k: Strikes, signs: Strikes, size: Scalar) -> Strikes:
+    def prices(self, grid: SchemeGrid, k: Strikes, signs: Strikes, size: Scalar) -> Strikes:
         """Undiscounted prices on a unit forward, of calls where `signs` is 1 and of puts where it is -1."""
         with np.errstate(all="ignore"):  # an unstable solve overflows
             size, strikes = size or MARGINAL, np.exp(k + (self.r - self.q) * self.T)
@@ -79,6 +79,6 @@ class Expiry:
             values = grid.today(self.scheme.solve(self.terms(grid), np.stack([0 * claims[0], *claims])))
             return (values[1:] - values[0]) / size * np.exp(self.q * self.T)
 
-    def vols(self, grid: Grid, k: Strikes, size: Scalar) -> Strikes:
+    def vols(self, grid: SchemeGrid, k: Strikes, size: Scalar) -> Strikes:
         prices = self.prices(grid, k, np.where(k < 0, -1.0, 1.0), size)
         return black.implied_total_vol(k, prices) / np.sqrt(self.T)

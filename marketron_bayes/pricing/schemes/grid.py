@@ -18,7 +18,7 @@ from jaxtyping import Float
 from marketron_bayes.arrays import Either, Scalar, backend
 from marketron_bayes.dynamics.coefficients import market_price_of_risk, memory_drift, ramp, volatility
 from marketron_bayes.dynamics.params import ANCHOR, Params
-from marketron_bayes.pricing.stencils import interpolation
+from marketron_bayes.pricing.pde.stencils import interpolation
 
 Box: TypeAlias = tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]  # the limits of x, and of y - y_0
 Plane: TypeAlias = Float[Either, "x y"]
@@ -27,7 +27,7 @@ Planes: TypeAlias = Float[np.ndarray, "claim x y"]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class SchemeGrid:
     """`nodes` counts those on the box's edges. Fields leave them out, since they follow from the others."""
 
     box: Box
@@ -41,17 +41,19 @@ class Grid:
     def inner(self, axis: int) -> Float[Either, "node"]:
         return self.box[axis][0] + self.spacing(axis) * np.arange(1, self.nodes[axis] - 1)
 
-    def refined(self, factor: float) -> "Grid":
+    def refined(self, factor: float) -> "SchemeGrid":
         """`factor` times the nodes each way, and its square times the steps, so that all errors fall alike."""
         nx, ny = (round(n * factor) for n in self.nodes)
-        return Grid(self.box, (nx, ny), max(round(self.steps * factor**2), 1))
+        return SchemeGrid(self.box, (nx, ny), max(round(self.steps * factor**2), 1))
 
-    def widened(self) -> "Grid":
+    def widened(self) -> "SchemeGrid":
         """The same nodes, and a quarter as many again beyond each edge."""
         (mx, my), (nx, ny) = (n // 4 for n in self.nodes), self.nodes
         (left, right), (low, high) = self.box
         wx, wy = mx * self.spacing(0), my * self.spacing(1)
-        return Grid(((left - wx, right + wx), (low - wy, high + wy)), (nx + 2 * mx, ny + 2 * my), self.steps)
+        return SchemeGrid(
+            ((left - wx, right + wx), (low - wy, high + wy)), (nx + 2 * mx, ny + 2 * my), self.steps
+        )
 
     def payoff(self, strike: Scalar, sign: Scalar) -> Plane:
         """A call (`sign` 1) or a put (-1), averaged over the cell of its kink.
@@ -73,7 +75,7 @@ class Grid:
         return backend(C)[0].asarray(along_x @ C @ along_y)
 
 
-PAPER = Grid(((-1.0, 1.0), (-1.5, 1.5)), (70, 50), 500)
+PAPER = SchemeGrid(((-1.0, 1.0), (-1.5, 1.5)), (70, 50), 500)
 
 
 class Terms(NamedTuple):
@@ -100,7 +102,7 @@ class Terms(NamedTuple):
         return self.physical_drift - self.rho * sharpe, sharpe**2 / (2 * self.gamma)
 
 
-def terms(p: Params, grid: Grid, T: Scalar, r: Scalar, q: Scalar) -> Terms:
+def terms(p: Params, grid: SchemeGrid, T: Scalar, r: Scalar, q: Scalar) -> Terms:
     """The coefficients on `grid`. Below the potential's anchor they stay constant, as in the other pricers."""
     x, y = jnp.maximum(grid.inner(0), ANCHOR)[:, None], p.value("y_0") + grid.inner(1)
     sigma, dt = volatility(p, y), T / grid.steps

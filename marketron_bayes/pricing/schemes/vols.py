@@ -14,7 +14,7 @@ from marketron_bayes.arrays import Either, Scalar, Strikes
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.errors import InputError
 from marketron_bayes.pricing.schemes.expiry import SCHEMES, Expiry
-from marketron_bayes.pricing.schemes.grid import PAPER, Box, Grid
+from marketron_bayes.pricing.schemes.grid import PAPER, Box, SchemeGrid
 
 GRID_TOLERANCE_BP = (
     75  # of the change from a grid half as fine, which at second order is three times the error
@@ -38,7 +38,7 @@ def scheme_vols(
         )
     if any(np.ndim(leaf) for leaf in jax.tree.leaves(p)):
         raise InputError("A scheme takes one number for each parameter. Call once for each parameter set.")
-    if p.b2 is not None:
+    if p.has_signal:
         raise InputError("The paper's schemes solve the reduced model alone. Unset b2, or leave scheme out.")
     box, counts = _box(box), _counts(grid)
     *terms, k = np.broadcast_arrays(*options)
@@ -52,7 +52,7 @@ def scheme_vols(
     return jnp.asarray(vols.reshape(k.shape))
 
 
-def _checked(expiry: Expiry, grid: Grid, k: Strikes, size: float) -> tuple[Strikes, list[str]]:
+def _checked(expiry: Expiry, grid: SchemeGrid, k: Strikes, size: float) -> tuple[Strikes, list[str]]:
     """The vols, NaN where the grid does not resolve them, and what to warn of."""
     if expiry.stable(grid).steps > grid.steps:
         cause = f"{grid.steps} steps are too few to be safe on box={_shown(grid.box)}, so the vols are NaN."
@@ -79,7 +79,7 @@ def _checked(expiry: Expiry, grid: Grid, k: Strikes, size: float) -> tuple[Strik
     return np.where(resolved, vols, np.nan), doubts
 
 
-def _causes(expiry: Expiry, grid: Grid, k: Strikes) -> Iterator[str]:
+def _causes(expiry: Expiry, grid: SchemeGrid, k: Strikes) -> Iterator[str]:
     """Why these strikes have no vol, with the remedy."""
     x, nodes = k + (expiry.r - expiry.q) * expiry.T, grid.refined(0.5).inner(0)
     outside = (x <= nodes[0]) | (x >= nodes[-1])
@@ -92,7 +92,7 @@ def _causes(expiry: Expiry, grid: Grid, k: Strikes) -> Iterator[str]:
         )
 
 
-def _remedy(expiry: Expiry, grid: Grid) -> str:
+def _remedy(expiry: Expiry, grid: SchemeGrid) -> str:
     return f"Try grid={(*grid.nodes, expiry.stable(grid, 30).steps)}, or leave scheme out."
 
 

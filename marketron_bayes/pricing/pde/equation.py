@@ -25,10 +25,10 @@ from scipy.interpolate import make_interp_spline
 from marketron_bayes.arrays import ByMaturity, Column, Either, Field, Payoffs, Scalar
 from marketron_bayes.dynamics.coefficients import market_price_of_risk, memory_drift, volatility
 from marketron_bayes.dynamics.params import ANCHOR, Params
-from marketron_bayes.pricing.memory_axis import memory_axis, reach
-from marketron_bayes.pricing.price_axis import PriceAxis
-from marketron_bayes.pricing.signal_axis import SignalAxis
-from marketron_bayes.pricing.stepper import SIGNAL_PECLET, Drift, Kind, Stepper, capped
+from marketron_bayes.pricing.pde.memory_axis import memory_axis, reach
+from marketron_bayes.pricing.pde.price_axis import PriceAxis
+from marketron_bayes.pricing.pde.signal_axis import SignalAxis
+from marketron_bayes.pricing.pde.stepper import SIGNAL_PECLET, Drift, Kind, Stepper, capped
 
 GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
 SIGNAL_GRADING = 1.3  # with the signal they shorten again towards today, when its law changes fastest
@@ -93,7 +93,7 @@ class Equation:
         self.p, self.x_0 = p, x_0
         self.T, self.r, self.q = at.T[:, None], at.r[:, None], at.q[:, None]
         start, end = (0.0, self.T) if during is None else (time[:, None] for time in during)
-        own = _graded(resolution.steps, 1.0 if p.b2 is None else SIGNAL_GRADING)
+        own = _graded(resolution.steps, SIGNAL_GRADING if p.has_signal else 1.0)
         long = _graded(resolution.premium_steps) if resolution.premium_steps else own
         back, self.lengths = (end - start) * own[..., None, None]
         self.times = end - back  # each step's middle, latest first
@@ -102,7 +102,7 @@ class Equation:
             p, at.T, span, resolution.memory_nodes, resolution.memory_deviations, shares
         )
         pull = -p.rho_x_theta * span.sharpe[:, None]
-        self.signal = None if p.b2 is None else SignalAxis(p, self.T, resolution.signal_nodes, pull)
+        self.signal = SignalAxis(p, self.T, resolution.signal_nodes, pull) if p.has_signal else None
         # The small weight is stable only while diffusion rules. A large Sharpe ratio makes y drift instead.
         drifting = (market_price_of_risk(p, 0.0, 0.0, p.value("y_0")) ** 2 * self.T / DRIFTING**2) ** 2
         sharp = SHARP if self.signal is None else SHARP_IN_THREE

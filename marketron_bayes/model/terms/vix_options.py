@@ -14,9 +14,10 @@ from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.params import Value
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_model import ErrorModel, Likelihood, log_density
-from marketron_bayes.model.quotes import AUDIT_STRIDE, Problem, QuoteTarget
+from marketron_bayes.model.problem import AUDIT_STRIDE, Problem
 from marketron_bayes.model.space import as_params, static
 from marketron_bayes.model.spec import Spec, Vix
+from marketron_bayes.model.target import QuoteTarget
 from marketron_bayes.pricing import audit
 from marketron_bayes.pricing.vix_pricer import VixPricer, VixQuotes, share_of_tolerance
 

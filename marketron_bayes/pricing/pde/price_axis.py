@@ -7,7 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from marketron_bayes.arrays import Batch, Either, Numbers, backend
-from marketron_bayes.pricing.stencils import REACH, angle_of, differences, interpolation, lagrange, stretch
+from marketron_bayes.pricing.pde.stencils import (
+    REACH,
+    angle_of,
+    differences,
+    interpolation,
+    lagrange,
+    stretch,
+)
 
 NARROW = 0.2  # a total volatility below which a crash reaches far more deviations than ordinary moves do
 

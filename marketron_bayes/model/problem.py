@@ -11,7 +11,7 @@ from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.space import as_params, build_space
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.model.starts import spread_starts
-from marketron_bayes.model.target import Target
+from marketron_bayes.model.target import QuoteTarget
 from marketron_bayes.pricing import audit
 from marketron_bayes.pricing.fast import Lattice, Tiers, build_pricer
 from marketron_bayes.pricing.grid_rule import REFINEMENTS
@@ -29,18 +29,6 @@ class Pde:
         return self.lattice.vols(as_params(values))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class QuoteTarget(Target):
-    """A `sampling.density.LeastSquares`, whose outputs are the vols of the pricer's lattice."""
-
-    def residuals(self, scores: np.ndarray) -> np.ndarray:
-        return self.likelihood.residuals(self.outputs(scores))
-
-    def variances(self, scores: np.ndarray) -> np.ndarray:
-        return self.likelihood.variance(self.space.values(scores))
-
-
 class Problem:
     """A surface and a spec, priced at one refinement: a `sampling.density.RefinableProblem`."""
 
@@ -50,7 +38,7 @@ class Problem:
         self.surface, self.spec, self.refinement = surface, spec, refinement
         self.space = build_space(spec)
         self.earlier: np.ndarray | None = None  # the modes of another day, as scores
-        self.pricer = build_pricer(surface, spec.size, refinement, spec.sets("b2"))
+        self.pricer = build_pricer(surface, spec.size, refinement, spec.keeps_signal)
         self.errors = ErrorModel(surface, spec.errors)
         forward = Pde(jax.device_put(self.pricer.lattice))
         self.target = QuoteTarget(self.space, forward, self.errors.on_lattice(self.pricer.to_quotes))
@@ -91,6 +79,6 @@ class Problem:
         ends = space.values(np.outer([-3.0, 3.0], np.ones(len(space.names))))
         count = count or STARTS * (2 if "rho" in space.names[space.cut :] and np.prod(ends["rho"]) < 0 else 1)
         own = spread_starts(
-            space, self.surface, self.spec.sets("b2") and not self.spec.equilibrium, count, rng
+            space, self.surface, self.spec.keeps_signal and not self.spec.equilibrium, count, rng
         )
         return own if self.earlier is None else np.vstack([own[[0, -1]], self.earlier])

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from marketron_bayes.arrays import ByMaturity, Column, Field, Numbers
 from marketron_bayes.dynamics.coefficients import variance
 from marketron_bayes.dynamics.params import Params
-from marketron_bayes.pricing.price_axis import PriceAxis
-from marketron_bayes.pricing.signal_axis import NARROWER, SignalAxis, along_theta
-from marketron_bayes.pricing.stencils import differences, roughness, tridiagonal_solver
+from marketron_bayes.pricing.pde.price_axis import PriceAxis
+from marketron_bayes.pricing.pde.signal_axis import NARROWER, SignalAxis, along_theta
+from marketron_bayes.pricing.pde.stencils import differences, roughness, tridiagonal_solver
 
 STIFFER = 1.45  # the tridiagonal stand-in must keep up with the high-order operator on the shortest waves
 SWIFT_WEIGHT = 0.9  # the implicit weight of a drift that outruns the time step

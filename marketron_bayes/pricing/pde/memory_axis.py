@@ -11,8 +11,8 @@ from marketron_bayes.arrays import ByMaturity, Either, Numbers
 from marketron_bayes.dynamics.coefficients import excess_return, memory_drift, quadratic
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.dynamics.simulation import relaxation
-from marketron_bayes.pricing.signal_axis import signal_mean
-from marketron_bayes.pricing.stencils import angle_of, interpolation, stretch
+from marketron_bayes.pricing.pde.signal_axis import signal_mean
+from marketron_bayes.pricing.pde.stencils import angle_of, interpolation, stretch
 
 ENVELOPE_STEPS = 8
 FLOOR = 0.6  # in units of the typical variance; less gathers more nodes where sigma is least
@@ -52,7 +52,7 @@ def _driven_variance(p: Params, t: ByMaturity) -> Numbers:
 
     It also leaves room for the detour on which today's signal sends the mean of y.
     """
-    if p.b2 is None:
+    if not p.has_signal:
         return 0.0
     signal = (p.sigma_z * relaxation(p.k, t)[1]) ** 2 + p.theta_0**2 / 4
     return (
@@ -80,7 +80,7 @@ def reach(p: Params, T: ByMaturity) -> Reach:
         pull = (1 - p.rho**2) * sharpe**2 * (T - t)
         push = pull / jnp.sqrt(1 + pull * (T - t))
         mean_sharpe += (sharpe.mean(axis=0) - mean_sharpe) * span[1] / (span[0] + span[1] / 2)
-        theta = None if p.b2 is None else signal_mean(p, t, -p.rho_x_theta * mean_sharpe)
+        theta = signal_mean(p, t, -p.rho_x_theta * mean_sharpe) if p.has_signal else None
         y = y - jnp.expm1(-mu * dt) / mu * (memory_drift(p, 0.0, y, theta) - p.rho * sharpe + side * push)
         return (y, jnp.minimum(x_variance + local.mean(axis=0) * dt, WIDEST), mean_sharpe), None
 

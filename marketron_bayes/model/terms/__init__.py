@@ -1,0 +1,1 @@
+"""The likelihood terms of a calibration, one file for each kind of data."""
