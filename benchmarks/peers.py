@@ -14,7 +14,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from timing import fastest
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import heston
+from marketron_bayes.analysis.checks import heston
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.parallel import cores
 from marketron_bayes.pricing import black

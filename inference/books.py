@@ -13,7 +13,7 @@ import pandas as pd
 from tables import print_table
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.predict import priced, with_model_error
+from marketron_bayes.analysis.prediction.predict import priced, with_model_error
 from marketron_bayes.pricing import black
 from marketron_bayes.runs.draws import band, draws_of
 

@@ -13,7 +13,7 @@ import pandas as pd
 from tables import print_table
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.predict import points_of
+from marketron_bayes.analysis.prediction.predict import points_of
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.dynamics.params import unchecked
 from marketron_bayes.model.history.filter import MemoryGrid, filter_memory

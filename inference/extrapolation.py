@@ -12,7 +12,7 @@ import pandas as pd
 from tables import print_table
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.predict import priced, with_model_error
+from marketron_bayes.analysis.prediction.predict import priced, with_model_error
 from marketron_bayes.runs.draws import band, draws_of
 
 LEAST_DISTANCE = 0.2  # in log maturity; nearer in, the error at the edge of the fit dominates

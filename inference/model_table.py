@@ -13,7 +13,7 @@ import numpy as np
 from tables import folds, print_table
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import heston
+from marketron_bayes.analysis.checks import heston
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.target import QuoteTarget

@@ -13,7 +13,7 @@ import numpy as np
 from tables import print_table
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import pooling, rival_models
+from marketron_bayes.analysis.equilibrium import pooling, rival_models
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.runtime import cache_compiled_code

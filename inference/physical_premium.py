@@ -21,8 +21,8 @@ import numpy as np
 import pandas as pd
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.agreement import compared
-from marketron_bayes.analysis.invariants import invariants
+from marketron_bayes.analysis.closes.agreement import compared
+from marketron_bayes.analysis.closes.invariants import invariants
 from marketron_bayes.analysis.wedge import premium
 from marketron_bayes.analysis.wedge.data_support import SAMPLE
 from marketron_bayes.analysis.wedge.measures import Pairs

@@ -20,7 +20,7 @@ from scipy.special import logsumexp, softmax
 from tables import print_table
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import pooling, rival_models
+from marketron_bayes.analysis.equilibrium import pooling, rival_models
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runtime import cache_compiled_code

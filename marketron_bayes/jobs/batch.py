@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from marketron_bayes.analysis import pooling
+from marketron_bayes.analysis.equilibrium import pooling
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.batch_dates import (

@@ -8,11 +8,11 @@ from typing import Literal
 
 import pandas as pd
 
-from marketron_bayes.analysis.agreement import agreement
-from marketron_bayes.analysis.checks import check
-from marketron_bayes.analysis.equilibrium import equilibrium, untestable
+from marketron_bayes.analysis.checks.checks import check
+from marketron_bayes.analysis.closes.agreement import agreement
+from marketron_bayes.analysis.equilibrium.equilibrium import equilibrium, untestable
 from marketron_bayes.analysis.identifiability.identify import identify
-from marketron_bayes.analysis.vix_effect import vix_effect
+from marketron_bayes.analysis.vix.vix_effect import vix_effect
 from marketron_bayes.analysis.wedge.wedge import wedge
 from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import digest

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marketron_bayes.analysis.physical_summary import outdated, summarize, today
-from marketron_bayes.analysis.residuals import replay
+from marketron_bayes.analysis.closes.physical_summary import outdated, summarize, today
+from marketron_bayes.analysis.closes.residuals import replay
 from marketron_bayes.analysis.time_scales.posterior import long_posterior
 from marketron_bayes.fingerprint import Fingerprint, digest
 from marketron_bayes.jobs.run import PhysicalRun, load_physical_run, save_results

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.analysis.equilibrium import equilibrium
+from marketron_bayes.analysis.equilibrium.equilibrium import equilibrium
 from marketron_bayes.analysis.time_scales import wording
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.estimate_physical import LongRequest

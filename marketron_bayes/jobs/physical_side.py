@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.analysis.physical_summary import outdated
+from marketron_bayes.analysis.closes.physical_summary import outdated
 from marketron_bayes.analysis.wedge.measures import shares_resting_level
 from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import digest

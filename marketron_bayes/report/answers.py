@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from marketron_bayes.analysis.equilibrium import untestable
+from marketron_bayes.analysis.equilibrium.equilibrium import untestable
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.time_scales import wording
 from marketron_bayes.analysis.wedge.data_support import UNMEASURED

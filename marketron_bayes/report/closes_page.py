@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from marketron_bayes.analysis.agreement import p_in_words
-from marketron_bayes.analysis.invariants import AT_REST
+from marketron_bayes.analysis.closes.agreement import p_in_words
+from marketron_bayes.analysis.closes.invariants import AT_REST
 from marketron_bayes.analysis.wedge.measures import shares_resting_level
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.market.smiles.vix import HORIZON

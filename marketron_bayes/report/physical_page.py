@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from marketron_bayes.analysis.physical_summary import SIGNIFICANCE, outdated
-from marketron_bayes.analysis.residuals import LAGS, autocorrelation
+from marketron_bayes.analysis.closes.physical_summary import SIGNIFICANCE, outdated
+from marketron_bayes.analysis.closes.residuals import LAGS, autocorrelation
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.parameter_table import ROWS
 from marketron_bayes.model.long_history.models import SIGMA_Z

@@ -8,18 +8,15 @@ from typing import Any, Literal, NamedTuple
 from matplotlib.figure import Figure
 
 from marketron_bayes.report import (
-    analysis_figures,
     answers,
     closes_page,
-    fit_figures,
     long_history_page,
     physical_page,
-    posterior_figures,
     run_page,
     sections,
-    study_figures,
     vix_page,
 )
+from marketron_bayes.report.figures import analysis_figures, fit_figures, posterior_figures, study_figures
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.sections import analysis
 from marketron_bayes.runs.draws import modes_of

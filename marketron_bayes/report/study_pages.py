@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
+from marketron_bayes.report.figures.study_figures import TOPICS, rows_on
 from marketron_bayes.report.long_history_page import evidence_tables
 from marketron_bayes.report.page import Section, render
 from marketron_bayes.report.registry import figures_of
 from marketron_bayes.report.sections import degree_tables
-from marketron_bayes.report.study_figures import TOPICS, rows_on
 from marketron_bayes.report.tables import by_name, readable
 
 

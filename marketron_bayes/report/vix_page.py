@@ -1,4 +1,4 @@
-"""The VIX's market beside the model: words, tables and figures. `tables` are as `analysis.vix_fit` makes them."""
+"""The VIX's market beside the model: words, tables and figures. `tables` are as `analysis.vix.vix_fit` makes them."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from marketron_bayes.analysis import vix_fit
+from marketron_bayes.analysis.vix import vix_fit
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels, shade
 from marketron_bayes.report.tables import ENDS, interval
 from marketron_bayes.runs.draws import draws_of

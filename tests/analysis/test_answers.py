@@ -9,9 +9,10 @@ import pytest
 import scipy.stats
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import equilibrium, heston
-from marketron_bayes.analysis.bayes_factor import Estimate
-from marketron_bayes.analysis.checks import power_scaling
+from marketron_bayes.analysis.checks import heston
+from marketron_bayes.analysis.checks.checks import power_scaling
+from marketron_bayes.analysis.equilibrium import equilibrium
+from marketron_bayes.analysis.equilibrium.bayes_factor import Estimate
 from marketron_bayes.dynamics.potential import potential_slope
 from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.runs.stored import tree_of

@@ -8,7 +8,7 @@ import scipy.stats
 from scipy.special import logsumexp
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import bayes_factor
+from marketron_bayes.analysis.equilibrium import bayes_factor
 from marketron_bayes.model.error_model import Likelihood
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.target import QuoteTarget

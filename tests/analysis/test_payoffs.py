@@ -3,9 +3,9 @@ import pytest
 from scipy.stats import norm
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.contracts import market_at
-from marketron_bayes.analysis.payoffs import payoff_draws
-from marketron_bayes.analysis.predict import points_of
+from marketron_bayes.analysis.prediction.contracts import market_at
+from marketron_bayes.analysis.prediction.payoffs import payoff_draws
+from marketron_bayes.analysis.prediction.predict import points_of
 from marketron_bayes.dynamics.params import NAMES, among, unchecked
 from marketron_bayes.pricing import black
 from marketron_bayes.runs.draws import draws_of

@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import norm
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.positions import SOLVED_STRIKES
-from marketron_bayes.analysis.predict import model_vix, option_draws, points_of
+from marketron_bayes.analysis.prediction.positions import SOLVED_STRIKES
+from marketron_bayes.analysis.prediction.predict import model_vix, option_draws, points_of
 from marketron_bayes.dynamics.params import NAMES, unchecked
 from marketron_bayes.pricing import accurate, black, valuation
 from marketron_bayes.runs.draws import draws_of

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import rival_models
+from marketron_bayes.analysis.equilibrium import rival_models
 from marketron_bayes.jobs.batch import _pooled
 from marketron_bayes.model.problem import Pde, Problem
 from marketron_bayes.model.synthetic import build_surface

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import marketron_bayes as mb
-from marketron_bayes.analysis import pooling, rival_models
-from marketron_bayes.analysis.amplitude import amplitude_condition
+from marketron_bayes.analysis.equilibrium import pooling, rival_models
+from marketron_bayes.analysis.equilibrium.amplitude import amplitude_condition
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import build_space

@@ -53,10 +53,10 @@ PRINTED_BY = {
     "analysis/identifiability/*": ("identify", ""),
     "analysis/least_squares.py": ("fit", ""),
     "analysis/wedge*": ("", "wedge"),
-    "analysis/agreement.py": ("", "agreement"),
+    "analysis/closes/agreement.py": ("", "agreement"),
     "analysis/equilibrium*": ("", "equilibrium"),
-    "analysis/vix_effect.py": ("", "vix-effect"),
-    "analysis/predict*": ("predict", ""),
+    "analysis/vix/vix_effect.py": ("", "vix-effect"),
+    "analysis/prediction/*": ("predict", ""),
     "analysis/*": ("", "wedge check"),
     "*": ("", "report"),
 }

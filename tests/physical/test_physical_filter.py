@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.residuals import residual_tests
+from marketron_bayes.analysis.closes.residuals import residual_tests
 from marketron_bayes.dynamics.coefficients import excess_return, memory_drift, variance
 from marketron_bayes.market.closes import load_closes
 from marketron_bayes.model.history.day import one_day

@@ -8,8 +8,8 @@ from scipy.integrate import quad
 from scipy.signal import lfilter
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.agreement import compared
-from marketron_bayes.analysis.invariants import invariants, with_resting_level
+from marketron_bayes.analysis.closes.agreement import compared
+from marketron_bayes.analysis.closes.invariants import invariants, with_resting_level
 from marketron_bayes.analysis.wedge import data_support, premium
 from marketron_bayes.analysis.wedge.measures import Pairs, at_row
 from marketron_bayes.dynamics import simulation

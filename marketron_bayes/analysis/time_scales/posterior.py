@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marketron_bayes.analysis.physical_summary import describe, summarize, today
+from marketron_bayes.analysis.closes.physical_summary import describe, summarize, today
 from marketron_bayes.analysis.time_scales import importance, states
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.history.returns import MAX_FILTER_ERROR

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from marketron_bayes.analysis.residuals import LEVELS
+from marketron_bayes.analysis.closes.residuals import LEVELS
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.model.long_history.filter import SETS_AT_ONCE, Law, filter_states, last_law
 from marketron_bayes.model.long_history.models import LongProblem

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.analysis import amplitude, bayes_factor, rate_views
+from marketron_bayes.analysis.equilibrium import amplitude, bayes_factor, rate_views
 from marketron_bayes.analysis.origins import origins
 from marketron_bayes.analysis.time_scales import evidence, wording
 from marketron_bayes.model.long_history.models import LongProblem, Model

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from marketron_bayes.analysis import amplitude, rate_views
+from marketron_bayes.analysis.equilibrium import amplitude, rate_views
 from marketron_bayes.model.long_history.window import LEAST_YEARS
 from marketron_bayes.sampling.evidence import DECISIVE_FACTOR
 

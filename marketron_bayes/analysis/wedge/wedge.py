@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from marketron_bayes.analysis.agreement import apart
+from marketron_bayes.analysis.closes.agreement import apart
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.wedge import data_support, premium

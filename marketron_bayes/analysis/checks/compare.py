@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from marketron_bayes.analysis.checks import leave_expiry_out, leave_one_out
+from marketron_bayes.analysis.checks.checks import leave_expiry_out, leave_one_out
 from marketron_bayes.analysis.origins import freedoms
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.parameter_table import STAND_INS

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from marketron_bayes.analysis.invariants import AT_REST, invariants, with_resting_level
+from marketron_bayes.analysis.closes.invariants import AT_REST, invariants, with_resting_level
 from marketron_bayes.analysis.wedge.data_support import SAMPLE, label
 from marketron_bayes.analysis.wedge.measures import (
     SHARED_LEVEL,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from marketron_bayes.analysis.residuals import residual_tests
+from marketron_bayes.analysis.closes.residuals import residual_tests
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.dynamics.parameter_table import STAND_INS
 from marketron_bayes.model.history.returns import MAX_FILTER_ERROR

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from marketron_bayes.analysis import amplitude, bayes_factor, pooling, rate_views, rival_models
-from marketron_bayes.analysis.bayes_factor import RATES, Estimate, Rates
+from marketron_bayes.analysis.equilibrium import amplitude, bayes_factor, pooling, rate_views, rival_models
+from marketron_bayes.analysis.equilibrium.bayes_factor import RATES, Estimate, Rates
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.time_scales.verdict import from_closes

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from marketron_bayes.analysis import contracts
-from marketron_bayes.analysis.predict import extrapolation, points_of, quoted_range, valued_at
+from marketron_bayes.analysis.prediction import contracts
+from marketron_bayes.analysis.prediction.predict import extrapolation, points_of, quoted_range, valued_at
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.errors import InputError

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from marketron_bayes.analysis.predict import points_of
-from marketron_bayes.analysis.vix_fit import beside_market
+from marketron_bayes.analysis.prediction.predict import points_of
+from marketron_bayes.analysis.vix.vix_fit import beside_market
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.dynamics.parameter_table import ROWS
 from marketron_bayes.errors import InputError

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from marketron_bayes.analysis import rival_models
+from marketron_bayes.analysis.equilibrium import rival_models
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_model import ErrorModel

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from arviz_stats.base import array_stats
 
-from marketron_bayes.analysis import heston
-from marketron_bayes.analysis.conflict import physical_conflict
+from marketron_bayes.analysis.checks import heston
+from marketron_bayes.analysis.checks.conflict import physical_conflict
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.runs.draws import INTERVAL, Draws, band, draws_of, modes_of
 from marketron_bayes.runs.stored import Calibration, keep

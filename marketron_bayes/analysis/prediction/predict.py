@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
-from marketron_bayes.analysis import contracts
-from marketron_bayes.analysis.positions import position_premiums
-from marketron_bayes.analysis.vix_fit import beside_market
+from marketron_bayes.analysis.prediction import contracts
+from marketron_bayes.analysis.prediction.positions import position_premiums
+from marketron_bayes.analysis.vix.vix_fit import beside_market
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.dynamics.params import Params, among, unchecked

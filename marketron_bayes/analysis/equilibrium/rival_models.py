@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marketron_bayes.analysis.bayes_factor import Rates
+from marketron_bayes.analysis.equilibrium.bayes_factor import Rates
 from marketron_bayes.dynamics.parameter_table import SIGNAL, STAND_INS
 from marketron_bayes.dynamics.params import Value
 from marketron_bayes.model.problem import Problem

@@ -1,0 +1,1 @@
+"""What is an option worth? Prices, Greeks and densities from a posterior."""

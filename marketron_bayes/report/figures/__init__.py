@@ -1,0 +1,1 @@
+"""The figures of calibrations, their analyses and studies."""
