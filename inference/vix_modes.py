@@ -11,7 +11,8 @@ import numpy as np
 from tables import print_table
 
 import marketron_bayes as mb
-from marketron_bayes.model.terms.vix_options import VixProblem, misses
+from marketron_bayes.model.problem import Problem
+from marketron_bayes.model.terms.vix_options import VixOptions, misses
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.modes import find_modes
 
@@ -19,11 +20,13 @@ from marketron_bayes.sampling.modes import find_modes
 def row(surface: mb.Surface, vix: mb.Surface, case: str, starts: int) -> dict[str, object]:
     name, _, setting = case.partition(":")
     spec = mb.load_spec(mb.load_spec(name).as_dict() | tomllib.loads(f"vix = {{{setting}}}"))
-    coarse, fine = (VixProblem(surface, vix, spec, level) for level in (0, 1))
+    coarse, fine = (Problem(surface, spec, level, [VixOptions(vix, surface)]) for level in (0, 1))
     near = find_modes(coarse.target, coarse.starts(np.random.default_rng(0), 4)[:starts])[0]
     scores = find_modes(fine.target, near.shape.centre[None])[0].shape.centre
     outputs, values = fine.target.outputs(scores), fine.space.values(scores)
-    fits = {"rmse_vol_points": fine.rmse(fine.vols_of(outputs))} | misses(vix, fine.markets.split(outputs)[1])
+    fits = {"rmse_vol_points": fine.rmse(fine.vols_of(outputs))} | misses(
+        vix, VixOptions(vix, surface).model_quotes(outputs)
+    )
     return {"spec": case} | fits | {name: float(values[name]) for name in ("mu", "k", "rho", "power")}
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.calibrate import calibrate
 from marketron_bayes.jobs.inputs import Inputs
-from marketron_bayes.jobs.physical_side import PhysicalSide
+from marketron_bayes.jobs.physical_side import PhysicalInputs
 from marketron_bayes.jobs.run import PhysicalRun, Run, load_run, naming_damaged_analyses, update_folder
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.spec import Spec
@@ -45,8 +45,8 @@ class DateJob:
     long_history: PhysicalRun | None = None
 
     def inputs(self, surface: Surface) -> Inputs:
-        side = PhysicalSide(surface, self.spec.with_vix(False), None, self.closes, None, **self.window)
-        return Inputs(surface, None, side)
+        spec = self.spec.with_vix(False)
+        return Inputs(surface, PhysicalInputs.checked(surface, spec, closes=self.closes, **self.window))
 
     def need(self, folder: Path, surface: Surface) -> Need:
         """What remains to be done in a date's folder. Raises `InputError` if no worker could do it."""
@@ -57,7 +57,7 @@ class DateJob:
             run = load_run(folder)
         except InputError:  # it is damaged or of another kind, and will be set aside
             return Need.CALIBRATION
-        if not self.inputs(surface).are_those_of(run) or run.summary["seed"] != self.options.seed:
+        if self.inputs(surface).differences(run) or run.summary["seed"] != self.options.seed:
             return Need.CALIBRATION
         used = dataclasses.asdict(Options()) | run.summary  # format 1 did not store every option
         if not run.summary["converged"] and changed_options(self.options, used, ("sampler", "target_accept")):
@@ -75,8 +75,8 @@ class DateJob:
         if (run.physical is None) != (self.closes is None) or run.summary["seed"] != self.options.seed:
             return False
         mode = self.spec.physical.mode if run.physical else None
-        side = PhysicalSide(run.surface, self.spec.with_vix(False), mode, None, run.physical)
-        return side.agreement(run).get("spec", True)
+        physical = PhysicalInputs.checked(run.surface, self.spec.with_vix(False), mode, None, run.physical)
+        return "spec" not in Inputs(run.surface, physical).differences(run)
 
 
 def calibrate_date(surface: Surface, job: DateJob, earlier: bytes | None) -> dict[str, bytes]:

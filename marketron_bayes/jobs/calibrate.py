@@ -18,17 +18,19 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import digest
 from marketron_bayes.jobs.inputs import Inputs
 from marketron_bayes.jobs.long_side import LongSide, closes_of
-from marketron_bayes.jobs.physical_side import PhysicalSide
+from marketron_bayes.jobs.physical_side import PhysicalInputs, PhysicalSide
 from marketron_bayes.jobs.run import PhysicalRun, Run, load_physical_run, load_run, save_results
 from marketron_bayes.market.load import Source, load_vix_surface
 from marketron_bayes.market.smiles.plausibility import refuse_volatility_index
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.problem import Problem
+from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import Spec, load_spec
-from marketron_bayes.model.terms.vix_options import problem_of
+from marketron_bayes.model.terms.index_options import fits_poorly
+from marketron_bayes.model.terms.vix_options import VixOptions
 from marketron_bayes.parallel import Progress, in_threads
 from marketron_bayes.runs.draws import mode_centres
-from marketron_bayes.runs.record import fits_poorly, record
+from marketron_bayes.runs.record import record
 from marketron_bayes.runs.resuming import Work
 from marketron_bayes.runs.stored import is_joint, save_draws
 from marketron_bayes.runtime import cache_compiled_code, require_float64
@@ -110,47 +112,39 @@ def calibrate(
         if carry is None and physical_run.summary["carry"]:
             carry = physical_run.summary["carry"]
         closes, long_history, physical_run = closes_of(physical_run), long_history and physical_run, None
-    side = PhysicalSide(surface, spec, physical, closes, physical_run, years, carry)
+    physical_inputs = PhysicalInputs.checked(surface, spec, physical, closes, physical_run, years, carry)
     given = None if isinstance(long_history, bool) else long_history
-    long_side = LongSide(side.closes if long_history is True else None, carry, given)
-    Problem(surface, side.spec)  # a bad spec must fail before the folder is touched
+    long_side = LongSide(physical_inputs.closes if long_history is True else None, carry, given)
+    Problem(surface, physical_inputs.spec)  # a bad spec must fail before the folder is touched
     earlier = load_run(start_from) if isinstance(start_from, str | Path) else start_from
     if not isinstance(earlier, Run | None):
         raise InputError(f"start_from must be a Run or its folder, not {type(earlier).__name__}.")
 
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
+    inputs = Inputs(surface, physical_inputs, [] if vix is None else [VixOptions(vix, surface)])
     with work.claimed():
-        return _calibrate(Inputs(surface, vix, side), long_side, work, earlier, analyses, began)
+        return calibrate_inputs(inputs, long_side, work, earlier, analyses, began)
 
 
-def _calibrate(
+def calibrate_inputs(
     inputs: Inputs, long_side: LongSide, work: Work, earlier: Run | None, analyses: bool, began: float
 ) -> Run:
     """Do what the claimed folder still lacks. `earlier` is the run from whose modes the search starts."""
-    surface, vix, side = inputs.surface, inputs.vix, inputs.side
-    run = work.finished(load_run, inputs.differences)
+    run = work.finished(load_run, inputs.obstacles_to_resuming)
     cache_compiled_code()
     long_side.measure(work.options.seed, work.progress, run)
-    side.measure(work, run)
+    side = inputs.physical.estimate(work, run)
     checkpoint = Checkpoint()
     if run is None or work.extends(run):
-        problem = problem_of(surface, vix, side.spec)
-        fingerprint = inputs.fingerprint()
-        if earlier:
-            problem.earlier = mode_centres(earlier, problem.space)
-            fingerprint |= {"--start-from": digest(problem.earlier)}
-        posterior, stages = work.sample(side.beside(problem), fingerprint, run, side.pool)
-        run, checkpoint = Run(*record(posterior, stages, side.flow)), stages.checkpoint
-        side.join(run)
+        run, checkpoint = _sample(inputs, side, work, run, earlier)
+        side.add_to(run)
         long_side.join(run)
-        if fits_poorly(surface, run.summary["rmse_vol_points"]) and "power" not in problem.space.names:
-            run.summary["next_command"] = WITH_INDEX.get()
         run.summary["seconds"] = time.perf_counter() - began
         if work.folder:
             save_draws(run, work.folder)  # first, so that nothing below can lose them
     elif work.folder and (side.is_new_to(run) or long_side.is_new_to(run)):
         if side.is_new_to(run):
-            side.join(run)
+            side.add_to(run)
             for outdated in ("wedge", "agreement"):
                 run.analyses.pop(outdated, None)
         long_side.join(run)
@@ -168,8 +162,25 @@ def _calibrate(
     return run
 
 
+def _sample(
+    inputs: Inputs, side: PhysicalSide, work: Work, finished: Run | None, start_from: Run | None
+) -> tuple[Run, Checkpoint]:
+    """A new run, or the `finished` one extended; and the checkpoint to clear once it is saved."""
+    fingerprint, centres = inputs.fingerprint(side), None
+    if start_from:
+        centres = mode_centres(start_from, build_space(side.spec))
+        fingerprint |= {"--start-from": digest(centres)}
+    terms = [*inputs.other_terms, *side.terms()]
+    problem = Problem(inputs.surface, side.spec, other_terms=terms, start_from=centres)
+    posterior, stages = work.sample(problem, fingerprint, finished, side.cut_pool)
+    run = Run(*record(posterior, stages, side.flow))
+    if fits_poorly(inputs.surface, run.summary["rmse_vol_points"]) and "power" not in problem.space.names:
+        run.summary["next_command"] = WITH_INDEX.get()
+    return run, stages.checkpoint
+
+
 def _analyse(run: Run) -> None:
-    """Those that the run lacks, side by side, since each is mostly one thread's work."""
+    """Run the analyses that the run lacks, in threads, since each is mostly one thread's work."""
     analyses: dict[str, Callable[[Run], object]] = {"checks": check, "identify": identify}
     analyses |= {"vix_effect": vix_effect} if run.vix and not is_joint(run) else {}
     analyses |= {"agreement": agreement} if run.physical else {}

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,8 @@ import pandas as pd
 from marketron_bayes.analysis.closes.physical_summary import outdated
 from marketron_bayes.analysis.wedge.measures import shares_resting_level
 from marketron_bayes.errors import InputError
-from marketron_bayes.fingerprint import digest
+from marketron_bayes.fingerprint import Fingerprint, digest
 from marketron_bayes.jobs.estimate_physical import YEARS, Request
-from marketron_bayes.jobs.run import load_physical_run
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model import physical_link
 from marketron_bayes.model.history.until_quotes import (
@@ -22,9 +21,10 @@ from marketron_bayes.model.history.until_quotes import (
 )
 from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.history.window import last_years
-from marketron_bayes.model.joint import JointProblem, joint_spec
-from marketron_bayes.model.problem import Problem
+from marketron_bayes.model.joint import joint_spec
 from marketron_bayes.model.spec import Spec
+from marketron_bayes.model.terms.closes import Closes
+from marketron_bayes.model.terms.term import Term
 from marketron_bayes.runs.folder import CLOSES_CHECKPOINT
 from marketron_bayes.runs.resuming import Work
 from marketron_bayes.runs.stored import (
@@ -36,122 +36,166 @@ from marketron_bayes.runs.stored import (
     values_of,
 )
 from marketron_bayes.sampling.checkpoint import Checkpoint
-from marketron_bayes.sampling.density import RefinableProblem
 
 STALE_DAYS = 7  # a physical run that ends further than this from the quotes measures x from another level
 OTHER_LEVEL = 0.15  # in the log: a last close further than this from the spot may be of another underlying
 LARGE_CARRY = 0.02  # a chain with a rate less dividend yield beyond this makes the default of 0 doubtful
+OUTDATED_JOINT_MODEL = "joint model, in which the closes had no resting level of their own"
 
 
-class PhysicalSide:
-    """Checks its inputs at once, and samples nothing before `measure`. Only then is a cut's `spec` final."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class PhysicalInputs:
+    """The spec with any closes or physical run, checked but not yet sampled. `estimate` gives the `PhysicalSide`.
 
-    def __init__(
-        self,
+    Attributes:
+        mode: `fixed`, `cut` or `joint`; None if there are neither closes nor a physical run.
+        closes: All the closes up to the quotes, if closes were given.
+        request: What to estimate from those closes.
+        given_run: The physical run, if one was given in their place.
+        notes: Warnings about the spec and the carry.
+    """
+
+    spec: Spec
+    mode: str | None = None
+    closes: pd.Series | None = None
+    request: Request | None = None
+    given_run: PhysicalEstimate | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def checked(
+        cls,
         surface: Surface,
         spec: Spec,
-        mode: str | None,
-        closes: str | Path | pd.Series | pd.DataFrame | None,
-        physical_run: PhysicalEstimate | str | Path | None,
+        mode: str | None = None,
+        closes: str | Path | pd.Series | pd.DataFrame | None = None,
+        physical_run: PhysicalEstimate | None = None,
         years: float | None = None,
         carry: float | None = None,
-    ) -> None:
+    ) -> Self:
+        """From the arguments of `calibrate`. Raises `InputError` for any that cannot be used."""
         if closes is None and (years is not None or carry is not None):
             raise InputError("--years and --carry describe the closes. Give --closes too, or leave them out.")
         if closes is not None and physical_run is not None:
             raise InputError(
                 "Give --closes or --physical-run, not both: a physical run holds its own closes."
             )
-        self.surface, self.checkpoint = surface, Checkpoint()
-        self.measured = (
-            load_physical_run(physical_run) if isinstance(physical_run, str | Path) else physical_run
-        )
-        self.closes = None if closes is None else history_until_quotes(closes, surface)
-        self.request = None if self.closes is None else _request(spec, self.closes, years, carry)
-        self.spec = spec if mode is None else spec.with_physical(mode=mode)
-        self.mode = (mode or "cut") if self.measured else self.spec.physical.mode if self.request else None
-        self.notes = (physical_link.replaced if self.mode == "cut" else physical_link.unused)(self.spec)
-        if self.request and carry is None:
-            self.notes += _doubtful_carry(surface)
-        self.spec = joint_spec(self.spec) if self.mode == "joint" else self.spec
-        self.pool: np.ndarray | None = None
-        self.flow: dict[str, np.ndarray] | None = None
+        history = None if closes is None else history_until_quotes(closes, surface)
+        request = None if history is None else _request(spec, history, years, carry)
+        spec = spec if mode is None else spec.with_physical(mode=mode)
+        mode = (mode or "cut") if physical_run else spec.physical.mode if request else None
+        notes = physical_link.replaced(spec) if mode == "cut" else physical_link.unused(spec)
+        if request and carry is None:
+            notes += _doubtful_carry(surface)
+        spec = joint_spec(spec) if mode == "joint" else spec
+        return cls(spec, mode, history, request, physical_run, tuple(notes))
 
-    def is_held_by(self, run: Calibration) -> bool:
-        """Whether `run` holds these very closes, or none where none are given."""
-        if run.physical is None or self.mode is None:
-            return run.physical is None and self.mode is None
-        if shares_resting_level(run):
-            return False
+    @property
+    def can_join_finished_run(self) -> bool:
+        """Whether a run without closes can gain these and keep its draws, provided that its spec is the same."""
+        return self.mode == "fixed" or (self.mode == "cut" and self.given_run is not None)
+
+    def final_spec(self, held: PhysicalEstimate | None) -> Spec:
+        """The spec that is sampled. A cut takes its P-block from the given run, or else from the `held` one."""
+        source = self.given_run or held
+        return physical_link.link(self.spec, source.draws)[0] if self.mode == "cut" and source else self.spec
+
+    def fingerprint(self, held: PhysicalEstimate | None) -> Fingerprint:
+        """The `stored_closes` of a run made from these inputs, given the physical run that a finished one holds."""
         if self.request:
-            return not self.request.differences(run.physical)
-        return self.measured is not None and _digest(self.measured) == _digest(run.physical)
+            closes = _digest(held) if held and not self.request.differences(held) else "not yet estimated"
+        else:
+            closes = _digest(self.given_run)
+        return Fingerprint({"closes": closes, OUTDATED_JOINT_MODEL: False})
 
-    def agreement(self, run: Calibration) -> dict[str, bool]:
-        """By name, whether a finished `run` can be resumed with these. It may gain closes that move no draw."""
-        source = self.measured or run.physical
-        spec = physical_link.link(self.spec, source.draws)[0] if self.mode == "cut" and source else self.spec
-        gains = run.physical is None and (self.mode == "fixed" or (self.mode == "cut" and source is not None))
-        if shares_resting_level(run):
-            return {"joint model, in which the closes had no resting level of their own": False}
-        return {"closes": gains or self.is_held_by(run), "spec": run.spec == spec}
+    def estimate(self, work: Work, finished: Calibration | None) -> "PhysicalSide":
+        """Sample the closes' posterior, unless it is given or the `finished` run that is resumed holds it."""
+        if not self.request:
+            return PhysicalSide.of(self, self.given_run)
+        if finished and (held := finished.physical):
+            # More draws are the remedy for failed diagnostics, but a cut's draws are tied to the held ones.
+            needs_more = work.extends(finished) and not held.summary["converged"] and self.mode != "cut"
+            if not needs_more:
+                return PhysicalSide.of(self, held)
+        work.progress.say("First the closes.")
+        run, checkpoint = self.request.estimate(dataclasses.replace(work, checkpoints=CLOSES_CHECKPOINT))
+        if finished is None or work.extends(finished):
+            work.progress.say(
+                "Now the options and the closes together." if self.mode == "joint" else "Now the options."
+            )
+        return PhysicalSide.of(self, run, checkpoint)
 
-    def measure(self, work: Work, earlier: Calibration | None) -> None:
-        """Sample the closes' posterior, unless it is given or the `earlier` run holds it."""
-        if self.request and earlier and earlier.physical:
-            # More draws are the remedy for failed diagnostics, but a cut's draws are tied to these.
-            again = work.extends(earlier) and not earlier.physical.summary["converged"] and self.mode != "cut"
-            self.measured = None if again else earlier.physical
-        if self.request and self.measured is None:
-            work.progress.say("First the closes.")
-            own = dataclasses.replace(work, checkpoints=CLOSES_CHECKPOINT)
-            self.measured, self.checkpoint = self.request.estimate(own)
-            if earlier is None or work.extends(earlier):
-                work.progress.say(
-                    "Now the options and the closes together." if self.mode == "joint" else "Now the options."
-                )
-        if self.measured and self.mode == "cut":
-            self.spec, self.pool, self.flow = physical_link.link(self.spec, self.measured.draws)
 
-    def identity(self) -> dict[str, Any]:
-        """What of this the calibration's draws depend on, for its checkpoint."""
-        joint = self.mode == "joint" and self.measured
-        if joint:
-            return {"physical run": _digest(joint), "joint model": "a resting level for each measure"}
-        return {"physical run": digest(self.pool)}
+def stored_closes(run: Calibration) -> Fingerprint:
+    """Which closes a finished run holds, and whether it joined them to the options as this release does."""
+    return Fingerprint({"closes": _digest(run.physical), OUTDATED_JOINT_MODEL: shares_resting_level(run)})
 
-    def beside(self, options: Problem) -> RefinableProblem:
-        """The problem to sample."""
-        if self.mode != "joint" or not (alone := self.measured):
-            return options
-        near = {name: np.median(value) for name, value in values_of(alone).items()}
-        near["swing"] = near["power"] * np.sqrt(near["beta"] / (2 * near["mu"]))
-        near["displacement"] = np.median(alone.memory - alone.draws["ybar"]) * np.sqrt(2 * near["mu"])
-        variant = Variant.restored(alone.summary.get("model"))
-        return JointProblem(options, history_of(alone), grid_of(alone, wider=1), variant, near)
 
-    def is_new_to(self, run: Calibration) -> bool:
-        return self.measured is not None and run.physical is None
+@dataclasses.dataclass(frozen=True, eq=False)
+class PhysicalSide:
+    """The closes' posterior, and what it brings to the calibration.
 
-    def join(self, run: Calibration) -> None:
-        """Keep the physical run within `run`, with what a user should know of it."""
-        summary = run.summary
-        summary["warnings"] += self.notes
-        if not (measured := self.measured):
+    Attributes:
+        run: That posterior, if there are closes or a physical run.
+        checkpoint: The one to clear once the calibration is saved.
+        spec: The spec to sample.
+        cut_pool: For a cut, the P-block's draws in the sampler's coordinates.
+        flow: For a cut, the physical `c` and `fbar` that go with each row of the pool.
+    """
+
+    inputs: PhysicalInputs
+    run: PhysicalEstimate | None
+    checkpoint: Checkpoint
+    spec: Spec
+    cut_pool: np.ndarray | None = None
+    flow: dict[str, np.ndarray] | None = None
+
+    @classmethod
+    def of(
+        cls, inputs: PhysicalInputs, run: PhysicalEstimate | None, checkpoint: Checkpoint | None = None
+    ) -> Self:
+        checkpoint = checkpoint or Checkpoint()
+        if run and inputs.mode == "cut":
+            return cls(inputs, run, checkpoint, *physical_link.link(inputs.spec, run.draws))
+        return cls(inputs, run, checkpoint, inputs.spec)
+
+    def fingerprint(self) -> Fingerprint:
+        """What the calibration's draws depend on, beyond the spec."""
+        if self.inputs.mode == "joint":
+            joint_model = "a resting level for each measure"
+            return Fingerprint({"physical run": _digest(self.run), "joint model": joint_model})
+        return Fingerprint({"physical run": digest(self.cut_pool)})
+
+    def terms(self) -> list[Term]:
+        """The closes as a likelihood term, if the posterior is joint."""
+        if self.inputs.mode != "joint" or not (run := self.run):
+            return []
+        typical = {name: np.median(value) for name, value in values_of(run).items()}
+        typical["swing"] = typical["power"] * np.sqrt(typical["beta"] / (2 * typical["mu"]))
+        typical["displacement"] = np.median(run.memory - run.draws["ybar"]) * np.sqrt(2 * typical["mu"])
+        variant = Variant.restored(run.summary.get("model"))
+        return [Closes(history_of(run), grid_of(run, wider=1), variant, typical)]
+
+    def is_new_to(self, calibration: Calibration) -> bool:
+        return self.run is not None and calibration.physical is None
+
+    def add_to(self, calibration: Calibration) -> None:
+        """Keep the physical run within `calibration`, with what a user should know of it."""
+        summary, from_closes = calibration.summary, self.inputs.request is not None
+        summary["warnings"] += self.inputs.notes
+        if not (run := self.run):
             return
-        hold(run, measured)
+        hold(calibration, run)
         facts = ("start", "until", "returns", "carry", "converged", "max_r_hat", "min_ess_bulk")
-        summary["closes"] = {"mode": self.mode} | {name: measured.summary[name] for name in facts}
-        own = [f"Closes: {warning}" for warning in measured.summary["warnings"]] if self.request else []
-        if measured.summary["converged"]:
-            summary["warnings"] += own
-        elif self.request:
-            summary |= {"converged": False, "warnings": own + summary["warnings"]}
+        summary["closes"] = {"mode": self.inputs.mode} | {name: run.summary[name] for name in facts}
+        warnings = [f"Closes: {warning}" for warning in run.summary["warnings"]] if from_closes else []
+        if run.summary["converged"]:
+            summary["warnings"] += warnings
+        elif from_closes:
+            summary |= {"converged": False, "warnings": warnings + summary["warnings"]}
         else:
             summary["warnings"].append("The physical run failed its diagnostics, and this run inherits that.")
-        summary["warnings"] += outdated(measured.summary) + _mismatches(
-            measured, self.surface, bool(self.request)
-        )
+        summary["warnings"] += outdated(run.summary) + _mismatches(run, calibration.surface, from_closes)
         summary["warnings"] = list(dict.fromkeys(summary["warnings"]))
 
 
@@ -171,31 +215,31 @@ def _doubtful_carry(surface: Surface) -> list[str]:
     ]
 
 
-def _digest(measured: PhysicalEstimate) -> str:
-    return digest(np.array(list(measured.draws.values())))
+def _digest(run: PhysicalEstimate | None) -> str | None:
+    return None if run is None else digest(np.array(list(run.draws.values())))
 
 
-def _mismatches(measured: PhysicalEstimate, surface: Surface, ended_here: bool) -> list[str]:
+def _mismatches(run: PhysicalEstimate, surface: Surface, ended_here: bool) -> list[str]:
     """Warnings of closes that end at another time than the quotes', or at another level.
 
     A history that was `ended_here`, by `history_until_quotes`, has its own warning if it stops at the previous close.
     """
-    date, notes = surface.quoted_at[:10] or measured.until, []
-    days = (pd.Timestamp(measured.until) - pd.Timestamp(date)).days
-    last = measured.summary.get("last_close", surface.spot)
+    date, notes = surface.quoted_at[:10] or run.until, []
+    days = (pd.Timestamp(run.until) - pd.Timestamp(date)).days
+    last = run.summary.get("last_close", surface.spot)
     intraday = bool(surface.quoted_at) and precedes_the_close(surface)
     remedy = "Give --closes with a history that reaches the quotes' date."
     if abs(days) > STALE_DAYS:
         notes.append(
-            f"The physical run ends on {measured.until}, {abs(days)} days from the quotes, so it measures x from "
+            f"The physical run ends on {run.until}, {abs(days)} days from the quotes, so it measures x from "
             f"another level. {remedy}"
         )
-    elif days and not (intraday and pd.Timestamp(measured.until) == previous_session(surface) and ended_here):
+    elif days and not (intraday and pd.Timestamp(run.until) == previous_session(surface) and ended_here):
         notes.append(
-            f"The closes end on {measured.until} and the quotes are of {date}, so the two sides describe the "
+            f"The closes end on {run.until} and the quotes are of {date}, so the two sides describe the "
             f"volatility of different days. {remedy}"
         )
-    elif not days and intraday and measured.summary.get("last_close") != surface.spot:
+    elif not days and intraday and run.summary.get("last_close") != surface.spot:
         notes.append(
             f"The physical run ends with the close of {date}, which came after the quotes of {surface.quoted_at}, so "
             "it knows a move that they did not. Give --closes instead, which ends the history at the quotes' moment."

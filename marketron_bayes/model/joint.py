@@ -23,21 +23,19 @@ from marketron_bayes.dynamics.parameter_table import MAX_TILT
 from marketron_bayes.dynamics.params import Value
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.history.filter import History, MemoryGrid, ending
-from marketron_bayes.model.history.returns import REFERENCE, history_features
+from marketron_bayes.model.history.returns import history_features
 from marketron_bayes.model.history.variant import UNSEEN, Variant
 from marketron_bayes.model.priors import Prior
-from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import Space, as_params, static
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.runtime import compiled
 
-PHYSICAL = "physical_"  # begins the names of the closes' own flow block
-FLOW = ("mu", "sharpe", "c", "c_x", "feedback")
+PHYSICAL = "physical_"  # begins the names of the parameters that only the closes read
+DRIFTS = ("mu", "sharpe", "c", "c_x", "feedback")
 AT_REST = ("sigma0", "alpha", "beta", "ybar")  # these move with the resting level
-COMMON = (*AT_REST, "power", "rho", "g", "D")  # all that the filter reads beside the flow block
-# Of either sign, since the spec may allow both mirror images.
+SHARED = (*AT_REST, "power", "rho", "g", "D")  # what the filter reads of the options' parameters
+# The closes' tilt may have either sign, since the spec may allow both mirror images.
 PHYSICAL_TILT = Prior(prior="uniform", lower=-MAX_TILT, upper=MAX_TILT)
-STARTS = 4
 Values = dict[str, Value]
 
 
@@ -71,49 +69,56 @@ def resting_at(values: Values, tilt: Value) -> Values:
     }
 
 
+def closes_space(options: Space, variant: Variant) -> Space:
+    """The parameters that only the closes read: their drifts, and the tilt that sets their resting level."""
+    priors = {name: prior for name, prior in variant.priors.items() if name in DRIFTS}
+    if options.fixed.get("beta") != 0:  # a constant volatility is the same at every level
+        priors["tilt"] = PHYSICAL_TILT
+    return Space.of(priors, {name: UNSEEN[name] for name in UNSEEN if name not in priors})
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class JointSpace:
-    """Scores run over the closes' flow block, and then over the spec's own space."""
+    """The coordinates are those of `closes_space`, followed by those of the spec."""
 
-    flow: Space
+    closes: Space
     options: Space
 
     @classmethod
     def of(cls, options: Space, variant: Variant) -> Self:
-        priors = {name: prior for name, prior in variant.priors.items() if name in FLOW}
-        if options.fixed.get("beta") != 0:  # a constant volatility is the same at every level
-            priors["tilt"] = PHYSICAL_TILT
-        return cls(Space.of(priors, {name: UNSEEN[name] for name in UNSEEN if name not in priors}), options)
+        return cls(closes_space(options, variant), options)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*(PHYSICAL + name for name in self.flow.names), *self.options.names)
+        return (*(PHYSICAL + name for name in self.closes.names), *self.options.names)
 
     def split(self, scores: Value) -> tuple[Value, Value]:
-        return scores[..., : len(self.flow.names)], scores[..., len(self.flow.names) :]
+        return scores[..., : len(self.closes.names)], scores[..., len(self.closes.names) :]
 
-    def sides(self, scores: Value) -> tuple[Values, Values]:
+    def by_measure(self, scores: Value) -> tuple[Values, Values]:
         """The parameters that the closes see, and those that the options see."""
-        own, rest = self.split(scores)
-        implied = self.options.values(rest)
-        fixed = self.flow.fixed | {name: implied[name] for name in (*COMMON, "y_0")}
-        if "tilt" in self.flow.names:
-            fixed |= resting_at(implied, self.flow.shape.value(own)[..., self.flow.names.index("tilt")])
-        return dataclasses.replace(self.flow, fixed=fixed).values(own), implied
+        closes_z, options_z = self.split(scores)
+        implied = self.options.values(options_z)
+        fixed = self.closes.fixed | {name: implied[name] for name in (*SHARED, "y_0")}
+        if "tilt" in self.closes.names:
+            fixed |= resting_at(
+                implied, self.closes.shape.value(closes_z)[..., self.closes.names.index("tilt")]
+            )
+        return dataclasses.replace(self.closes, fixed=fixed).values(closes_z), implied
 
     def values(self, scores: Value) -> Values:
-        physical, implied = self.sides(scores)
+        physical, implied = self.by_measure(scores)
         return implied | {PHYSICAL + name: value for name, value in physical.items()}
 
     def reported(self) -> tuple[str, ...]:
-        derived = ["fbar", "c_y"] if "feedback" in self.flow.names else ["fbar"]
-        derived += AT_REST if "tilt" in self.flow.names else ()
-        return (*self.options.reported(), *(PHYSICAL + name for name in (*self.flow.names, *derived)))
+        derived = ["fbar", "c_y"] if "feedback" in self.closes.names else ["fbar"]
+        derived += AT_REST if "tilt" in self.closes.names else ()
+        return (*self.options.reported(), *(PHYSICAL + name for name in (*self.closes.names, *derived)))
 
     def log_priors(self, values: Values) -> dict[str, np.ndarray]:
-        own = self.flow.log_priors({name: values[PHYSICAL + name] for name in self.flow.names})
-        return self.options.log_priors(values) | {PHYSICAL + name: log for name, log in own.items()}
+        logs = self.closes.log_priors({name: values[PHYSICAL + name] for name in self.closes.names})
+        return self.options.log_priors(values) | {PHYSICAL + name: log for name, log in logs.items()}
 
 
 @jax.tree_util.register_dataclass
@@ -132,19 +137,19 @@ class Returns:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class JointTarget:
-    """A `sampling.density.Composite`. Its first output is the closes', and the others are the options'."""
+    """A `sampling.density.Composite`. The options' outputs follow the days' geometric mean density."""
 
     space: JointSpace
-    options: Any  # their Target
+    options: Any  # the density given the options alone
     returns: Returns
-    stand_in: Any = None  # for the first output
+    closes_emulator: Any = None  # if given, it replaces the filter
 
     cut = property(lambda _: 0)
-    n_forward = property(lambda self: len(self.space.flow.names) + self.options.n_forward)
+    n_forward = property(lambda self: len(self.space.closes.names) + self.options.n_forward)
     days = property(lambda self: len(self.returns.history.x) - 1)
 
     def _closes_log_densities(self, scores: Value) -> Value:
-        physical, xp = self.space.sides(scores)[0], backend(scores)[0]
+        physical, xp = self.space.by_measure(scores)[0], backend(scores)[0]
         return xp.asarray(self.returns({name: xp.float64(value) for name, value in physical.items()}))
 
     def _log_prior_of_memory(self, scores: Value) -> Value:
@@ -158,20 +163,20 @@ class JointTarget:
         )
 
     def _first_output(self, scores: Value) -> Value:
-        if self.stand_in is not None:
-            return self.stand_in(self._features(scores))
+        if self.closes_emulator is not None:
+            return self.closes_emulator(self._features(scores))
         return backend(scores)[0].exp(self._closes_log_densities(scores).sum() / self.days)[None]
 
     def _features(self, scores: Value) -> Value:
-        physical, xp = self.space.sides(scores)[0], backend(scores)[0]
+        physical, xp = self.space.by_measure(scores)[0], backend(scores)[0]
         today = (physical["y_0"] - physical["ybar"]) * xp.sqrt(2 * physical["mu"])
         return xp.concatenate([history_features(physical), xp.asarray(today)[..., None]], axis=-1)
 
     def energy(self, scores: Value, outputs: Value = None) -> Value:
-        own, rest = self.space.split(scores)
+        closes_z, options_z = self.space.split(scores)
         first, others = (self._first_output(scores), None) if outputs is None else (outputs, outputs[..., 1:])
         closes = self.days * backend(first)[0].log(first[..., 0]) - self._log_prior_of_memory(scores)
-        return (own**2).sum(axis=-1) / 2 + self.options.energy(rest, others) - closes
+        return (closes_z**2).sum(axis=-1) / 2 + self.options.energy(options_z, others) - closes
 
     def outputs(self, scores: np.ndarray) -> np.ndarray:
         return np.append(self._first_output(scores), self.options.outputs(self.space.split(scores)[1]))
@@ -188,59 +193,7 @@ class JointTarget:
 
     def emulated(self, emulator: Any) -> Self:
         closes, options = emulator.emulators
-        return dataclasses.replace(self, stand_in=closes, options=self.options.emulated(options))
+        return dataclasses.replace(self, closes_emulator=closes, options=self.options.emulated(options))
 
     def least_squares(self) -> tuple[Any, slice]:
-        return self.options, slice(len(self.space.flow.names), None)
-
-
-class JointProblem:
-    """A problem in options with the closes beside it: a `RefinableProblem`, whose grids are the options'.
-
-    `near` holds typical values given the closes alone, from which searches start.
-    """
-
-    def __init__(
-        self, options: Problem, history: History, grid: MemoryGrid, variant: Variant, near: Values
-    ) -> None:
-        self.options, self.refinement, self.near = options, options.refinement, near
-        self.tolerance, self.discrepancy = options.tolerance, options.discrepancy
-        self.returns, self.variant = Returns(history, grid), variant
-        self.space = JointSpace.of(options.space, variant)
-        self.target = JointTarget(self.space, options.target, self.returns)
-
-    def finer(self) -> "JointProblem | None":
-        if (finer := self.options.finer()) is None:
-            return None
-        return JointProblem(finer, self.returns.history, self.returns.grid, self.variant, self.near)
-
-    def coarse(self) -> Any:
-        options = self.options.coarse()
-        return JointTarget(self.space, options, self.returns) if options else None
-
-    def reference(self, scores: np.ndarray) -> np.ndarray:
-        return self.options.reference(self.space.split(scores)[1])
-
-    def error(self, scores: np.ndarray, reference: np.ndarray) -> float:
-        return self.options.error(self.space.split(scores)[1], reference)
-
-    def filter_error(self, scores: np.ndarray) -> float:
-        """The RMS change of the closes' log likelihood at these points, on the reference grid."""
-        accurate = dataclasses.replace(self.target, returns=Returns(self.returns.history, REFERENCE))
-        changes = [(accurate.log_densities(at) - self.target.log_densities(at)).sum() for at in scores]
-        return float(np.sqrt(np.mean(np.square(changes))))
-
-    def starts(self, rng: np.random.Generator) -> np.ndarray:
-        """The options' own starts. Where the two sources conflict each can win, so half move to the closes' side."""
-        space, flow, scores = self.options.space, self.space.flow, self.options.starts(rng, STARTS)
-        for index, name in enumerate(space.names):
-            if name in (*COMMON, "tilt", "swing", "displacement", "mu"):
-                own = space.marginal(name, self.near).score(self.near[name])
-                scores[: STARTS // 2, index] = np.clip(own, -2.5, 2.5)
-        mirror = np.where(space.values(scores)["alpha"] < 0, -1.0, 1.0) * np.ones(len(scores))
-        physical = flow.scores(self.near | {"tilt": mirror * self.near["tilt"]})
-        return np.hstack([np.broadcast_to(physical, (len(scores), len(flow.names))), scores])
-
-    def of_options(self, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """A sampler's draws, with the scores and outputs that the options' problem knows."""
-        return draws | {"scores": self.space.split(draws["scores"])[1], "outputs": draws["outputs"][..., 1:]}
+        return self.options, slice(len(self.space.closes.names), None)

@@ -10,9 +10,9 @@ from marketron_bayes.analysis.wedge.measures import shares_resting_level
 from marketron_bayes.analysis.wedge.premium import FROM_VIX, distance_from_vix, is_extrapolated
 from marketron_bayes.analysis.wedge.wedge import unseen_flow
 from marketron_bayes.analysis.words import listing, with_interval
+from marketron_bayes.model.terms.index_options import fits_poorly
 from marketron_bayes.report.closes_page import has_premium, is_outdated
 from marketron_bayes.runs.draws import modes_of
-from marketron_bayes.runs.record import fits_poorly
 from marketron_bayes.runs.stored import Calibration, is_joint
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from marketron_bayes.analysis.vix import vix_fit
+from marketron_bayes.model.terms.index_options import fits_poorly
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels, shade
 from marketron_bayes.report.tables import ENDS, interval
 from marketron_bayes.runs.draws import draws_of
-from marketron_bayes.runs.record import fits_poorly
 from marketron_bayes.runs.stored import Calibration
 
 Result = dict[str, Any]

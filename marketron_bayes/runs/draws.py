@@ -6,12 +6,11 @@ import functools
 import numpy as np
 import xarray as xr
 
-from marketron_bayes.model.problem import Problem
+from marketron_bayes.model.problem import Problem, stored_terms
 from marketron_bayes.model.space import Space, build_space
 from marketron_bayes.model.target import QuoteTarget
-from marketron_bayes.model.terms.vix_options import problem_of
 from marketron_bayes.pricing.vix_pricer import VixQuotes
-from marketron_bayes.runs.groups import PER_MODE, as_dataset, read_group
+from marketron_bayes.runs.groups import as_dataset, is_stored_per_mode, read_group, stored_group
 from marketron_bayes.runs.stored import Calibration, tree_of
 from marketron_bayes.sampling.emulator import Evaluations, train
 
@@ -45,7 +44,9 @@ class Draws:
 
     @functools.cached_property
     def problem(self) -> Problem:
-        return problem_of(self.run.surface, self.run.vix, self.run.spec, self.facts["refinement"])
+        """The problem on the grid that made the draws. That of a joint posterior lacks the closes."""
+        run = self.run
+        return Problem(run.surface, run.spec, self.facts["refinement"], stored_terms(tree_of(run)))
 
     @functools.cached_property
     def coarsest(self) -> Problem:
@@ -54,7 +55,7 @@ class Draws:
         if not self.facts["refinement"]:
             return self.problem
         error = Problem(surface, spec).quote_vols(self.best()) - self.problem.quote_vols(self.best())
-        return problem_of(surface.with_vols(surface.column("iv") + error), self.run.vix, spec)
+        return Problem(surface.with_vols(surface.column("iv") + error), spec, 0, self.problem.other_terms)
 
     @functools.cached_property
     def coarse(self) -> Problem:
@@ -121,19 +122,19 @@ class Draws:
 def view(draws: Draws, *, joint: bool) -> xr.DataTree:
     """The run's groups for these draws alone, with the joint or the pointwise log likelihood."""
     tree, space, values = tree_of(draws.run), draws.space, draws.values
-    groups = {name: draws.group(name) for name in PER_MODE if name in tree}
-    groups["log_prior"] = space.log_priors(values)
-    groups["log_likelihood"] = {
-        "iv": groups["sample_stats"]["joint_log_likelihood"]
+    datasets = {
+        name: stored_group(tree, name, draws.mode) for name in tree.children if is_stored_per_mode(name)
+    }
+    datasets["log_prior"] = as_dataset(space.log_priors(values))
+    log_likelihood = (
+        draws.group("sample_stats")["joint_log_likelihood"]
         if joint
         else draws.problem.errors.pointwise(draws.vols, values)
-    }
-    fixed = ["prior", "prior_predictive", "observed_data", "constant_data"] + ["vix_data"] * bool(
-        draws.run.vix
     )
-    fixed += ["posterior_predictive"] if draws.mode is None or len(draws.run.summary["modes"]) == 1 else []
-    datasets = {name: as_dataset(arrays) for name, arrays in groups.items()}
-    return xr.DataTree.from_dict(datasets | {name: tree[name].to_dataset() for name in fixed})
+    datasets["log_likelihood"] = as_dataset({"iv": log_likelihood})
+    shared = ["prior", "prior_predictive", *(name for name in tree.children if name.endswith("_data"))]
+    shared += ["posterior_predictive"] if draws.mode is None or len(draws.run.summary["modes"]) == 1 else []
+    return xr.DataTree.from_dict(datasets | {name: tree[name].to_dataset() for name in shared})
 
 
 def mode_centres(run: Calibration, space: Space) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Sampled modes as ArviZ's groups and back, with their diagnostics, for any kind of data."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,18 @@ from marketron_bayes.sampling.posterior import Posterior, Sampled
 from marketron_bayes.sampling.stages import Options
 
 STATISTICS = ("lp", "energy", "diverging", "divergent_share", "n_steps", "step_size", "acceptance_rate")
-PER_MODE = (
-    "posterior",
-    "unconstrained_posterior",
-    "sample_stats",
-    "model_vols",
-    "model_vix",
-    "physical_flow",
-)
-LAST_AXES = {"vix_futures": "vix_expiry", "vix_iv": "vix_quote"}  # that of all else is `quote`
+# These groups are stored for each mode as well as for the mixture, as are those of the model's prices.
+PER_MODE = ("posterior", "unconstrained_posterior", "sample_stats", "physical_flow")
 Groups = dict[str, Arrays]
 
 
+def is_stored_per_mode(group: str) -> bool:
+    return group in PER_MODE or (group.startswith("model_") and "_mode_" not in group)
+
+
 def mode_groups(mode: Sampled) -> Groups:
-    space, scores = mode.problem.space, mode.draws["scores"]
+    """The groups that every posterior has, whatever its data."""
+    space, scores = mode.problem.target.space, mode.draws["scores"]
     values, joint = space.values(scores), mode.draws["lp"] + (scores**2).sum(axis=-1) / 2
     return {
         "posterior": mode.problem.target.parameters(scores),
@@ -48,14 +47,24 @@ def mixture(each: list[Groups], weights: np.ndarray, rng: np.random.Generator) -
         for group, arrays in each[0].items()
     }
     mixed["sample_stats"]["mode"] = choice
-    own = {f"{name}_mode_{i}": mode[name] for i, mode in enumerate(each) for name in PER_MODE if name in mode}
-    return mixed | (own if len(each) > 1 else {})
+    per_mode = {
+        f"{name}_mode_{index}": arrays
+        for index, mode in enumerate(each)
+        for name, arrays in mode.items()
+        if is_stored_per_mode(name)
+    }
+    return mixed | (per_mode if len(each) > 1 else {})
+
+
+def stored_group(tree: xr.DataTree, name: str, mode: int | None) -> xr.Dataset:
+    """The group `name` of one mode, counted from 0, or of the modes' mixture."""
+    of_mode = f"{name}_mode_{mode}"
+    return tree[of_mode if of_mode in tree else name].to_dataset()
 
 
 def read_group(tree: xr.DataTree, name: str, mode: int | None) -> Arrays:
-    """Of one mode, counted from 0, or of their mixture."""
-    own = f"{name}_mode_{mode}"
-    return {str(key): array.to_numpy() for key, array in tree[own if own in tree else name].data_vars.items()}
+    """The arrays of `stored_group`."""
+    return {str(key): array.to_numpy() for key, array in stored_group(tree, name, mode).data_vars.items()}
 
 
 def restored(
@@ -70,9 +79,9 @@ def restored(
         draws.setdefault("step_size", np.nan * draws["lp"])
         if "unconstrained_posterior" in tree:
             stored = read_group(tree, "unconstrained_posterior", index)
-            scores = np.stack([stored[name] for name in problem.space.names], axis=-1)
+            scores = np.stack([stored[name] for name in problem.target.space.names], axis=-1)
         else:
-            scores = problem.space.scores(read_group(tree, "posterior", index))
+            scores = problem.target.space.scores(read_group(tree, "posterior", index))
         pick = (
             np.zeros(scores.shape[:2], int)
             if pool is None
@@ -149,7 +158,8 @@ def overall(modes: list[dict[str, Any]], posterior: Posterior, options: Options)
     }
 
 
-def as_dataset(arrays: Arrays) -> xr.Dataset:
-    axes = {name: ("chain", "draw", LAST_AXES.get(name, "quote")) for name in arrays}
+def as_dataset(arrays: Arrays, last_axes: Mapping[str, str] | None = None) -> xr.Dataset:
+    """Arrays (chain, draw, ...) as one group. A third axis is `quote`, unless `last_axes` names another."""
+    axes = {name: ("chain", "draw", (last_axes or {}).get(name, "quote")) for name in arrays}
     dataset = xr.Dataset({name: (axes[name][: array.ndim], array) for name, array in arrays.items()})
     return dataset.assign_coords({axis: np.arange(size) for axis, size in dataset.sizes.items()})

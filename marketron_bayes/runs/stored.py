@@ -20,7 +20,8 @@ from marketron_bayes.model.history.window import day_length
 from marketron_bayes.model.long_history.models import Model
 from marketron_bayes.model.space import completed
 from marketron_bayes.model.spec import Spec, load_spec
-from marketron_bayes.runs import netcdf, surfaces
+from marketron_bayes.model.terms import stored_quotes
+from marketron_bayes.runs import netcdf
 from marketron_bayes.runs.folder import run_folder
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import ANALYSES, ANALYSIS_FILES, SUMMARY_FILE
@@ -98,12 +99,13 @@ class Calibration(Stored):
 
     @functools.cached_property
     def surface(self) -> Surface:
-        return surfaces.get(self._tree, surfaces.INDEX)
+        return stored_quotes.get(self._tree, stored_quotes.INDEX)
 
     @functools.cached_property
     def vix(self) -> Surface | None:
         """The VIX's quotes, if they were fitted too."""
-        return surfaces.get(self._tree, surfaces.VIX) if surfaces.VIX.group in self._tree else None
+        place = stored_quotes.VIX
+        return stored_quotes.get(self._tree, place) if place.group in self._tree else None
 
     @functools.cached_property
     def physical(self) -> "PhysicalEstimate | None":

@@ -7,8 +7,9 @@ from scipy.special import logsumexp
 import marketron_bayes as mb
 from marketron_bayes.analysis.equilibrium import rival_models
 from marketron_bayes.jobs.batch import _pooled
-from marketron_bayes.model.problem import Pde, Problem
+from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.synthetic import build_surface
+from marketron_bayes.model.terms.index_options import Pde
 from marketron_bayes.report import answers
 from marketron_bayes.report.sections import equilibrium_tables
 

@@ -42,6 +42,7 @@ PRINTED_BY = {
     "model/history/until_quotes.py": (CALIBRATE, ""),
     "model/history/*": (f"{CALIBRATE} physical", ""),
     "model/long_history/*": ("physical", ""),
+    "model/terms/*": (CALIBRATE, "report"),
     "model/physical_link.py": ("", f"{CALIBRATE} report"),
     "model/*": (CALIBRATE, ""),
     "market/closes.py": ("physical", ""),  # `read_beside_chain` rewords these for the other commands

@@ -9,7 +9,8 @@ import scipy.stats
 
 import marketron_bayes as mb
 from marketron_bayes.market.export import surface_csv
-from marketron_bayes.model.terms.vix_options import ROOT, Audit, VixProblem
+from marketron_bayes.model.problem import Audit, Problem
+from marketron_bayes.model.terms.vix_options import ROOT, VixOptions
 
 STRIKES = np.array([13.0, 15.0, 18.0, 22.0, 28.0])
 
@@ -36,20 +37,25 @@ def vix():
 
 def test_the_likelihood_is_the_product_of_the_three(small_surface, vix):
     spec = mb.load_spec({"errors": {"model": "gaussian"}, "vix": {"model": "gaussian", "futures": 0.4}})
-    problem, rng = VixProblem(small_surface, vix, spec), np.random.default_rng(1)
+    problem, rng = Problem(small_surface, spec, 0, [VixOptions(vix, small_surface)]), np.random.default_rng(1)
     assert problem.space.names[problem.space.n_forward :] == ("error_scale", "vix_error_scale")
     lattice = rng.uniform(0.1, 0.2, problem.pricer.to_quotes.shape[1])
     futures, vols = vix.expiries["forward"].to_numpy() + np.array([0.5, -0.2]), vix.column("iv") + 0.03
     values = problem.space.values(rng.standard_normal(len(problem.space.names)))
-    found = problem.markets(np.concatenate([lattice, futures, vols ** (1 / ROOT)]), values)
+    found = problem.target.likelihood(np.concatenate([lattice, futures, vols ** (1 / ROOT)]), values)
     of_vix = scipy.stats.norm.logpdf([0.5, -0.2], scale=np.hypot(0.4, 0.02)).sum()
     of_vix += len(vix) * scipy.stats.norm.logpdf(0.03, scale=np.hypot(values["vix_error_scale"], 2e-4))
-    assert found - problem.markets.index(lattice, values) == pytest.approx(of_vix)
+    assert found - Problem(small_surface, spec).target.likelihood(lattice, values) == pytest.approx(of_vix)
 
 
-@pytest.mark.parametrize("errors", [(5.1, 0.0, 0.0), (0.0, 0.051, 0.0), (0.0, 0.0, 0.0101)])
-def test_any_pricer_can_fail_the_audit(errors):
-    assert Audit.of(*errors) > VixProblem.tolerance > Audit.of(*(0.9 * np.array(errors)))
+@pytest.mark.parametrize("errors", [(5.1, 0.0, 0.0), (0.0, 0.051, 0.0), (0.0, 0.0, 1.01)])
+def test_any_pricer_can_fail_the_audit(small_surface, vix, errors):
+    problem = Problem(small_surface, mb.Spec(), 0, [VixOptions(vix, small_surface)])
+    beyond, within = (
+        Audit.of(dict(zip(problem.tolerances, share * np.array(errors), strict=True)), problem.tolerances)
+        for share in (1.0, 0.9)
+    )
+    assert beyond > problem.tolerance > within
 
 
 @pytest.mark.slow

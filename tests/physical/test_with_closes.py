@@ -14,7 +14,7 @@ from marketron_bayes.dynamics.coefficients import volatility
 from marketron_bayes.jobs import batch
 from marketron_bayes.jobs.batch_dates import DateJob, Need
 from marketron_bayes.jobs.estimate_physical import Request
-from marketron_bayes.jobs.physical_side import PhysicalSide
+from marketron_bayes.jobs.physical_side import PhysicalInputs, PhysicalSide
 from marketron_bayes.model.history.filter import log_likelihood
 from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.joint import PHYSICAL_TILT, resting_at
@@ -42,8 +42,9 @@ def closes(joint):
 
 @pytest.fixture(scope="module")
 def problem(joint):
-    side = PhysicalSide(joint.surface, mb.Spec(), "joint", None, joint.physical)
-    return side.beside(Problem(joint.surface, side.spec, joint.summary["modes"][0]["refinement"]))
+    inputs = PhysicalInputs.checked(joint.surface, mb.Spec(), "joint", None, joint.physical)
+    side = PhysicalSide.of(inputs, joint.physical)
+    return Problem(joint.surface, side.spec, joint.summary["modes"][0]["refinement"], side.terms())
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +52,7 @@ def point(joint, problem):
     stored = draws_of(joint).group("unconstrained_posterior")
     # The stored run gave the closes the options' resting level, which is the special case of equal tilts.
     tilt = PHYSICAL_TILT.shape.score(draws_of(joint).values["tilt"])
-    return np.array([(stored | {"physical_tilt": tilt})[name][0, 0] for name in problem.space.names])
+    return np.array([(stored | {"physical_tilt": tilt})[name][0, 0] for name in problem.target.space.names])
 
 
 def test_a_finished_run_gains_the_closes_up_to_its_date_and_keeps_its_draws(
@@ -131,11 +132,13 @@ def test_batch_skips_a_date_only_if_its_closes_are_the_same(root, joint, closes,
 
 def test_without_todays_memory_the_joint_density_is_the_product_of_both_likelihoods(problem, point):
     """Integrating the closes' factor over the prior of today's memory must leave the density of the returns."""
-    column, nodes = problem.space.names.index("displacement"), np.linspace(-6, 6, 241)
+    column, nodes = problem.target.space.names.index("displacement"), np.linspace(-6, 6, 241)
     moved = np.where(np.arange(len(point)) == column, nodes[:, None], point)
     logs = np.array([problem.target.log_densities(scores).sum() for scores in moved])
-    physical, implied = problem.space.sides(point)
-    returns = float(log_likelihood(as_params(physical), problem.returns.history, problem.returns.grid))
+    physical, implied = problem.target.space.by_measure(point)
+    returns = float(
+        log_likelihood(as_params(physical), problem.target.returns.history, problem.target.returns.grid)
+    )
     assert np.trapezoid(np.exp(logs - returns) * scipy.stats.norm.pdf(nodes), nodes) == pytest.approx(
         1, abs=1e-3
     )
@@ -145,10 +148,12 @@ def test_without_todays_memory_the_joint_density_is_the_product_of_both_likeliho
 
 @pytest.mark.parametrize("power", [1.0, 2.3])
 def test_the_closes_rest_at_a_level_of_their_own_on_the_options_volatility_curve(problem, power):
-    options = dataclasses.replace(problem.space.options, fixed=problem.space.options.fixed | {"power": power})
-    space = dataclasses.replace(problem.space, options=options)
+    options = dataclasses.replace(
+        problem.target.space.options, fixed=problem.target.space.options.fixed | {"power": power}
+    )
+    space = dataclasses.replace(problem.target.space, options=options)
     scores = np.random.default_rng(0).standard_normal((20, len(space.names)))
-    physical, implied = map(as_params, space.sides(scores))
+    physical, implied = map(as_params, space.by_measure(scores))
     y = np.linspace(0.0, 3.0, 7)[:, None]
     np.testing.assert_allclose(volatility(physical, y), volatility(implied, y), rtol=1e-9)
     assert np.all(physical.ybar != implied.ybar) and np.all(physical.sigma0 != implied.sigma0)
@@ -163,7 +168,7 @@ def test_a_joint_run_with_one_resting_level_is_not_extended(root, joint, closes,
 
 def window_at(surface, time, closes, spot=None):
     quoted = dataclasses.replace(surface, quoted_at=f"2024-01-02 {time}", spot=spot or surface.spot)
-    return PhysicalSide(quoted, mb.Spec(), None, closes, None).request.window
+    return PhysicalInputs.checked(quoted, mb.Spec(), closes=closes).request.window
 
 
 def test_quotes_within_a_session_never_see_its_close(joint, closes):
@@ -183,8 +188,9 @@ def test_quotes_within_a_session_never_see_its_close(joint, closes):
 
 def test_a_physical_run_that_ends_after_the_quotes_is_warned_of(joint, run):
     for time, warned in (("16:00", False), ("10:00", True)):
-        surface = dataclasses.replace(joint.surface, quoted_at=f"2024-01-02 {time}", spot=99.0)
-        PhysicalSide(surface, mb.Spec(), "fixed", None, joint.physical).join(run)
+        run.surface = dataclasses.replace(joint.surface, quoted_at=f"2024-01-02 {time}", spot=99.0)
+        inputs = PhysicalInputs.checked(run.surface, mb.Spec(), "fixed", None, joint.physical)
+        PhysicalSide.of(inputs, joint.physical).add_to(run)
         assert any("came after the quotes" in warning for warning in run.summary["warnings"]) == warned
 
 
@@ -225,10 +231,10 @@ def test_the_closes_draws_give_their_stand_ins_and_still_make_params(joint):
 
 
 def test_a_stored_joint_draw_has_the_density_of_both_sources(joint, problem, point):
-    draws, (own, rest) = draws_of(joint), problem.space.split(point)
-    options = -problem.options.target.energy(rest, problem.options.target.outputs(rest))
+    draws, (own, rest) = draws_of(joint), problem.target.space.split(point)
+    options = -problem.target.options.energy(rest, problem.target.options.outputs(rest))
     assert draws.log_density[0, 0] == pytest.approx(options, abs=0.05)
-    own = np.delete(own, problem.space.flow.names.index("tilt"))
+    own = np.delete(own, problem.target.space.closes.names.index("tilt"))
     closes = problem.target.log_densities(point).sum() - own @ own / 2
     assert draws.group("sample_stats")["lp"][0, 0] == pytest.approx(options + closes, abs=0.05)
     assert joint.summary["log_evidence"] is None, "it would be ranked against the evidence of quotes alone"

@@ -1,146 +1,192 @@
-"""The posterior given both markets of one day: the index's options, and VIX futures and options.
+"""VIX futures and options of the same day as the index's options.
 
-The VIX's smiles are compared at equal log(K / future), each side with its own futures, so that an error of level
-counts once. They have an error model like the index's, with scales of their own. The futures err independently.
+The VIX's smiles are compared at equal log(K / future), model and market each with their own futures, so that an error
+of level counts once. They have an error model like the index's, with separate scales. The futures err independently.
 """
 
 import dataclasses
-from typing import Self
+import functools
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
+import xarray as xr
 
 from marketron_bayes.arrays import backend
-from marketron_bayes.dynamics.params import Value
+from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_model import ErrorModel, Likelihood, log_density
-from marketron_bayes.model.problem import AUDIT_STRIDE, Problem
 from marketron_bayes.model.space import as_params, static
 from marketron_bayes.model.spec import Spec, Vix
-from marketron_bayes.model.target import QuoteTarget
-from marketron_bayes.pricing import audit
-from marketron_bayes.pricing.vix_pricer import VixPricer, VixQuotes, share_of_tolerance
+from marketron_bayes.model.terms import stored_quotes
+from marketron_bayes.model.terms.index_options import AUDIT_STRIDE, poor_fit_warnings
+from marketron_bayes.model.terms.term import (
+    Groups,
+    PricedTerm,
+    TermDraws,
+    TermSummary,
+    Values,
+    share_of_tolerance,
+)
+from marketron_bayes.pricing.vix_pricer import FUTURES_TOLERANCE, VOLS_TOLERANCE, VixPricer, VixQuotes
 
-FUTURES_NOISE = 0.02  # index points: what parity and the pricer leave open
-# An emulator fits all log outputs alike. VIX vols are needed less precisely, so they enter by this root.
+FUTURES_NOISE = 0.02  # in index points: the uncertainty that put-call parity and the pricer leave
+# An emulator fits all log outputs equally well. VIX vols are needed less precisely, so it gets this root of them.
 ROOT = 4
 
 
-def own_scales(values: dict[str, Value]) -> dict[str, Value]:
-    """The scales of the VIX's smiles, under the names that an `ErrorModel` knows."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class VixPde:
+    """The forward map: the futures, and then the roots of the options' vols."""
+
+    pricer: VixPricer
+
+    def __call__(self, values: Values) -> Value:
+        futures, vols = self.pricer(as_params(values))
+        xp, _ = backend(*values.values())
+        return xp.concatenate([futures, xp.asarray(vols) ** (1 / ROOT)])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FuturesLikelihood:
+    observed: Value
+    df: float | None = static()
+
+    @property
+    def size(self) -> int:
+        return len(self.observed)
+
+    def residuals(self, futures: Value) -> Value:
+        return self.observed - futures
+
+    def variance(self, values: Values) -> Value:
+        return FUTURES_NOISE**2 + values["vix_futures_scale"][..., None] ** 2 * np.ones(self.size)
+
+    def __call__(self, futures: Value, values: Values) -> Value:
+        return log_density(self.residuals(futures), self.variance(values), self.df).sum(axis=-1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SmilesLikelihood:
+    """An error model's likelihood, given the roots of the vols and the VIX's error scales."""
+
+    of_vols: Likelihood
+
+    @property
+    def size(self) -> int:
+        return len(self.of_vols.observed)
+
+    def residuals(self, roots: Value) -> Value:
+        return self.of_vols.residuals(roots**ROOT)
+
+    def variance(self, values: Values) -> Value:
+        return self.of_vols.variance(_vix_scales(values))
+
+    def __call__(self, roots: Value, values: Values) -> Value:
+        return self.of_vols(roots**ROOT, _vix_scales(values))
+
+
+def _vix_scales(values: Values) -> Values:
+    """The error scales of the VIX's smiles, under the names that an `ErrorModel` reads."""
     return {name: values[f"vix_{name}"] for name in ("error_scale", "error_roughness")}
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class BothPdes:
-    """Its outputs are the index's, then the futures, then the roots of the VIX's vols."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class VixOptions(PricedTerm):
+    """The quotes `vix`. The `index` surface gives the interest rates and dividend yields."""
 
-    index: Value
-    vix: VixPricer
+    vix: Surface
+    index: Surface
 
-    def __call__(self, values: dict[str, Value]) -> Value:
-        own, (futures, vols) = self.index(values), self.vix(as_params(values))
-        xp, _ = backend(*values.values())
-        return xp.concatenate([own, futures, xp.asarray(vols) ** (1 / ROOT)])
+    name = "VIX quotes"
+    tolerances: ClassVar = {
+        "vix_futures_pricing_error": FUTURES_TOLERANCE,
+        "vix_pricing_error_vol_points": 100 * VOLS_TOLERANCE,
+    }
+    axes: ClassVar = {"vix_futures": "vix_expiry", "vix_iv": "vix_quote"}
 
+    def complete_spec(self, spec: Spec) -> Spec:
+        return spec.with_vix(True)
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class BothMarkets:
-    """The product of the index's likelihood, the futures' and that of the VIX's smiles."""
+    @functools.cached_property
+    def pricer(self) -> VixPricer:
+        return VixPricer.of(self.vix, self.index, (self.spec.vix or Vix()).ceiling, self.refinement)
 
-    index: Likelihood
-    futures: Value
-    smiles: Likelihood
-    quotes: int = static()  # of the VIX
+    @property
+    def forward(self) -> VixPde:
+        return VixPde(jax.device_put(self.pricer))
 
-    def split(self, outputs: Value) -> tuple[Value, VixQuotes]:
-        first = -self.quotes - len(self.futures)
-        return outputs[..., :first], VixQuotes(
-            outputs[..., first : -self.quotes], outputs[..., -self.quotes :] ** ROOT
+    @functools.cached_property
+    def errors(self) -> ErrorModel:
+        return ErrorModel(self.vix, self.spec.vix or Vix())
+
+    @property
+    def factors(self) -> tuple[FuturesLikelihood, SmilesLikelihood]:
+        smiles = self.errors.of_quotes
+        return FuturesLikelihood(self.vix.expiries["forward"].to_numpy(), smiles.df), SmilesLikelihood(smiles)
+
+    def model_quotes(self, outputs: np.ndarray) -> VixQuotes:
+        """The model's futures and vols, from the outputs of the density that this term extended."""
+        futures, roots = np.split(self.added_outputs(outputs), [-len(self.vix)], axis=-1)
+        return VixQuotes(futures, roots**ROOT)
+
+    @property
+    def reference_size(self) -> int:
+        return self.n_outputs
+
+    def reference(self, points: list[Params]) -> np.ndarray:
+        return np.hstack(self.pricer.accurate(points, AUDIT_STRIDE if len(points) > 1 else 1))
+
+    def audit(self, points: list[Params], reference: np.ndarray) -> dict[str, float]:
+        futures, vols = self.pricer.errors(points, VixQuotes(*np.split(reference, [-len(self.vix)], axis=1)))
+        return {"vix_futures_pricing_error": futures, "vix_pricing_error_vol_points": 100 * vols}
+
+    def audit_failure(self, errors: Mapping[str, float], typical: Params) -> str:
+        return (
+            f"Even on a finer grid the VIX's fast pricer is off by {share_of_tolerance(errors, self.tolerances):.1f} "
+            "times its tolerance. Select fewer low strikes or long expiries with surface --vix, or keep rho, tilt "
+            "and power less extreme."
         )
 
-    def futures_variance(self, values: dict[str, Value]) -> Value:
-        return FUTURES_NOISE**2 + values["vix_futures_scale"][..., None] ** 2 * np.ones(len(self.futures))
+    def groups(self, draws: TermDraws, rng: np.random.Generator) -> Groups:
+        model = self.model_quotes(draws.outputs)
+        return {"model_vix": {"vix_futures": model.futures, "vix_iv": model.vols}}
 
-    def variance(self, values: dict[str, Value]) -> np.ndarray:
-        parts = (
-            self.index.variance(values),
-            self.futures_variance(values),
-            self.smiles.variance(own_scales(values)),
-        )
-        return np.concatenate(parts)
-
-    def residuals(self, outputs: np.ndarray) -> np.ndarray:
-        lattice, (futures, vols) = self.split(outputs)
-        return np.concatenate(
-            [self.index.residuals(lattice), self.futures - futures, self.smiles.residuals(vols)]
+    def summarize(self, modes: list[TermDraws], weights: np.ndarray, mixed: Groups) -> TermSummary:
+        errors = misses(self.vix, VixQuotes(mixed["model_vix"]["vix_futures"], mixed["model_vix"]["vix_iv"]))
+        return TermSummary(
+            facts=errors | {"vix_quotes": len(self.vix)},
+            warnings=poor_fit_warnings(self.vix, errors["vix_rmse_vol_points"], "the VIX options"),
+            data_warnings=[f"VIX quotes: {warning}" for warning in self.vix.warnings],
         )
 
-    def __call__(self, outputs: Value, values: dict[str, Value]) -> Value:
-        lattice, (futures, vols) = self.split(outputs)
-        of_futures = log_density(self.futures - futures, self.futures_variance(values), self.smiles.df)
-        return self.index(lattice, values) + of_futures.sum(axis=-1) + self.smiles(vols, own_scales(values))
+    def digest(self) -> str:
+        return stored_quotes.digest_of(self.vix)
 
-
-class Audit(float):
-    """The largest of the pricers' errors as a share of its tolerance. `parts` has each in its own unit."""
-
-    PARTS = ("pricing_error_bp", "vix_futures_pricing_error", "vix_pricing_error_vol_points")
-    parts: dict[str, float]
+    def store(self, tree: xr.DataTree) -> None:
+        stored_quotes.put(tree, stored_quotes.VIX, self.vix)
 
     @classmethod
-    def of(cls, bp: float, futures: float, vols: float) -> Self:
-        worst = cls(max(bp / audit.TOLERANCE_BP, share_of_tolerance(futures, vols)))
-        worst.parts = dict(zip(cls.PARTS, (bp, futures, 100 * vols), strict=True))
-        return worst
+    def load(cls, tree: xr.DataTree) -> Self | None:
+        if stored_quotes.VIX.group not in tree:
+            return None
+        return cls(stored_quotes.get(tree, stored_quotes.VIX), stored_quotes.get(tree, stored_quotes.INDEX))
 
 
 def mean_quotes(draws: VixQuotes) -> VixQuotes:
+    """The futures and vols, averaged over all leading axes."""
     return VixQuotes(*(field.reshape(-1, field.shape[-1]).mean(axis=0) for field in draws))
 
 
 def misses(market: Surface, draws: VixQuotes) -> dict[str, float]:
-    """The root mean square errors of the draws' mean."""
+    """The root mean square errors of the draws' mean against the market, for the futures and for the vols."""
     model = mean_quotes(draws)
     futures, vols = model.futures - market.expiries["forward"].to_numpy(), model.vols - market.column("iv")
     return {
         "vix_futures_rmse": float(np.sqrt(np.mean(futures**2))),
         "vix_rmse_vol_points": float(100 * np.sqrt(np.mean(vols**2))),
     }
-
-
-class VixProblem(Problem):
-    """The index's problem with the VIX's quotes beside it. One refinement sets the grids of both."""
-
-    tolerance, discrepancy = 1.0, "A fast pricer is off by {:.1f} times its tolerance"
-
-    def __init__(self, surface: Surface, vix: Surface, spec: Spec, refinement: int = 0) -> None:
-        super().__init__(surface, spec.with_vix(True), refinement)
-        settings, index = self.spec.vix or Vix(), self.target
-        self.vix, self.vix_errors = vix, ErrorModel(vix, settings)
-        self.vix_pricer = VixPricer.of(vix, surface, settings.ceiling, refinement)
-        futures = vix.expiries["forward"].to_numpy()
-        self.markets = BothMarkets(index.likelihood, futures, self.vix_errors.of_quotes, len(vix))
-        forward = BothPdes(index.forward, jax.device_put(self.vix_pricer))
-        self.target = QuoteTarget(self.space, forward, self.markets)
-
-    def under(self, spec: Spec, refinement: int = 0) -> "VixProblem":
-        return VixProblem(self.surface, self.vix, spec, refinement)
-
-    def vols_of(self, outputs: np.ndarray) -> np.ndarray:
-        return super().vols_of(self.markets.split(outputs)[0])
-
-    def reference(self, scores: np.ndarray) -> np.ndarray:
-        own = self.vix_pricer.accurate(list(map(self.params, scores)), AUDIT_STRIDE if len(scores) > 1 else 1)
-        return np.hstack([super().reference(scores), *own])
-
-    def error(self, scores: np.ndarray, reference: np.ndarray) -> Audit:
-        own, futures, vols = np.split(reference, [len(self.surface), -len(self.vix)], axis=1)
-        errors = self.vix_pricer.errors(list(map(self.params, scores)), VixQuotes(futures, vols))
-        return Audit.of(super().error(scores, own), *errors)
-
-
-def problem_of(surface: Surface, vix: Surface | None, spec: Spec, refinement: int = 0) -> Problem:
-    return Problem(surface, spec, refinement) if vix is None else VixProblem(surface, vix, spec, refinement)
