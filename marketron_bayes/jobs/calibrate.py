@@ -107,8 +107,10 @@ def calibrate(
     refuse_volatility_index(surface.underlying)
     vix = None if vix is None else load_vix_surface(vix, beside=surface)
     spec = load_spec(spec).with_vix(vix is not None)
+    if closes is not None and physical_run is not None:
+        raise InputError("Give --closes or --physical-run, not both: a physical run holds its own closes.")
     physical_run = load_physical_run(physical_run) if isinstance(physical_run, str | Path) else physical_run
-    if closes is None and physical_run is not None and physical_run.has_signal:
+    if physical_run is not None and physical_run.has_signal:
         if carry is None and physical_run.summary["carry"]:
             carry = physical_run.summary["carry"]
         closes, long_history, physical_run = closes_of(physical_run), long_history and physical_run, None

@@ -73,13 +73,9 @@ class PhysicalInputs:
         years: float | None = None,
         carry: float | None = None,
     ) -> Self:
-        """From the arguments of `calibrate`. Raises `InputError` for any that cannot be used."""
+        """From the arguments of `calibrate`, with `closes` or `physical_run` but not both. Bad ones are refused."""
         if closes is None and (years is not None or carry is not None):
             raise InputError("--years and --carry describe the closes. Give --closes too, or leave them out.")
-        if closes is not None and physical_run is not None:
-            raise InputError(
-                "Give --closes or --physical-run, not both: a physical run holds its own closes."
-            )
         history = None if closes is None else history_until_quotes(closes, surface)
         request = None if history is None else _request(spec, history, years, carry)
         spec = spec if mode is None else spec.with_physical(mode=mode)
