@@ -2,7 +2,8 @@
 
 Run `python benchmarks/loading.py [FILE...]`. It writes a chain the size of a full SPX download and one with
 ten times the strikes, loads each in this process, and prints the ratios. Any FILE is timed as well, and so is
-the whole `surface` command on the smaller chain, which includes starting Python.
+the whole `surface` command on the smaller chain, which includes starting Python. Last comes a dealer's file of
+700 stacked vol matrices, from which it takes one date and then all.
 """
 
 import os
@@ -17,9 +18,10 @@ import numpy as np
 import pandas as pd
 
 from marketron_bayes import load_surface
+from marketron_bayes.market.load import DatedChains
 from marketron_bayes.pricing import black
 
-EXPIRIES, STRIKES, REPEATS = 50, 200, 3
+EXPIRIES, STRIKES, REPEATS, DATES = 50, 200, 3, 700
 
 
 def write_chain(path: Path, strikes: int) -> int:
@@ -48,7 +50,25 @@ def write_chain(path: Path, strikes: int) -> int:
     return len(chain)
 
 
-def best_seconds(work: Callable[[], object]) -> float:
+def write_stack(path: Path) -> None:
+    """A matrix of 9 tenors by 29 strikes for each date, under a title with the date and the spot."""
+    rng, moneyness = np.random.default_rng(0), np.arange(30, 175, 5) / 100
+    months = np.array([1, 2, 3, 6, 9, 12, 18, 24, 36])
+    k = np.log(moneyness) - 0.025 * months[:, None] / 12
+    with path.open("w") as file:
+        for day in pd.bdate_range(end="2024-03-13", periods=DATES):
+            spot, vols = 5000 * rng.lognormal(0, 0.1), rng.normal(0.2, 0.02) - 0.25 * k + 0.3 * k**2
+            matrix = pd.DataFrame(vols.round(4), [f"{each}M" for each in months], moneyness)
+            matrix["Forward"] = (spot * np.exp(0.025 * months / 12)).round(2)
+            file.write(f"Date:,{day:%d %b %Y}\nSpot:,{spot:.2f}\n{matrix.to_csv(index_label='Tenor')}\n")
+
+
+def every_date(path: Path) -> None:
+    chains = DatedChains(path, {})
+    assert len([chains.surface(date) for date in chains.dates]) == DATES
+
+
+def best_seconds(work: Callable[[], object], repeats: int = REPEATS) -> float:
     """CPU time, that of child processes included."""
 
     def once() -> float:
@@ -56,7 +76,7 @@ def best_seconds(work: Callable[[], object]) -> float:
         work()
         return sum(os.times()[:4]) - start
 
-    return min(once() for _ in range(REPEATS))
+    return min(once() for _ in range(repeats))
 
 
 def measure(path: Path) -> tuple[float, float]:
@@ -83,6 +103,13 @@ def main() -> None:
         command = [Path(sys.executable).with_name("marketron-bayes"), "surface", Path(folder, "chain1.csv")]
         seconds = best_seconds(lambda: subprocess.run(command, check=True, capture_output=True))
         print(f"the surface command on the smaller chain: {seconds:.2f} s")
+
+        write_stack(stack := Path(folder, "stack.csv"))
+        one = best_seconds(lambda: load_surface(stack, date="2024-03-13"))
+        every = best_seconds(lambda: every_date(stack), repeats=1)
+        print(
+            f"{DATES} stacked matrices: {one:.2f} s for one date, {every:.1f} s for all ({every / one:.0f} times)"
+        )
     for name in sys.argv[1:]:
         print("{}: {:.2f} s, {:.0f} MB".format(name, *measure(Path(name))))
 

@@ -37,7 +37,7 @@ _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
             ),
             "underlying": (str | None, "SYMBOL", "Picks one of several underlyings."),
             "expiry": (str | None, "YYYY-MM-DD,...", "The expiry: supplies a missing one, or picks some."),
-            "exchange": (str | None, "NAME", "Whose clock and calendar hold, as in XEUR or tokyo."),
+            "exchange": (str | None, "NAME", "The exchange whose clock and calendar apply, such as XEUR."),
             "columns": (
                 list[str] | None,
                 "MEANING=HEADER,...",
@@ -47,9 +47,9 @@ _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
             "spot": (float | None, "LEVEL", "The level of the underlying."),
             "rate": (float | None, "DECIMAL", "The interest rate, in place of the one from parity."),
             "dividend_yield": (float | None, "DECIMAL", "For expiries whose forward the file does not give."),
-            "date_order": (str | None, "dmy|mdy", "Settles dates like 01/02/2024."),
-            "decimal_mark": (str | None, "point|comma", "Settles numbers like 1,234."),
-            "vol_unit": (str | None, "decimal|percent", "Settles implied vols like 2.5."),
+            "date_order": (str | None, "dmy|mdy", "How to read dates like 01/02/2024."),
+            "decimal_mark": (str | None, "point|comma", "How to read numbers like 1,234."),
+            "vol_unit": (str | None, "decimal|percent", "How to read implied vols like 2.5."),
             "use_last": (bool, None, "Let last prices stand in where there is no bid and ask."),
         },
     ),
@@ -69,6 +69,7 @@ _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
 
 
 def _is_typed(context: typer.Context, name: str) -> bool:
+    """Whether the user gave this flag, even if with its default value."""
     return getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
 
 
@@ -136,7 +137,7 @@ def read_surface(files: list[Path], chain: dict[str, Any]) -> "Surface":
     """Load the surface, and say on stderr what it holds, what was dropped and what to beware of."""
     from marketron_bayes.market.load import load_surface
 
-    return _told(load_surface(files, **chain))
+    return _announced(load_surface(files, **chain))
 
 
 def read_vix(files: list[Path] | None, beside: "Surface") -> "Surface | None":
@@ -144,7 +145,7 @@ def read_vix(files: list[Path] | None, beside: "Surface") -> "Surface | None":
     from marketron_bayes.market.load import load_vix_surface
 
     try:
-        return _told(load_vix_surface(files, beside=beside), "future") if files else None
+        return _announced(load_vix_surface(files, beside=beside), "future") if files else None
     except InputError as error:
         needs, _, columns = str(error).partition("\n\n")
         flags = set(re.findall(r"--[a-z-]+", str(error))) - {"--vix"}
@@ -157,7 +158,8 @@ def read_vix(files: list[Path] | None, beside: "Surface") -> "Surface | None":
         ) from error
 
 
-def _told(loaded: "Surface", level: str = "spot") -> "Surface":
+def _announced(loaded: "Surface", level: str = "spot") -> "Surface":
+    """Print a summary of the surface on stderr, and return the surface."""
     count = loaded.quotes["T"].nunique()
     when = loaded.quoted_at + (f" at {loaded.exchange}" if loaded.exchange != type(loaded).exchange else "")
     number = loaded.spot if level == "spot" else loaded.column("forward")[0]
@@ -184,7 +186,7 @@ def surface(
 
     if vix:
         typed = [name for name in chain if _is_typed(context, name)]
-        loaded = _told(load_vix_surface(files, **{name: chain[name] for name in typed}), "future")
+        loaded = _announced(load_vix_surface(files, **{name: chain[name] for name in typed}), "future")
     else:
         loaded = read_surface(files, chain)
     sys.stdout.write(surface_csv(loaded))

@@ -1,10 +1,9 @@
-"""From a table to a `Surface`, daily `closes` or a `portfolio`. Nothing here imports JAX.
+"""Market data: option chains, daily closes and portfolios. Nothing here imports JAX.
 
-`load` runs the steps to a surface, of an index's options or of the VIX's, in this order:
+`load` turns a source into a `Surface` in two stages: `quotes/` makes a table with one row for each option, and
+`smiles/` makes implied vols of it. Each step sees the user's `options`, and records in a `load_log` what it drops
+and what it warns of. `refusals` explains a failure, and `export` writes a surface as CSV.
 
-1. `quotes/`: `blocks`, `headers`, `titles`, `matrix` and `layout` find the columns; `read` and `units` type them,
-   and `reconcile` compares what is said twice; `subset` keeps one underlying, `timing` dates it, and `expiries`
-   gives the maturities. `exchanges` and `clock` have the hours.
-2. `smiles/`: `duplicates`, `cleaning`, `parity`, `forwards`, `spot`, `vix`, `selection` and `plausibility`.
-3. `surface` holds the result, and `export` writes it. Every step sees the user's `options` and the `log`.
+`closes` reads a price history, with `trading_days` for its dates and `jumps` for its errors. `portfolio` reads a
+book of options. `exchanges`, `clock` and `settlement` say when markets trade and when options settle.
 """

@@ -5,16 +5,15 @@ import functools
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.market.exchanges import NEW_YORK, SETTLES_APART, Exchange
+from marketron_bayes.market.exchanges import NEW_YORK, SPECIAL_SETTLEMENT_HOURS, Exchange
 
 DAY, YEAR = pd.Timedelta(days=1), pd.Timedelta(days=365)
-CALENDAR_SPAN = (
-    pd.Timestamp("1990-01-01"),
-    pd.Timestamp("2040-12-31"),
-)  # beyond it, every weekday is a session
-NIGHT_INDICES = ("SPX", "XSP", "VIX")  # those that Cboe trades overnight
+# Outside this span, every weekday counts as a session.
+CALENDAR_SPAN = pd.Timestamp("1990-01-01"), pd.Timestamp("2040-12-31")
+# Cboe trades these overnight: from 03:00 since the first date, and from the evening before since the second.
+NIGHT_INDICES = ("SPX", "XSP", "VIX")
 EARLY_HOURS_SINCE, WHOLE_NIGHT_SINCE = pd.Timestamp("2015-03-09"), pd.Timestamp("2021-11-22")
-TUESDAY_EXPIRIES_SINCE = pd.Timestamp("2025-09-01")  # in Mumbai
+MUMBAI_TUESDAYS_SINCE = pd.Timestamp("2025-09-01")  # Its monthly expiry then moved from Thursday to Tuesday.
 
 
 @functools.cache
@@ -25,7 +24,7 @@ def _schedule(name: str) -> pd.DataFrame:
     first, last = CALENDAR_SPAN
     try:
         calendar = exchange_calendars.get_calendar(name, start=first, end=last)
-    except ValueError:  # its holidays are recorded for fewer years
+    except ValueError:  # This calendar records its holidays for fewer years.
         kind = type(exchange_calendars.get_calendar(name))
         calendar = kind(start=max(first, kind.bound_min() or first), end=min(last, kind.bound_max() or last))
     return calendar.schedule[["open", "close"]].apply(
@@ -34,6 +33,7 @@ def _schedule(name: str) -> pd.DataFrame:
 
 
 def are_sessions(exchange: Exchange, days: pd.Series) -> pd.Series:
+    """Whether the exchange trades on each of these days."""
     if not exchange.calendar:
         return days.notna()
     sessions = _schedule(exchange.calendar).index
@@ -60,12 +60,12 @@ def session_from(exchange: Exchange, day: pd.Timestamp, step: int) -> pd.Timesta
 
 
 def is_timed(stamps: pd.Series) -> pd.Series:
-    """Midnight stands for no time of day."""
+    """Whether each timestamp has a time of day. Midnight counts as none."""
     return stamps.notna() & (stamps != stamps.dt.normalize())
 
 
 def on_wall_clock(exchange: Exchange, written: pd.Series, offset: pd.Series) -> pd.Series:
-    """Times that were written `offset` seconds ahead of UTC. Those without one, and bare dates, stay."""
+    """Move times that were written `offset` seconds ahead of UTC to the exchange's clock. Others stay as they are."""
     if offset.isna().all():
         return written
     instants = (written - pd.to_timedelta(offset, unit="s")).dt.tz_localize("UTC")
@@ -75,7 +75,7 @@ def on_wall_clock(exchange: Exchange, written: pd.Series, offset: pd.Series) -> 
 
 
 def is_overnight(exchange: Exchange, stamp: pd.Timestamp) -> bool:
-    """Whether this time lies in an overnight session. Cboe's leads a day's session; the others follow one."""
+    """Whether this time lies in an overnight session. Cboe's comes before a day's session, and others' after."""
     if not exchange.night or not exchange.calendar:
         return False
     day, hour = stamp.normalize(), (stamp - stamp.normalize()) / pd.Timedelta(hours=1)
@@ -108,7 +108,7 @@ def settlement_time(
     opens, closes = hours(exchange, day)
     if am_settled is not None or exchange.settles is None:
         return opens if am_settled else closes
-    return min(closes, day + pd.Timedelta(hours=SETTLES_APART.get(underlying, exchange.settles)))
+    return min(closes, day + pd.Timedelta(hours=SPECIAL_SETTLEMENT_HOURS.get(underlying, exchange.settles)))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -116,9 +116,9 @@ def monthly_expiry(exchange: Exchange, month: pd.Timestamp) -> pd.Timestamp:
     """The standard expiry in the month that begins on that day, moved if it is a holiday."""
     week, weekday = exchange.monthly
     days = pd.date_range(month, periods=month.days_in_month)
-    if weekday < 0:  # the session before the month's last
+    if weekday < 0:  # It is the session before the month's last.
         return session_from(exchange, session_from(exchange, days[-1], -1) - DAY, -1)
-    if exchange.code == "XNSE" and month >= TUESDAY_EXPIRIES_SINCE:
+    if exchange.code == "XNSE" and month >= MUMBAI_TUESDAYS_SINCE:
         weekday = 1
     return session_from(
         exchange, days[days.day_of_week == weekday][week - (week > 0)], 1 if exchange.postpones else -1
@@ -152,7 +152,7 @@ def _common_start(expiry: pd.Series, years: pd.Series) -> pd.Timestamp | None:
 
 
 def is_monthly(expiry: pd.Series) -> pd.Series:
-    """The third Friday, the Thursday before it (for holidays) or the Saturday after it (before 2015)."""
+    """Whether each expiry is a third Friday, the Thursday before it (for holidays) or the Saturday after it."""
     days = pd.DatetimeIndex(expiry)
     after_friday = days.day_of_week.to_numpy() - 4
     friday = days.day.to_numpy() - after_friday
@@ -160,6 +160,6 @@ def is_monthly(expiry: pd.Series) -> pd.Series:
 
 
 def is_old_saturday(expiry: pd.Series) -> pd.Series:
-    """Until 2015, monthlies were dated on the Saturday after they settled."""
+    """Whether each expiry is a Saturday up to 2015, when monthlies were dated on the day after they settled."""
     days = pd.DatetimeIndex(expiry)
     return pd.Series((days.day_of_week == 5) & (days.year <= 2015), expiry.index)

@@ -22,7 +22,8 @@ HEADERS = {
     "adjclose adjustedclose schluss schlusskurs cierre cloture pxlast last price value",
 }
 NO_CLOSE = ("open", "high", "low", "volume", "vol", "change", "return", "returns", "dividends")
-NO_VALUE = ("", "null", "na", "nan", "none", "nd")  # how vendors mark a holiday, without punctuation
+# Vendors mark a holiday with these, once their punctuation is removed.
+NO_VALUE = ("", "null", "na", "nan", "none", "nd")
 SUSPECT_RETURN = 0.15  # A lasting jump among calm days gets a warning from this log return on.
 
 

@@ -83,7 +83,8 @@ EXCHANGES = (
              names="asx sydney", currency="aud", indices="XJO AXJO AS51 ASX200"),
     DERIBIT,
 )  # fmt: skip
-SETTLES_APART = dict.fromkeys(("DAX", "ODAX", "GDAXI", "DAX40"), 13.0)  # from the rest of their exchange
+# Options on these indices settle at another hour than the rest of their exchange's.
+SPECIAL_SETTLEMENT_HOURS = dict.fromkeys(("DAX", "ODAX", "GDAXI", "DAX40"), 13.0)
 _BY_NAME = {name: each for each in EXCHANGES for name in (each.code.lower(), *each.names.split())}
 _BY_CURRENCY = {each.currency: each for each in EXCHANGES if each.currency}
 _BY_INDEX = {cells.key(index): each for each in EXCHANGES for index in each.indices.split()}
@@ -99,6 +100,7 @@ def by_proper_name(name: Any) -> Exchange | None:
 
 
 def of_index(ticker: Any) -> Exchange | None:
+    """The exchange on which options on this index trade, if it is known."""
     return _BY_INDEX.get(cells.key(ticker))
 
 
@@ -121,6 +123,7 @@ def named(name: str) -> Exchange:
 
 
 def hour_at(exchange: Exchange, instant: pd.Timestamp) -> float:
+    """The hours since midnight on the exchange's clock."""
     local = instant.tz_convert(exchange.tz)
     return local.hour + local.minute / 60
 

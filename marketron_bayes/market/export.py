@@ -4,7 +4,7 @@ from marketron_bayes.market.surface import COLUMNS, Surface
 
 
 def surface_csv(surface: Surface) -> str:
-    """One line a quote, with every number in full precision."""
+    """One line for each quote, with every number in full precision."""
     table = surface.quotes[list(COLUMNS)].assign(
         spot=surface.spot,
         quoted_at=surface.quoted_at,

@@ -19,14 +19,14 @@ TIMES_USUAL, TIMES_USUAL_IF_HUGE = (
     12,
     8,
 )  # How many of its neighbours' typical returns make a return isolated.
-LONGEST_BAD_RUN = 5  # closes
-LONGEST_CLOSURE = 10  # calendar days
+MOST_STRAYS_IN_A_ROW = 5
+LONGEST_CLOSURE_DAYS = 10
 
 
 def _returns(closes: pd.Series) -> np.ndarray:
     """Log returns, with 0 across a gap in the history, where any change is possible."""
     gaps = np.asarray((closes.index[1:] - closes.index[:-1]).days)
-    return np.where(gaps <= LONGEST_CLOSURE, np.diff(np.log(closes.to_numpy(float))), 0.0)
+    return np.where(gaps <= LONGEST_CLOSURE_DAYS, np.diff(np.log(closes.to_numpy(float))), 0.0)
 
 
 def _typical_size(returns: np.ndarray) -> float:
@@ -58,7 +58,7 @@ def stray_closes(closes: pd.Series) -> np.ndarray:
         away = jumps.pop(0)
         back = jumps[0] if jumps else away
         cancels = abs(returns[away] + returns[back]) < abs(returns[away]) / 4
-        if cancels and back - away <= LONGEST_BAD_RUN:
+        if cancels and back - away <= MOST_STRAYS_IN_A_ROW:
             stray[away + 1 : jumps.pop(0) + 1] = True
         elif abs(returns[away]) > IMPOSSIBLE_RETURN and away in (0, len(returns) - 1):
             stray[0 if away == 0 else -1] = True

@@ -1,4 +1,4 @@
-"""From a source to a `Surface`: the steps in order."""
+"""From a source to a `Surface`: the public loaders, and the steps that they run in order."""
 
 import copy
 import dataclasses
@@ -13,7 +13,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.market import exchanges, refusals
 from marketron_bayes.market.load_log import LoadLog
 from marketron_bayes.market.options import VIX_SELECTION, ReadOptions, Selection, VixReadOptions
-from marketron_bayes.market.quotes import expiries, subset, timing
+from marketron_bayes.market.quotes import expiries, subset, timing, venue
 from marketron_bayes.market.quotes.read import read_chain
 from marketron_bayes.market.smiles import cleaning, duplicates, forwards, plausibility, vix
 from marketron_bayes.market.smiles.selection import select
@@ -67,7 +67,8 @@ def load_surface(
             Several are a list, or one text with commas.
         exchange: The exchange whose clock and calendar hold, such as `XEUR` or `tokyo`, where the source does
             not show it.
-        columns: Headers by meaning, such as `{"strike": "K"}` or `"strike=K"`, for those not recognised.
+        columns: The column of each meaning, by header or by position, such as `{"strike": "K"}` or
+            `"strike=K,bid=#4"`. `none` ignores a meaning. The parts of a matrix are `rows`, `columns` and `cells`.
         spot: The level of the underlying, in place of the source's.
         rate: The continuously compounded rate, as a decimal, in place of the one from parity.
         dividend_yield: The continuous yield, as a decimal, for expiries that have no forward otherwise.
@@ -81,10 +82,23 @@ def load_surface(
         min_expiry_gap: The least distance between kept expiries, in years.
         strikes: How many strikes to keep in an expiry, spread evenly in standard deviations.
         min_sd: The lowest log(strike / forward), in at-the-money standard deviations.
-        max_sd: The highest.
+        max_sd: The highest, in the same unit.
+
+    Returns:
+        The selected quotes, with the counts of those that were dropped and any warnings.
 
     Raises:
-        InputError: If the source is unreadable, ambiguous or unusable.
+        InputError: If the source is unreadable, ambiguous or unusable. The message lists what it needs.
+
+    Example:
+        >>> import pandas as pd
+        >>> import marketron_bayes as mb
+        >>> vols = pd.DataFrame({"T": 0.25, "strike": [4800, 5000, 5200], "iv": [0.19, 0.17, 0.15]})
+        >>> surface = mb.load_surface(vols, spot=5000, rate=0.04, dividend_yield=0.015)
+        >>> surface
+        <Surface: spot 5000.00, 3 quotes in 1 expiry>
+        >>> surface.expiries["forward"].round(2).tolist()
+        [5031.35]
     """
     reading, selection = _options(locals())
     return _load(source, reading, lambda read, reading: _surface(read, reading, selection))
@@ -100,11 +114,21 @@ def load_vix_surface(source: Source | Surface, *, beside: Surface | None = None,
         source: As in `load_surface`. A `Surface` is only checked.
         beside: The index's quotes of the same day. They give the date, the exchange and the rate, and pick
             the VIX from a source that has the index's options too.
-        **options: Those of `load_surface`, but for `spot` and `dividend_yield`. By default it keeps 7 expiries,
+        **options: Those of `load_surface`, except `spot` and `dividend_yield`. By default it keeps 7 expiries,
             and strikes from -1 to 3 standard deviations.
+
+    Returns:
+        The selected quotes of the VIX options.
 
     Raises:
         InputError: If the source is unusable, holds other options, or is of another day than `beside`.
+
+    Example:
+        >>> import pandas as pd
+        >>> import marketron_bayes as mb
+        >>> vols = pd.DataFrame({"T": 0.1, "forward": 16.0, "strike": [15, 18, 22], "iv": [0.8, 0.9, 1.05]})
+        >>> mb.load_vix_surface(vols)
+        <Surface: VIX, spot 16.00, 3 quotes in 1 expiry>
     """
     if isinstance(source, Surface):
         if options:
@@ -137,7 +161,8 @@ def _vix_surface(
         and read.chain["discount"].isna().all()
         and (rate := beside.expiries["r"].median())
     ):
-        reading = dataclasses.replace(reading, rate=float(rate))  # the VIX's ticks are too coarse to show it
+        # The ticks of VIX options are too coarse for parity to show the rate.
+        reading = dataclasses.replace(reading, rate=float(rate))
     return _of_one_day(beside, _surface(read, reading, selection))
 
 
@@ -178,35 +203,39 @@ def _load(source: Source, reading: ReadOptions, finish: Callable[[_Quotes, ReadO
     except InputError as error:
         needs = refusals.further_needs(error, reading, attempt)
         raise refusals.explained(error, needs, log.columns_described) from None
+    except MemoryError:
+        raise InputError("The source does not fit in memory. Split it by date or by underlying.") from None
 
 
 def _read(files: list[list[RawTable]], reading: ReadOptions, log: LoadLog) -> _Quotes:
+    """Parse the tables, keep one underlying, and find its exchange and the time of each quote."""
     chain = subset.readable(read_chain(files, reading, log), log)
     wanted = reading.underlying or (subset.volatility_index(chain) if reading.of_vix else None)
     chain = subset.one_underlying(chain, wanted, log)
-    exchange = timing.find_exchange(chain, reading, log)
+    exchange = venue.find_exchange(chain, reading, log)
     return _Quotes(timing.with_quote_times(chain, exchange, log), exchange, log)
 
 
 def _surface(read: _Quotes, reading: ReadOptions, selection: Selection) -> Surface:
+    """Choose one date of the quotes, clean them, and select the implied vols to fit."""
     exchange, log = read.exchange, copy.deepcopy(read.log)
     chain = subset.one_time(read.chain, exchange, reading, log)
-    name = timing.commonest(chain["underlying"])
+    name = subset.most_common(chain["underlying"])
     plausibility.check_product(chain, name, log, of_vix=reading.of_vix)
-    is_surface = _is_surface(chain)
+    was_selected = _was_selected_before(chain)
 
     chain = expiries.with_maturities(chain, exchange, reading, log)
     chain = forwards.with_strikes(chain[list(QUOTE_COLUMNS)].copy(), reading, log)
     chain = cleaning.with_last_prices(duplicates.one_quote_each(chain, log), log)
     quotes, level = forwards.with_forwards(cleaning.two_sided(chain, log), reading, log)
     smiles = cleaning.implied_vols(quotes, log)
-    if is_surface:
+    if was_selected:
         stated = chain["chain_vix"].dropna()
         chain_vix = float(stated.iloc[0]) if len(stated) else None
     else:
         smiles = duplicates.one_series_a_date(cleaning.without_outliers(smiles, log), log)
         chain_vix = None if reading.of_vix else vix.chain_vix(smiles, chain)
-    if not is_surface or selection != (VIX_SELECTION if reading.of_vix else Selection()):
+    if not was_selected or selection != (VIX_SELECTION if reading.of_vix else Selection()):
         smiles = select(smiles, selection, log, of_vix=reading.of_vix)
     plausibility.check_quotes(smiles, log, of_vix=reading.of_vix)
 
@@ -229,13 +258,13 @@ class DatedChains:
 
     Attributes:
         dates: For each ISO date in order, the files that have quotes of it. With a `date` option, that alone.
-        unreadable: Why, for each file that gave no date.
+        unreadable: For each file that gave no date, the reason.
     """
 
     def __init__(self, source: Source, options: dict[str, Any]) -> None:
         self.reading, self.selection = _options(_known(options))
         sources = each_source(source)
-        # A file of many dates is not parsed for each.
+        # A file of many dates is parsed once, and not once for each date.
         self._read = functools.lru_cache(1)(
             lambda files: _read([read_grids(sources[i]) for i in files], self.reading, LoadLog())
         )
@@ -264,6 +293,7 @@ class DatedChains:
         return days
 
     def surface(self, date: str) -> Surface:
+        """The surface of one of `dates`."""
         reading = dataclasses.replace(self.reading, date=self.reading.date or date)
         read = self._read(self.dates[date])
         if self.reading.date is None:
@@ -278,18 +308,20 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _options(given: dict[str, Any], reader: type[ReadOptions] = ReadOptions) -> tuple[ReadOptions, Selection]:
-    own, chosen = ({k: given[k] for k in vars(kind()) if k in given} for kind in (ReadOptions, Selection))
-    reading = reader(**own)
+    read_options, selection_options = (
+        {k: given[k] for k in vars(kind()) if k in given} for kind in (ReadOptions, Selection)
+    )
+    reading = reader(**read_options)
     # A mistyped option should not wait for a large file.
     if reading.date is not None:
         dates.given("--date", reading.date)
     if reading.exchange is not None:
         exchanges.named(reading.exchange)
     expiries.wanted_expiries(reading)
-    return reading, Selection(**chosen)
+    return reading, Selection(**selection_options)
 
 
-def _is_surface(chain: pd.DataFrame) -> bool:
+def _was_selected_before(chain: pd.DataFrame) -> bool:
     """Whether these quotes were selected before: a short table with the columns that only a surface has."""
     needed = ("discount", "log_moneyness", "T", "forward", "strike", "iv")
     return len(chain) <= LARGEST_SURFACE and all(chain[name].notna().any() for name in needed)

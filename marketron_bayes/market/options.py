@@ -18,7 +18,7 @@ def _one_of(flag: str, value: str | None, *choices: str) -> None:
 
 
 def check_rate(name: str, value: float | None) -> None:
-    """Query a rate that is more likely a percentage than a decimal."""
+    """Refuse a rate that is more likely a percentage than a decimal."""
     if value is not None and not abs(value) < LARGEST_RATE:
         hint = f" If you mean {value:g}%, give {value / 100:g}." if math.isfinite(value) else ""
         raise InputError(f"{name} is {value:g}, but must be a decimal under {LARGEST_RATE} a year.{hint}")
@@ -65,7 +65,7 @@ class ReadOptions:
 
 
 class VixReadOptions(ReadOptions):
-    """That of options on a volatility index: their vols are high, and their forwards follow no carry."""
+    """The same for options on a volatility index, whose vols are high and whose forwards follow no carry."""
 
     of_vix = True
 

@@ -1,4 +1,4 @@
-"""A book of options from a table, decoded as a chain is, and placed in a surface's time."""
+"""A book of options, read from a table as a chain is, with maturities counted from a surface's quotes."""
 
 import functools
 import os
@@ -10,13 +10,13 @@ import pandas as pd
 from marketron_bayes.errors import InputError
 from marketron_bayes.market import clock, exchanges, settlement
 from marketron_bayes.market.quotes import symbols
-from marketron_bayes.market.quotes.vocabulary import HEADERS
+from marketron_bayes.market.quotes.layout.vocabulary import HEADERS
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.tables import cells, dates
 from marketron_bayes.tables.grids import TOP_ROWS, RawTable, read_grids
 
-LONGEST = 10  # years
-SAME_SERIES = 3 / 24 / 365  # years; the open and the close of a day are further apart
+LONGEST_YEARS = 10
+SAME_SERIES = 3 / 24 / 365  # The open and the close of a day are more years apart than this.
 NAMES = {
     "expiry": [*HEADERS["expiry"], *HEADERS["T"]],
     "days": HEADERS["days"],
@@ -45,7 +45,8 @@ SIGNS = dict.fromkeys(
 SIGNS |= dict.fromkeys(
     ("sell", "s", "short", "sold", "sld", "sto", "stc", "selltoopen", "selltoclose", "write"), -1.0
 )
-_HOLDS = {  # for the headers that have several meanings
+# Tests of a column's cells, for the headers that can have several meanings.
+_HOLDS = {
     "type": symbols.option_type,
     "symbol": symbols.contract,
     "side": lambda cell: cells.key(cell) in SIGNS,
@@ -74,7 +75,7 @@ def maturity(
         years = _years_to(surface, pd.Timestamp(days.pop()), root, am_settled)
     elif days or np.isnan(years):
         raise InputError(f"Cannot read the expiry {expiry!r}. Give years (0.25) or a date (2019-09-20).")
-    if not 0 < years <= LONGEST:
+    if not 0 < years <= LONGEST_YEARS:
         raise InputError(
             f"The expiry {expiry} must lie within 10 years after the quotes. Dates are YYYY-MM-DD."
         )
@@ -107,7 +108,7 @@ def _settlement(
 
 
 def read_portfolio(surface: Surface, source: str | os.PathLike[str] | pd.DataFrame) -> pd.DataFrame:
-    """One row a leg: `T`, `type` (call or put), `strike` and a signed `quantity`, which may be NaN."""
+    """One row for each leg: `T`, `type` (call or put), `strike` and a signed `quantity`, which may be NaN."""
     grid, raw = max(((grid, _columns(grid)) for grid in read_grids(source)), key=lambda found: len(found[1]))
     has = {*raw, *(("expiry", "strike", "type") if "symbol" in raw else ()), "expiry" * ("days" in raw)}
     if missing := [name for name in ("expiry", "strike", "type", "quantity") if name not in has]:
@@ -147,7 +148,7 @@ def _columns(grid: RawTable) -> dict[str, np.ndarray]:
 
 
 def _decimal_mark(grid: RawTable, table: pd.DataFrame, surface: Surface) -> str:
-    """By the numbers themselves, else by which reading puts the strikes near the spot."""
+    """The decimal mark that puts the strikes near the spot, or else the one that the numbers show."""
     columns = [table[name].to_numpy() for name in ("strike", "quantity", "days") if name in table]
     columns += [np.array([cell for cell in table.get("expiry", ()) if not dates.is_date(cell)], object)]
     near = [
@@ -164,7 +165,7 @@ def _decimal_mark(grid: RawTable, table: pd.DataFrame, surface: Surface) -> str:
 
 
 def _date_order(grid: RawTable, table: pd.DataFrame, surface: Surface) -> str:
-    """By the dates themselves, else by which reading makes them all expiries of the surface."""
+    """The order that makes every date an expiry of the surface, or else the one that the dates show."""
     column = table["expiry"].to_numpy() if "expiry" in table else np.array([])
     listed = set(surface.quotes["expiry"])
     fitting = [
@@ -176,7 +177,7 @@ def _date_order(grid: RawTable, table: pd.DataFrame, surface: Surface) -> str:
 
 
 def _leg(surface: Surface, row: dict[Any, Any], order: str, mark: str) -> tuple[float, str, float, float]:
-    """What a row leaves out comes from its symbol, and what both say must agree."""
+    """One leg's maturity, type, strike and quantity. Its symbol fills the row's gaps, and must agree with the rest."""
     row = {name: cell for name, cell in row.items() if cells.text(cell)}
     named = symbols.contract(row.get("symbol"))
     kind = symbols.option_type(row.get("type", named.type if named else None))

@@ -15,7 +15,7 @@ class Surface:
     """Out-of-the-money implied vols of one underlying at one time.
 
     Attributes:
-        quotes: One row a quote, sorted by `T` and then strike. `expiry` is an ISO date as text, `T` is in
+        quotes: One row for each quote, sorted by `T` and then strike. `expiry` is an ISO date as text, `T` is in
             years (ACT/365), `log_moneyness` is log(strike / forward), and the vols are decimals. `iv_bid`
             and `iv_ask` equal `iv` where the source has no spread.
         spot: The level from which the model measures the log price.
@@ -25,6 +25,20 @@ class Surface:
         warnings: What a user should know about these quotes.
         chain_vix: The 30-day VIX replicated from the whole chain, in points, where the chain allows it.
         exchange: The market identifier of the exchange whose clock and calendar were used.
+
+    Example:
+        >>> import pandas as pd
+        >>> import marketron_bayes as mb
+        >>> vols = pd.DataFrame({"T": 0.25, "strike": [4800, 5000, 5200], "iv": [0.19, 0.17, 0.15]})
+        >>> surface = mb.load_surface(vols, spot=5000)
+        >>> surface.column("iv").tolist()
+        [0.19, 0.17, 0.15]
+        >>> surface.expiries["atm_iv"].tolist()
+        [0.17]
+        >>> surface.with_vols(surface.column("iv") + 0.01).column("iv").round(2).tolist()
+        [0.2, 0.18, 0.16]
+        >>> len(surface.with_quotes(surface.quotes.query("strike <= 5000")))
+        2
     """
 
     quotes: pd.DataFrame
@@ -60,12 +74,12 @@ class Surface:
         return card(f"Surface: {describe(self)}", words, self.warnings, {"Expiries": pd.DataFrame(table)})
 
     def column(self, name: str) -> np.ndarray:
-        """A numeric column of `quotes`."""
+        """The column `name` of `quotes`, as an array of floats."""
         return self.quotes[name].to_numpy(dtype=float)
 
     @property
     def expiries(self) -> pd.DataFrame:
-        """One row an expiry: `expiry, T, forward, discount`, the implied rates `r` and `q`, and `atm_iv`."""
+        """One row for each expiry: `expiry, T, forward, discount`, the implied rates `r` and `q`, and `atm_iv`."""
         groups = self.quotes.groupby("T", sort=True)
         table = groups[["expiry", "forward", "discount"]].first().reset_index()
         table["r"] = -np.log(table["discount"]) / table["T"]
@@ -74,19 +88,19 @@ class Surface:
         return table
 
     def with_vols(self, iv: np.ndarray) -> "Surface":
-        """With these mids, and the same spreads around them."""
+        """A copy with the mid vols `iv`, one for each quote, and the same spreads around them."""
         shift = iv - self.column("iv")
         return self.with_quotes(
             self.quotes.assign(**{name: self.column(name) + shift for name in ("iv", "iv_bid", "iv_ask")})
         )
 
     def with_quotes(self, quotes: pd.DataFrame) -> "Surface":
-        """The same market with other rows, such as a subset of `quotes`."""
+        """A copy of the same market with these rows, which may be a subset of its own `quotes`."""
         return dataclasses.replace(self, quotes=quotes.reset_index(drop=True))
 
 
 def describe(surface: Surface) -> str:
-    """As in `SPX, 2019-06-26 15:45, spot 2918.11, 140 quotes in 14 expiries`."""
+    """A line such as `SPX, 2019-06-26 15:45, spot 2918.11, 140 quotes in 14 expiries`."""
     count = surface.quotes["T"].nunique()
     size = f"{len(surface)} quotes in {count} {'expiry' if count == 1 else 'expiries'}"
     return ", ".join(filter(None, [surface.underlying, surface.quoted_at, f"spot {surface.spot:.2f}", size]))

@@ -1,4 +1,6 @@
-"""From bytes to typed cells: `archives`, then `grids` (with `nested` for JSON), then `cells` and `dates`.
+"""From a file to typed cells. Nothing here knows about options.
 
-`limits` bounds what a file may unpack to. Nothing here knows about options.
+`archives` unpacks a file, and `grids` turns each part into a table of raw cells, with the help of `nested` for
+JSON. `limits` bounds the size of the result. `cells` and `dates` read numbers and dates as people write them, and
+`columns` finds the column that a user names.
 """

@@ -20,7 +20,7 @@ def unpack(path: Path) -> list[tuple[str, bytes]]:
     try:
         Budget(str(path)).spend(path.stat().st_size)
         with path.open("rb") as handle:
-            data = _read_within(handle, Budget(str(path)))  # a pipe has no size beforehand
+            data = _read_within(handle, Budget(str(path)))  # A pipe has no size beforehand.
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from marketron_bayes.errors import InputError
 
-LONGEST_CELL = 200  # characters; nothing that we read is longer
-LARGEST = 1e20  # beyond this, a number is some vendor's way to write "none"
+LONGEST_CELL = 200  # No cell that matters has more characters.
+LARGEST = 1e20  # A larger number is some vendor's way to mark a missing value.
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])?(?:[$€£¥₹]|usd|eur)? ?(?P<minus>-)?(?P<digits>[.,]?\d[\d.,' ]*?)"
     r"(?P<power>e[-+]?\d+)?(?P<trailing>-)? ?(?:[%$€£¥₹]|[a-z]{1,7})?\)?"
@@ -22,7 +22,8 @@ _PLAIN = {
     "point": re.compile(r"-?[0-9]{1,18}(?:\.[0-9]{1,30})?"),
     "comma": re.compile(r"-?[0-9]{1,18}(?:,[0-9]{1,30})?"),
 }
-_WRITTEN_WITH = {  # digits in groups, then the decimals
+# For each decimal mark: digits in groups of thousands, and then the decimals.
+_WRITTEN_WITH = {
     "point": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[, ']\d{2,3})*[, ']\d{3})(?:\.\d*)?"),
     "comma": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d*)?"),
 }
@@ -58,6 +59,7 @@ def is_total(cell: Any) -> bool:
 
 
 def filled(cells: np.ndarray) -> np.ndarray:
+    """A mask of the cells that are not empty."""
     return np.not_equal(cells, np.array(None)) & (cells != "")
 
 
@@ -65,7 +67,7 @@ def each(column: np.ndarray, parse: Callable[[Any], Any], dtype: Any = object) -
     """`parse` of every cell, called once for each distinct value."""
     try:
         codes, values = pd.factorize(column)
-    except TypeError:  # a DataFrame may hold lists
+    except TypeError:  # A DataFrame may hold lists.
         codes, values = pd.factorize(np.array([text(cell) for cell in column], dtype=object))
     return np.array([*map(parse, values), parse(None)], dtype=dtype)[codes]
 

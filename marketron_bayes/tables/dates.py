@@ -190,9 +190,9 @@ def _read(cell: Any, order: str) -> dt.datetime | None:
 def _from_number(value: float) -> dt.datetime | None:
     if 17000101 <= value < 22000101:
         return dt.datetime.strptime(str(int(value)), "%Y%m%d")
-    if 20_000 <= value < 80_000:  # a spreadsheet's serial day
+    if 20_000 <= value < 80_000:  # Spreadsheets count days from the end of 1899.
         return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(value * 86400))
-    for unit in (1, 1e3, 1e6, 1e9):  # Unix time, from seconds to nanoseconds
+    for unit in (1, 1e3, 1e6, 1e9):  # Unix time may be in seconds or down to nanoseconds.
         if 1e8 <= value / unit < 7e9:
             return dt.datetime.fromtimestamp(value // unit, dt.UTC)
     return None

@@ -1,4 +1,4 @@
-"""From any source to grids of cells. Formats are told apart by content, never by the file's name."""
+"""From any source to tables of raw cells. Formats are told apart by content, never by the file's name."""
 
 import codecs
 import contextlib
@@ -25,9 +25,10 @@ from marketron_bayes.tables.limits import Budget
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Sequence[str | os.PathLike[str] | pd.DataFrame]
 
-TOP_ROWS = 100  # rows in which the separator and the header are sought
+TOP_ROWS = 100  # The separator and the header are sought in this many rows.
 LAST_SHEET_ROW = 2**20
-MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -81,7 +82,7 @@ def _from_bytes(name: str, data: bytes, budget: Budget) -> list[RawTable]:
             return (_from_workbook if data.startswith(ZIP) else _from_parquet)(name, data, budget)
         except (InputError, MemoryError):
             raise
-        except Exception as error:  # the two libraries raise a dozen kinds for a damaged file
+        except Exception as error:  # The two libraries raise a dozen kinds of error for a damaged file.
             raise InputError(f"{name} is damaged ({type(error).__name__}). Export it again.") from None
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel workbook. Save it as .xlsx or CSV.")
@@ -97,7 +98,7 @@ def _from_bytes(name: str, data: bytes, budget: Budget) -> list[RawTable]:
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in MARKS.items():
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding, errors="replace").lstrip("\ufeff")
     start = data[:2000]
@@ -120,8 +121,9 @@ def _decode(data: bytes) -> str:
 
 
 def _separator(lines: list[str]) -> str:
-    """Of those that most lines have equally often, the one that cuts the most words out of a header.
+    """The separator of a text file.
 
+    Of the candidates that most lines have equally often, it is the one that splits a header into the most words.
     Commas lose a tie, since they may be decimal marks.
     """
     lines = [line[:10_000] for line in lines if line.strip()]
@@ -139,7 +141,7 @@ def _from_text(name: str, text: str, budget: Budget) -> RawTable:
     separator = _separator([line[0] for line in itertools.islice(re.finditer(".+", text), TOP_ROWS)])
     budget.spend(max(text.count("\n") * limits.BYTES_PER_ROW, text.count(separator) * 4))
     lines = text.split("\n")
-    # Quoted separators and runs of spaces part no columns, so this bound is generous and `_pad` is exact.
+    # Quoted separators and runs of spaces separate no columns, so this bound is generous and `_pad` is exact.
     limits.check_shape(name, 1, max(line.count(separator) for line in lines) // 100, 0)
 
     def split(lines: Iterable[str], strict: bool) -> Iterator[tuple[str, ...]]:
@@ -148,7 +150,7 @@ def _from_text(name: str, text: str, budget: Budget) -> RawTable:
 
     try:
         rows = list(split(lines, strict=True))
-    except csv.Error:  # a stray quotation mark must not swallow the rows below it
+    except csv.Error:  # A stray quotation mark must not swallow the rows below it.
         limit = csv.field_size_limit()
         mended = (line.replace('"', "") if line.count('"') % 2 else line for line in lines)
         rows = list(split((line[:limit] for line in mended), strict=False))
@@ -171,7 +173,7 @@ def _has_unnamed_row_names(rows: list[tuple[str, ...]], lines: list[str]) -> boo
 
 
 def _pad(name: str, rows: Sequence[Sequence[Any]]) -> np.ndarray:
-    width = max(map(len, rows[:TOP_ROWS]), default=0) + 1  # the spare column shows rows that run over
+    width = max(map(len, rows[:TOP_ROWS]), default=0) + 1  # The spare column shows rows that run over.
     limits.check_shape(name, len(rows), width - 1, sum(map(len, rows)))
     cells = np.full((len(rows), width), None, dtype=object)
     for index, row in enumerate(rows):
@@ -184,7 +186,7 @@ def _from_workbook(name: str, data: bytes, budget: Budget) -> list[RawTable]:
 
     grids = []
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        warnings.simplefilter("ignore")  # They concern styles and extensions, which hold no data.
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         with contextlib.closing(book):
             limits.check_tables(name, len(book.worksheets))
@@ -196,7 +198,7 @@ def _from_workbook(name: str, data: bytes, budget: Budget) -> list[RawTable]:
 
 
 def _filled_rows(name: str, sheet: Iterable[Sequence[Any]], budget: Budget) -> list[Sequence[Any]]:
-    """A workbook stores neither empty cells nor a text twice, so both are paid for here."""
+    """A workbook stores neither empty cells nor a text twice, so both are counted against the limit here."""
     rows, stored = [], 0
     for index, row in enumerate(sheet):
         if index >= LAST_SHEET_ROW:
@@ -234,7 +236,8 @@ def _text_sizes(data: bytes, meta: Any, column: str, chunks: list[Any]) -> Itera
     import pyarrow.parquet
 
     if any(encoding.startswith("DELTA") for chunk in chunks for encoding in chunk.encodings):
-        longest = max(chunk.total_uncompressed_size for chunk in chunks)  # no text is longer than its chunk
+        # No text is longer than its chunk.
+        longest = max(chunk.total_uncompressed_size for chunk in chunks)
         options, rows = {}, max(1, limits.SIZE_LIMIT // 4 // longest)
     else:
         options, rows = {"read_dictionary": [column]}, 2**20

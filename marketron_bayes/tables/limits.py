@@ -2,16 +2,16 @@
 
 from marketron_bayes.errors import InputError
 
-SIZE_LIMIT = 256 * 2**20  # bytes in one file, once unpacked; a full SPX chain is about 2 MB
-BYTES_PER_CELL = 8  # what a cell counts besides its text, in a format that does not store it as text
-BYTES_PER_ROW = 64  # the least that a row counts
+SIZE_LIMIT = 256 * 2**20  # The bytes in one file, once unpacked. A full SPX chain is about 2 MB.
+BYTES_PER_CELL = 8  # What a cell counts for besides its text, in a format that does not store it as text.
+BYTES_PER_ROW = 64  # A row counts for at least this much.
 MOST_COLUMNS = 2000
-MOST_TABLES = 1000  # sheets, members of an archive, or tables below each other
-SPARSEST = 30  # cells in a large table for each that the file holds
+MOST_TABLES = 1000  # This counts sheets, the members of an archive, and stacked tables.
+MOST_PADDING = 30  # A large table may have this many cells for each one that the file stores.
 
 
 class Budget:
-    """What is left of the size limit. Each part of a file is paid for before it is built."""
+    """Counts a file's bytes against the size limit. Each part is counted before it is built in memory."""
 
     def __init__(self, name: str) -> None:
         self.name, self.used = name, 0
@@ -36,7 +36,7 @@ def check_shape(name: str, rows: int, columns: int, stored: int) -> None:
             f"{name} has more than {MOST_COLUMNS} columns, the limit for one table. "
             "Keep only the columns that are needed, next to each other."
         )
-    if rows * columns > 10**6 + SPARSEST * stored:
+    if rows * columns > 10**6 + MOST_PADDING * stored:
         raise TooLarge(
             f"{name} has {columns} columns of which a row fills about {stored // rows}, which is beyond the "
             "limit for empty cells. Give every row the same columns."

@@ -11,7 +11,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.tables import limits
 from marketron_bayes.tables.cells import LONGEST_CELL
 
-PARENT = "parent."  # marks an inherited field, so that it is never taken for the record's own
+PARENT = "parent."  # This marks an inherited field, so that it is never taken for the record's own.
 
 
 def looks_like_json(start: str) -> bool:

@@ -188,3 +188,12 @@ def test_paths_that_are_not_files(tmp_path, write):
     ]:
         with pytest.raises(InputError, match=message):
             load_surface(source)
+
+
+def test_running_out_of_memory_is_a_message(market, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("marketron_bayes.market.load.read_chain", exhausted)
+    with pytest.raises(InputError, match="does not fit in memory"):
+        load_surface(market.chain())

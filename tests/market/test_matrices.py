@@ -109,3 +109,11 @@ def test_a_matrix_by_delta_is_refused_as_such(header, write):
 
 def test_a_dataframe_with_whole_strikes_as_its_index(market):
     market.check(load_surface(grid(market).T.set_axis((5000 * MONEYNESS).round().astype(int)), **CARRY), 3)
+
+
+def test_labels_keep_their_own_decimal_mark_and_may_stand_on_the_right(market, write):
+    table = grid(market).rename(columns="{:.1%}".format)
+    table["Maturity"] = table.index
+    expected = load_surface(grid(market), strikes=20, **CARRY).quotes
+    surface = load_surface(write(table.to_csv(index=False, sep=";", decimal=",")), strikes=20, **CARRY)
+    pd.testing.assert_frame_equal(surface.quotes, expected)

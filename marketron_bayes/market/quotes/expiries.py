@@ -16,14 +16,14 @@ from marketron_bayes.market.quotes.subset import families
 from marketron_bayes.market.refusals import Refusal
 from marketron_bayes.tables import cells, dates
 
-LONGEST_LISTING = 10  # years
+LONGEST_LISTING_YEARS = 10
 # A stated maturity that is further from ACT/365 than this share is in some other unit.
 OTHER_DAY_COUNT = 0.1
 TRIAL_MATURITY = pd.Timedelta(days=35)
 
 
 def wanted_expiries(reading: ReadOptions) -> list[pd.Timestamp]:
-    """The dates of `--expiry`. A comma parts them, unless it is the one in "April 5, 2024"."""
+    """The dates of `--expiry`. A comma separates them, unless it is the one in "April 5, 2024"."""
     given = reading.expiry
     items: Any = re.split(r",(?! ?\d{4} *(?:,|$))", given) if isinstance(given, str) else given
     items = items if isinstance(items, list | tuple) else [] if items is None else [items]
@@ -123,7 +123,7 @@ def _no_quote_date(chain: pd.DataFrame, wanted: list[pd.Timestamp], log: LoadLog
 
 
 def _on_local_day(chain: pd.DataFrame, exchange: Exchange) -> pd.Series:
-    """An expiry stamped in UTC may be the evening before its own day. The end of a day is no such stamp."""
+    """The expiry's date on the exchange's clock. In UTC it may be the evening before, unless it reads 23:59."""
     if chain["expires_offset"].isna().all():
         return chain["expiry"]
     local = clock.on_wall_clock(exchange, chain["expires"], chain["expires_offset"])
@@ -177,7 +177,8 @@ def _from_months(
         start = pd.Timestamp(number if number > 99 else 2000 + number, month, 1)
         given = [day for day in wanted if day.replace(day=1) == start]
         listed = (
-            today.replace(day=1).normalize() <= start < today + LONGEST_LISTING * clock.YEAR or number > 99
+            today.replace(day=1).normalize() <= start < today + LONGEST_LISTING_YEARS * clock.YEAR
+            or number > 99
         )
         monthly_expiry = settlement.monthly_vix_expiry if of_vix else clock.monthly_expiry
         return given[0] if given else monthly_expiry(exchange, start) if listed else pd.NaT

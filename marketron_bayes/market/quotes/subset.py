@@ -11,20 +11,21 @@ from marketron_bayes.market.exchanges import Exchange
 from marketron_bayes.market.load_log import LoadLog
 from marketron_bayes.market.options import ReadOptions
 from marketron_bayes.market.quotes import symbols
-from marketron_bayes.market.quotes.headers import listing
+from marketron_bayes.market.quotes.layout.headers import listing
 from marketron_bayes.market.refusals import Refusal
 from marketron_bayes.tables import cells, dates
 
-INDIRECT = {  # what a user should hear about a date that the source does not state
+# How a warning explains a quote date that the source does not state.
+INDIRECT = {
     "last trade": "is that of its latest trade",
     "title": "follows from its title",
     "maturities": "follows from its day counts",
 }
-MOST_LISTED = 8  # dates in a message
+MOST_LISTED = 8
 
 
 def readable(chain: pd.DataFrame, log: LoadLog) -> pd.DataFrame:
-    """The rows that name an option."""
+    """The rows that identify an option: by its strike, its expiry and, for a price, its type."""
     chain = log.drop(chain, chain["malformed"], "malformed line")
     relative = chain["strike"].isna().groupby(chain["sheet"]).transform("all")
     placed = (chain["strike"] > 0) | (relative & ((chain["moneyness"] > 0) | chain["log_moneyness"].notna()))
@@ -39,11 +40,20 @@ def readable(chain: pd.DataFrame, log: LoadLog) -> pd.DataFrame:
         reason = max(log.dropped, key=log.dropped.__getitem__)
         meaning = "type" if reason == "neither call nor put" else reason.partition("unreadable ")[2]
         remedy = f"If another column has the {meaning}, name it: --columns {meaning}=HEADER."
-        raise log.refusal("No row names an option", remedy if meaning else "Download or export it again.")
+        raise log.refusal(
+            "No row identifies an option", remedy if meaning else "Download or export it again."
+        )
     return chain
 
 
+def most_common(names: pd.Series) -> str:
+    """The most frequent of the names that are not empty."""
+    named = names[names != ""]
+    return str(named.mode().iloc[0]) if len(named) else ""
+
+
 def families(chain: pd.DataFrame) -> pd.Series:
+    """Each option's underlying in its standard spelling, such as SPX for `^SPX` and SPXW."""
     return pd.Series(cells.each(chain["underlying"].to_numpy(object), symbols.family), index=chain.index)
 
 
@@ -55,6 +65,7 @@ def volatility_index(chain: pd.DataFrame) -> str | None:
 
 
 def one_underlying(chain: pd.DataFrame, wanted: str | None, log: LoadLog) -> pd.DataFrame:
+    """The options on the underlying that is `wanted`, or on the only one that the source has but for stray rows."""
     family = families(chain)
     counts = family[family != ""].value_counts()
     if counts.empty:
@@ -91,6 +102,7 @@ def on_day(chain: pd.DataFrame, day: str) -> pd.DataFrame:
 
 
 def check_conflicts(chain: pd.DataFrame) -> None:
+    """Refuse a source whose statements of the quote date contradict each other."""
     if conflict := chain["conflict"].max():
         raise Refusal(f"{conflict} Say which is right with --date.", date=days(chain)[-1])
 

@@ -14,9 +14,8 @@ from marketron_bayes.tables import cells, dates
 AM_SETTLED_INDICES = {"SPX", "NDX", "RUT", "DJX", "MNX", "RUI"}
 PM_SETTLED_ROOTS = {"SPXW", "SPXQ", "SPXPM", "RUTW", "RUTQ", "NDXP"}
 COINS = {"BTC", "XBT", "ETH", "SOL", "XRP", "BNB"}
-EUROPEAN = (
-    AM_SETTLED_INDICES | COINS | {"XSP", "XEO", "XND", "NQX", "MRUT"}
-)  # and all indices outside America
+# Options on these are European, as are those on every index outside America.
+EUROPEAN = AM_SETTLED_INDICES | COINS | {"XSP", "XEO", "XND", "NQX", "MRUT"}
 VOLATILITY_INDICES = {"VIX", "VRO", "VXN", "RVX", "VSTOXX", "V2X"}
 _ROOTS = {"SPX": "SPXW SPXQ SPXPM GSPC", "RUT": "RUTW RUTQ", "NDX": "NDXP", "VIX": "VIXW"}
 _FAMILIES = {root: index for index, roots in _ROOTS.items() for root in roots.split()}
@@ -46,13 +45,16 @@ _CHINESE_FORM = re.compile(
 )
 _CHINESE_INDICES = {"IO": "CSI300", "HO": "SSE50", "MO": "CSI1000"}
 _FORMS = [re.compile(pattern) for pattern in (*_AMERICAN_FORMS, *_OTHER_FORMS)]
-_ENDINGS = [  # of a broker's description, which begins with the root and a date in any spelling
+# A broker's description has the root, a date in any spelling, and then the strike and the type in either order.
+_ENDINGS = [
     re.compile(rf"\$?(?P<root>[A-Z][A-Z\d]{{0,8}})[ _-]+(?P<date>.{{6,20}}?)[ _-]+{ending}")
     for ending in (rf"\$?{_STRIKE}[ _-]*{_TYPE}", rf"{_TYPE}[ _-]*{_STRIKE}")
 ]
 
 
 class Contract(NamedTuple):
+    """What an option's symbol says. `type` is C or P."""
+
     root: str
     expiry: dt.date
     type: str
@@ -79,7 +81,7 @@ def contract(cell: Any) -> Contract | None:
 
 
 def _named(parts: dict[str, Any], listed_in_us: bool) -> Contract | None:
-    if "letter" in parts:  # A to L are the months of calls, M to X those of puts
+    if "letter" in parts:  # A to L are the months of calls, and M to X those of puts.
         is_put, month = divmod(ord(parts["letter"]) - ord("A"), 12)
         parts |= {"type": "CP"[is_put], "m": month + 1}
     elif parts["m"].isalpha():
@@ -112,7 +114,7 @@ def option_type(cell: Any) -> str:
     return "C" if word in CALL_WORDS else "P" if word in PUT_WORDS else ""
 
 
-def is_morning(cell: Any) -> float:
+def is_am_settled(cell: Any) -> float:
     """1 where a cell says that an option settles at the open, 0 at the close, else NaN."""
     word = cells.key(cell).removesuffix("settled")
     if word in ("am", "a", "open", "opening", "1", "10", "true", "yes", "y"):

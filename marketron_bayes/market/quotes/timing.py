@@ -1,26 +1,20 @@
-"""Which exchange the quotes are from, and when they were made, from all that a source says about it."""
-
-import dataclasses
-import datetime as dt
+"""When the quotes were made. A source may say so in several ways, and these are compared with each other."""
 
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.market import clock, exchanges
-from marketron_bayes.market.exchanges import DERIBIT, NEW_YORK, Exchange
+from marketron_bayes.market import clock
+from marketron_bayes.market.exchanges import NEW_YORK, Exchange
 from marketron_bayes.market.load_log import LoadLog
-from marketron_bayes.market.options import ReadOptions
 from marketron_bayes.market.quotes import symbols
-from marketron_bayes.market.refusals import Refusal
+from marketron_bayes.market.quotes.subset import most_common
 
-NEAR = pd.Timedelta(
-    minutes=5
-)  # a latest trade this soon before the close shows that the quotes are the close's
-BUSY, BUSY_TRADES = (
-    pd.Timedelta(minutes=15),
-    10,
-)  # so many trades so soon before the latest show a live market
-SOURCES = {  # what may date the quotes, the most direct first
+# A latest trade this soon before the close shows that the quotes are those of the close.
+JUST_BEFORE_CLOSE = pd.Timedelta(minutes=5)
+# This many trades within this time of the latest show that the market was live when the file was saved.
+LIVE_TRADES, SHORT_WHILE = 10, pd.Timedelta(minutes=15)
+# What may date the quotes, the most direct first, and what a message calls it.
+SOURCES = {
     "column": "date column",
     "other column": "second date column",
     "quote times": "quotes' own times",
@@ -29,85 +23,7 @@ SOURCES = {  # what may date the quotes, the most direct first
     "maturities": "day counts",
     "title": "title",
 }
-OWN = {"column", "other column", "quote times"}  # those that are the quotes' own stamps
-
-
-def find_exchange(chain: pd.DataFrame, reading: ReadOptions, log: LoadLog) -> Exchange:
-    """The user's, else the one that the source names or trades on, else the one whose clock it is written in."""
-    if reading.exchange:
-        return exchanges.named(reading.exchange)
-    family = symbols.family(commonest(chain["underlying"]))
-    word = commonest(chain["index_named"])
-    if named := (
-        exchanges.known(commonest(chain["venue"]))
-        or (exchanges.of_index(family) if family != word else None)
-        or exchanges.known(commonest(chain["currency"]))
-    ):
-        return named
-    if named := exchanges.of_index(word) or exchanges.known(word):
-        log.warn(
-            f"The source's name or text mentions {word}, so the clock and calendar of {named.code} "
-            f"({named.zone}) are used. --exchange overrides it."
-        )
-        return named
-    expiring = _instants(chain, "expires", timed=True)[:20]
-    at_expiry = exchanges.expiring_at(expiring) if expiring else []
-    if family in symbols.COINS or chain["in_coins"].any():
-        if DERIBIT in at_expiry:
-            return DERIBIT
-        log.warn(
-            "The source does not say when in the day these options expire, so 16:00 in New York is assumed. "
-            "If it is 08:00 UTC, as on Deribit, say --exchange DERIBIT."
-        )
-        return dataclasses.replace(NEW_YORK, calendar="")
-    if not chain["has_prices"].any() and chain["T"].notna().all() and not clock.is_timed(chain["date"]).any():
-        return NEW_YORK  # vols hold for the maturities beside them, on any clock
-
-    stamps = _instants(chain, "date") or _instants(chain, "downloaded") or _instants(chain, "last_trade")
-    found = exchanges.in_zone_of(stamps[-1]) if stamps else []
-    if found and NEW_YORK not in found and stamps[-1] != stamps[-1].normalize():
-        # The zone may be the exchange's or the user's. It shows which only if just one of the two is open.
-        there, here = (
-            exchanges.is_daytime(e, exchanges.hour_at(e, stamps[-1])) for e in (found[0], NEW_YORK)
-        )
-        if there == here and not set(found) & set(at_expiry) and NEW_YORK not in at_expiry:
-            raise Refusal(
-                f"The source does not name its exchange, and its time, {stamps[-1]:%Y-%m-%d %H:%M%z}, does not "
-                f"show it. Say which: --exchange {found[0].code} or --exchange {NEW_YORK.code}, for instance.",
-                shows_columns=False,
-                exchange=found[0].code,
-            )
-        found = found if there and not here else [e for e in found if e in at_expiry]
-    found = [each for each in found if each in at_expiry] or found or at_expiry
-    if found and NEW_YORK not in found:
-        log.warn(
-            f"The source does not name its exchange; {found[0].code} ({found[0].zone}) follows from its times, "
-            "and sets the hour of expiry. --exchange overrides it."
-        )
-        return found[0]
-    times = clock.on_wall_clock(NEW_YORK, chain["date"], chain["date_offset"])
-    latest = times[clock.is_timed(times) & chain["has_prices"]].max()
-    if pd.notna(latest) and not exchanges.is_daytime(NEW_YORK, latest.hour + latest.minute / 60):
-        log.warn(
-            f"The source does not name its exchange, so New York's hours are assumed, although {latest:%H:%M} "
-            "lies outside them. If it is another, say so with --exchange."
-        )
-    return NEW_YORK
-
-
-def commonest(names: pd.Series) -> str:
-    named = names[names != ""]
-    return str(named.mode().iloc[0]) if len(named) else ""
-
-
-def _instants(chain: pd.DataFrame, name: str, *, timed: bool = False) -> list[pd.Timestamp]:
-    """The last of the distinct times that have a zone, in order and each in its own zone."""
-    table = chain[[name, f"{name}_offset"]].dropna().drop_duplicates().sort_values(name)
-    table = table[clock.is_timed(table[name])] if timed else table
-    return [
-        written.tz_localize(dt.timezone(dt.timedelta(seconds=offset)))
-        for written, offset in table.tail(50).itertuples(index=False)
-    ]
+QUOTE_STAMPS = {"column", "other column", "quote times"}  # These are the timestamps of the quotes themselves.
 
 
 def with_quote_times(chain: pd.DataFrame, exchange: Exchange, log: LoadLog) -> pd.DataFrame:
@@ -119,7 +35,7 @@ def with_quote_times(chain: pd.DataFrame, exchange: Exchange, log: LoadLog) -> p
     chain = log.drop(chain.assign(**local), chain["dated"] & chain["date"].isna(), "unreadable date")
     if chain.empty:
         raise log.refusal("No row has a readable date", "Check --date-order, or the column named as date.")
-    parts = [_dated(sheet, exchange) for _, sheet in chain.groupby("sheet")]
+    parts = [_with_time(table, exchange) for _, table in chain.groupby("sheet")]
     chain = pd.concat(parts)
     chain["quoted_at"] = chain["quoted_at"].astype(chain["date"].dtype)
 
@@ -131,48 +47,48 @@ def with_quote_times(chain: pd.DataFrame, exchange: Exchange, log: LoadLog) -> p
     return chain
 
 
-def _dated(sheet: pd.DataFrame, exchange: Exchange) -> pd.DataFrame:
+def _with_time(table: pd.DataFrame, exchange: Exchange) -> pd.DataFrame:
     """One table with its time. A date column holds row by row; any other statement holds for all its rows."""
-    if sheet["dated_by_titles"].iloc[0]:
+    if table["dated_by_titles"].iloc[0]:
         # A title has the time of the download. Vols under a bare date keep it, even on a holiday.
-        stamps = sheet["date"][sheet["has_prices"] | clock.is_timed(sheet["date"])].unique()
+        stamps = table["date"][table["has_prices"] | clock.is_timed(table["date"])].unique()
         traded = {stamp: clock.last_trading_moment(exchange, stamp) for stamp in stamps}
         if traded:
-            sheet = sheet.assign(date=sheet["date"].map(traded).fillna(sheet["date"]))
-    if sheet["date"].dt.normalize().nunique() > 1:
-        same_day = sheet["other_date"].dt.normalize() == sheet["date"]
-        quoted = _with_usual_time(sheet["date"].mask(same_day, sheet["other_date"]), sheet, exchange)
-        return sheet.assign(quoted_at=quoted, dated_by="column", remark="", conflict="")
-    said, remark = _statements(sheet, exchange)
-    if not said:
-        return sheet.assign(quoted_at=pd.NaT, dated_by="", remark="", conflict="")
+            table = table.assign(date=table["date"].map(traded).fillna(table["date"]))
+    if table["date"].dt.normalize().nunique() > 1:
+        same_day = table["other_date"].dt.normalize() == table["date"]
+        quoted = _with_usual_time(table["date"].mask(same_day, table["other_date"]), table, exchange)
+        return table.assign(quoted_at=quoted, dated_by="column", remark="", conflict="")
+    stated, remark = _statements(table, exchange)
+    if not stated:
+        return table.assign(quoted_at=pd.NaT, dated_by="", remark="", conflict="")
 
-    days = {source: stamp.normalize() for source, stamp in said.items()}
-    told = ", ".join(f"its {SOURCES[source]} {day:%Y-%m-%d}" for source, day in days.items())
-    source, conflict = _choose(days, exchange), ""
+    days = {source: stamp.normalize() for source, stamp in stated.items()}
+    listed = ", ".join(f"its {SOURCES[source]} {day:%Y-%m-%d}" for source, day in days.items())
+    source, conflict = _best_source(days, exchange), ""
     if source is None:
-        source, conflict = next(iter(said)), f"The source disagrees about the date of its quotes: {told}."
-    day, backers = days[source], [each for each in said if days[each] == days[source]]
+        source, conflict = next(iter(stated)), f"The source disagrees about the date of its quotes: {listed}."
+    day, agreeing = days[source], [each for each in stated if days[each] == days[source]]
     slack = {"maturities": 1, "last trade": 5 if day >= days.get("last trade", day) else 0}
     if any(abs((other - day).days) > slack.get(each, 0) for each, other in days.items()):
-        remark = f"The source gives several dates ({told}); {day:%Y-%m-%d} is used. --date overrides it."
+        remark = f"The source gives several dates ({listed}); {day:%Y-%m-%d} is used. --date overrides it."
 
-    if "column" in backers and clock.is_timed(sheet["date"]).any():
-        quoted = sheet["date"]
-        if "other column" in backers and _hours_apart(said["column"], said["other column"], exchange):
-            zoned = sheet[["date_offset", "other_date_offset"]].notna().any()
+    if "column" in agreeing and clock.is_timed(table["date"]).any():
+        quoted = table["date"]
+        if "other column" in agreeing and _hours_apart(stated["column"], stated["other column"], exchange):
+            zoned = table[["date_offset", "other_date_offset"]].notna().any()
             if zoned.sum() != 1:
-                hours = " and ".join(f"{said[each]:%Y-%m-%d %H:%M}" for each in ("column", "other column"))
+                hours = " and ".join(f"{stated[each]:%Y-%m-%d %H:%M}" for each in ("column", "other column"))
                 conflict = f"The source disagrees about the time of its quotes: {hours}."
-            elif zoned["other_date_offset"]:  # the time without a zone is on some other clock
-                quoted = pd.Series(said["other column"], sheet.index)
+            elif zoned["other_date_offset"]:  # The time without a zone is on some other clock.
+                quoted = pd.Series(stated["other column"], table.index)
     else:
-        trades = (sheet["last_trade"] > sheet["last_trade"].max() - BUSY).sum()
-        telling = [b for b in backers if b != "last trade" or b == source or trades >= BUSY_TRADES]
-        timed = [said[each] for each in telling if said[each] != day]
-        quoted = pd.Series(timed[0] if timed else day, sheet.index)
-    quoted = _with_usual_time(quoted, sheet, exchange)
-    return sheet.assign(quoted_at=quoted, dated_by=source, remark=remark, conflict=conflict)
+        trades = (table["last_trade"] > table["last_trade"].max() - SHORT_WHILE).sum()
+        informative = [b for b in agreeing if b != "last trade" or b == source or trades >= LIVE_TRADES]
+        timed = [stated[each] for each in informative if stated[each] != day]
+        quoted = pd.Series(timed[0] if timed else day, table.index)
+    quoted = _with_usual_time(quoted, table, exchange)
+    return table.assign(quoted_at=quoted, dated_by=source, remark=remark, conflict=conflict)
 
 
 def _hours_apart(first: pd.Timestamp, second: pd.Timestamp, exchange: Exchange) -> bool:
@@ -180,115 +96,122 @@ def _hours_apart(first: pd.Timestamp, second: pd.Timestamp, exchange: Exchange) 
     if second == second.normalize():
         return False
     early, late = (clock.last_trading_moment(exchange, each) for each in sorted((first, second)))
-    return abs(first - second) > BUSY and late - early > BUSY
+    return abs(first - second) > SHORT_WHILE and late - early > SHORT_WHILE
 
 
-def _with_usual_time(stamps: pd.Series, sheet: pd.DataFrame, exchange: Exchange) -> pd.Series:
-    early = pd.Timedelta(minutes=15 if sheet["before_close"].iloc[0] else 0)
+def _with_usual_time(stamps: pd.Series, table: pd.DataFrame, exchange: Exchange) -> pd.Series:
+    """Give each date without a time the time of that day's close."""
+    early = pd.Timedelta(minutes=15 if table["before_close"].iloc[0] else 0)
     bare = ~clock.is_timed(stamps)
     closes = {day: clock.hours(exchange, day)[1] - early for day in stamps[bare].unique()}
     return stamps.mask(bare, stamps.map(closes)) if closes else stamps
 
 
-def _statements(sheet: pd.DataFrame, exchange: Exchange) -> tuple[dict[str, pd.Timestamp], str]:
+def _statements(table: pd.DataFrame, exchange: Exchange) -> tuple[dict[str, pd.Timestamp], str]:
     """When each of `SOURCES` says that the quotes were made, and a remark if the hour is open to doubt."""
-    first, said = sheet.iloc[0], {"column": sheet["date"].max()}
-    # A session without quotes is not under way, and Cboe's overnight one is for a few indices only.
-    quoted = not first["has_prices"] or (sheet["ask"] > 0).mean() > 0.5
-    family = symbols.family(commonest(sheet["underlying"]))
-    overnight = quoted and (exchange.code != NEW_YORK.code or family in clock.NIGHT_INDICES)
+    first, stated = table.iloc[0], {"column": table["date"].max()}
+    # An overnight session counts only if most options have quotes, and Cboe holds one for a few indices only.
+    is_live = not first["has_prices"] or (table["ask"] > 0).mean() > 0.5
+    family = symbols.family(most_common(table["underlying"]))
+    overnight = is_live and (exchange.code != NEW_YORK.code or family in clock.NIGHT_INDICES)
 
-    def trading(stamp: pd.Timestamp) -> pd.Timestamp:
+    def last_traded(stamp: pd.Timestamp) -> pd.Timestamp:
         if pd.isna(stamp):
             return stamp
         moment = clock.last_trading_moment(exchange, stamp, overnight=overnight)
         return moment.normalize() if stamp == stamp.normalize() else moment
 
-    other = sheet["other_date"].max()
-    # Beside a bare date it may be the time of saving, on the night after.
-    saved = pd.notna(other) and other.normalize() > trading(other).normalize() == said["column"]
-    said["other column"] = trading(other) if saved else other
-    if pd.notna(other) and clock.is_overnight(exchange, other) and said["column"] == other.ceil("D"):
-        del said["column"]  # an evening's quotes are booked to the next day's session
-    traded = _latest_trade(sheet, exchange)
-    timed_days = {each.floor("D") for each in said.values() if each > each.floor("D")}
+    other = table["other_date"].max()
+    # Beside a date without a time, a second date column may hold the time of saving, on the night after.
+    saved = pd.notna(other) and other.normalize() > last_traded(other).normalize() == stated["column"]
+    stated["other column"] = last_traded(other) if saved else other
+    if pd.notna(other) and clock.is_overnight(exchange, other) and stated["column"] == other.ceil("D"):
+        del stated["column"]  # An evening's quotes are booked to the next day's session.
+    traded = _latest_trade(table, exchange)
+    timed_days = {each.floor("D") for each in stated.values() if each > each.floor("D")}
     if traded.floor("D") not in timed_days:
-        traded = trading(traded)
+        traded = last_traded(traded)
     if pd.notna(traded) and exchange.calendar:
         close = clock.hours(exchange, traded.normalize())[1]
-        traded = close if close - NEAR <= traded <= close else traded
-    said["quote times" if first["quote_times"] else "last trade"] = traded
+        traded = close if close - JUST_BEFORE_CLOSE <= traded <= close else traded
+    stated["quote times" if first["quote_times"] else "last trade"] = traded
 
-    stamp, remark = sheet["downloaded"].max(), ""
-    downloaded = trading(stamp)
+    stamp, remark = table["downloaded"].max(), ""
+    downloaded = last_traded(stamp)
     if pd.notna(downloaded) and traded > downloaded == clock.last_trading_moment(exchange, traded):
-        downloaded = traded  # the index stopped at the close, and its options traded on overnight
-    counted = clock.counted_from(sheet["expiry"], sheet["T"])
+        downloaded = traded  # The index stopped at the close, and its options traded on overnight.
+    counted = clock.counted_from(table["expiry"], table["T"])
     if first["has_prices"] or not counted:
-        said["title" if first["title_is_weak"] else "download"] = downloaded
-    # One count may be in any convention, so it only stands in for a date. Vols hold whatever theirs says.
+        stated["title" if first["title_is_weak"] else "download"] = downloaded
+    # The day count of a single expiry may follow any convention, and so may those beside vols. They are used only
+    # if nothing else dates the quotes.
     if counted and (
-        all(map(pd.isna, said.values())) or (first["has_prices"] and sheet["expiry"].nunique() > 1)
+        all(map(pd.isna, stated.values())) or (first["has_prices"] and table["expiry"].nunique() > 1)
     ):
-        said["maturities"] = counted
-    said = {source: said[source] for source in SOURCES if pd.notna(said.get(source))}
+        stated["maturities"] = counted
+    stated = {source: stated[source] for source in SOURCES if pd.notna(stated.get(source))}
 
-    if counted and set(said) == {"maturities"} and clock.is_old_saturday(sheet["expiry"]).all():
+    if counted and set(stated) == {"maturities"} and clock.is_old_saturday(table["expiry"]).all():
         following = counted + clock.DAY
         if (
             following.day_of_week < 5
-            and clock.counted_from(sheet["expiry"] - clock.DAY, sheet["T"]) == counted
+            and clock.counted_from(table["expiry"] - clock.DAY, table["T"]) == counted
         ):
             remark = (
                 f"The source's maturities are taken to run to the Fridays before its Saturday expiries, which dates "
                 f"it {counted:%Y-%m-%d}. If they run to the Saturdays, say --date {following:%Y-%m-%d}."
             )
-    if pd.notna(stamp) and not OWN & set(said) and stamp != stamp.normalize():
+    if pd.notna(stamp) and not QUOTE_STAMPS & set(stated) and stamp != stamp.normalize():
         close = clock.last_trading_moment(exchange, stamp)
-        if clock.is_overnight(exchange, stamp) and quoted and (overnight or not family):
+        if clock.is_overnight(exchange, stamp) and is_live and (overnight or not family):
             used, instead = (stamp, close) if overnight else (close, stamp)
             remark = (
                 f"The source was saved during the overnight session, and is taken to hold quotes of "
                 f"{used:%Y-%m-%d %H:%M}. If they are {'the close' if overnight else 'that session'}'s, say "
                 f'--date "{instead:%Y-%m-%d %H:%M}".'
             )
-    return said, remark
+    return stated, remark
 
 
-def _latest_trade(sheet: pd.DataFrame, exchange: Exchange) -> pd.Timestamp:
-    """A spreadsheet drops the zone of times in UTC. Many trades outside the day's session show that."""
-    trades = sheet["last_trade"]
+def _latest_trade(table: pd.DataFrame, exchange: Exchange) -> pd.Timestamp:
+    """The time of the latest trade.
+
+    A spreadsheet drops the zone of times in UTC, which shows as many trades outside the day's session.
+    """
+    trades = table["last_trade"]
     timed = trades[clock.is_timed(trades)]
-    if sheet["last_trade_offset"].isna().all() and timed.nunique() >= 5:
+    if table["last_trade_offset"].isna().all() and timed.nunique() >= 5:
         as_utc = clock.on_wall_clock(exchange, timed, pd.Series(0.0, timed.index))
         opens, closes = exchange.hours
-        here, there = (
+        in_session, in_session_if_utc = (
             np.mean((times.dt.hour + times.dt.minute / 60).between(opens, closes + 0.3))
             for times in (timed, as_utc)
         )
-        if there > here + 0.2:
+        if in_session_if_utc > in_session + 0.2:
             return as_utc.max()
     return trades.max()
 
 
-def _choose(days: dict[str, pd.Timestamp], exchange: Exchange) -> str | None:
-    """The most direct source whose day all the others allow, else one of a majority, else None."""
+def _best_source(days: dict[str, pd.Timestamp], exchange: Exchange) -> str | None:
+    """The most direct source whose day all the others allow; failing that, one of a majority; failing that, None."""
 
-    def allows(witness: str, source: str) -> bool:
-        own, day = days[witness], days[source]
-        if own == day or witness == "title":
+    def allows(other_source: str, source: str) -> bool:
+        other_day, day = days[other_source], days[source]
+        if other_day == day or other_source == "title":
             return True
-        if witness == "last trade":  # an option may not have traded lately, but a whole chain has
-            return own < day and (source in {*OWN, "download"} or day <= following(own))
-        if witness == "maturities":  # counted on a later day, or with the first day included
-            return own >= day - clock.DAY and (source != "last trade" or own <= following(day))
-        return witness == "download" and source in OWN and own > day
+        if other_source == "last trade":  # One option may not have traded lately, but a whole chain has.
+            return other_day < day and (source in {*QUOTE_STAMPS, "download"} or day <= following(other_day))
+        if other_source == "maturities":  # They may be counted on a later day, or include the first day.
+            return other_day >= day - clock.DAY and (source != "last trade" or other_day <= following(day))
+        return other_source == "download" and source in QUOTE_STAMPS and other_day > day
 
     def following(day: pd.Timestamp) -> pd.Timestamp:
         return clock.session_from(exchange, day + clock.DAY, 1)
 
     for source in days:
-        if all(allows(witness, source) for witness in days) and (source != "title" or len(days) == 1):
+        if all(allows(other_source, source) for other_source in days) and (
+            source != "title" or len(days) == 1
+        ):
             return source
     votes = {source: list(days.values()).count(day) for source, day in days.items()}
     best = max(votes, key=votes.__getitem__)

@@ -8,13 +8,13 @@ from marketron_bayes.market import clock
 from marketron_bayes.market.load_log import LoadLog
 from marketron_bayes.market.options import LARGEST_RATE, ReadOptions
 from marketron_bayes.market.quotes import symbols
-from marketron_bayes.market.quotes.layout import ChainColumns
-from marketron_bayes.market.quotes.vocabulary import VOLS
+from marketron_bayes.market.quotes.layout.columns import ChainColumns
+from marketron_bayes.market.quotes.layout.vocabulary import VOLS
 from marketron_bayes.market.refusals import Refusal
 from marketron_bayes.tables import cells
 
-DOUBTFUL_VOLS = (1.5, 5.0)  # a median in between is neither a likely decimal nor a likely percentage
-HIGHEST_VIX_VOL = 10.0  # no median is this high as a decimal, or this low as a percentage
+DOUBTFUL_VOLS = (1.5, 5.0)  # A median in between is neither a likely decimal nor a likely percentage.
+HIGHEST_VIX_VOL = 10.0  # No median of the VIX's vols is this high as a decimal, or this low as a percentage.
 LONGEST_MEDIAN_YEARS = 10
 WIDEST_SMILE = 50  # No expiry's highest vol is so many times its lowest.
 QUOTED = ["bid", "ask", "last"]
@@ -22,6 +22,7 @@ BILLION = 1e9
 
 
 def _median(values: pd.Series | np.ndarray) -> float:
+    """The median of the positive values, or NaN."""
     positive = np.asarray(values)[np.asarray(values) > 0]
     return float(np.median(positive)) if positive.size else np.nan
 
@@ -33,7 +34,7 @@ def _marked_percent(sheet: ChainColumns, meaning: str) -> bool:
 
 
 def counts(chain: pd.DataFrame) -> list[pd.Series]:
-    """The table's maturities in years: first as their headers say, then with days and years mistaken."""
+    """The table's maturities in years: first as their headers say, and then as if days and years were mixed up."""
     return [n for n in (chain["T"], chain["days"] / 365, chain["T"] / 365, chain["days"]) if n.notna().any()]
 
 
@@ -100,7 +101,7 @@ def rescale(
         least = max(BILLION / 1000, _median(chain["strike"])) if columns == QUOTED else BILLION / 10
         if _median(np.array([chain[name].to_numpy() for name in columns])) > least:
             chain[columns] = chain[columns].where(chain[columns] < 9e18) / BILLION
-    chain["in_coins"] = _to_currency(chain, log)
+    chain["in_coins"] = _convert_coin_premiums(chain, log)
     if not chain["in_coins"].any():
         levels = [*(_median(chain[name]) for name in ("spot", "other_spot", "forward")), _median(by_symbol)]
         chain["strike"] /= _strike_scale(
@@ -197,7 +198,7 @@ def _vols_in_percent(chain: pd.DataFrame, sheet: ChainColumns, reading: ReadOpti
     return typical >= DOUBTFUL_VOLS[1]
 
 
-def _to_currency(chain: pd.DataFrame, log: LoadLog) -> bool:
+def _convert_coin_premiums(chain: pd.DataFrame, log: LoadLog) -> bool:
     """Convert premiums that are in units of the underlying, and say whether they were.
 
     Call minus put is then 1 - K / F, so that each pair gives the forward, and all of them the same.

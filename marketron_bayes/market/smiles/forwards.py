@@ -12,9 +12,10 @@ from marketron_bayes.market.smiles.arrays import arrays, median, or_else, rows_b
 from marketron_bayes.market.smiles.spot import find_spot, stated_spot
 
 NOMINAL_SPOT = 100.0
-OFF_PARITY = 0.001  # relative distance from parity's forward at which a stated one is in doubt
-WIDEST_CARRY, WIDEST_JUMP = 0.3, 0.04  # of one underlying's log forward: its change in a year, and at once
-LOWEST_INDEX = 100  # an underlying below this level may be a volatility, whose forwards follow no carry
+OFF_PARITY = 0.001  # A stated forward is in doubt if it is further than this share from that of parity.
+# The log forwards of one underlying differ by at most this jump, plus this carry for each year between them.
+WIDEST_JUMP, WIDEST_CARRY = 0.04, 0.3
+LOWEST_INDEX = 100  # An underlying below this level may be a volatility, whose forwards follow no carry.
 
 
 def with_strikes(chain: pd.DataFrame, reading: ReadOptions, log: LoadLog) -> pd.DataFrame:
@@ -71,9 +72,11 @@ def with_forwards(quotes: pd.DataFrame, reading: ReadOptions, log: LoadLog) -> t
     forward = terms["forward"].where(explicit, implied.where(implied > 0).fillna(terms["forward"]))
     if reading.of_vix:
         return _with_futures(quotes, forward, discount, bool(rate_known.all()), log)
-    strays = _strays(forward.dropna(), quotes, log)
-    if len(strays):
-        return with_forwards(log.drop(quotes, quotes["T"].isin(strays), "other underlying"), reading, log)
+    inconsistent = _inconsistent_maturities(forward.dropna(), quotes, log)
+    if len(inconsistent):
+        return with_forwards(
+            log.drop(quotes, quotes["T"].isin(inconsistent), "other underlying"), reading, log
+        )
     rates = (-np.log(discount) / years).where(rate_known)
     spot = find_spot(quotes, forward.dropna(), rates, reading, log, trusted=not pairs or explicit.all())
 
@@ -81,7 +84,8 @@ def with_forwards(quotes: pd.DataFrame, reading: ReadOptions, log: LoadLog) -> t
     if forward.isna().any():
         dividend = _stated(terms, reading, "dividend_yield")
         carried = spot * np.exp(-dividend.fillna(0) * years) / discount
-        if quotes["has_prices"].any():  # a guessed forward would put a false step between put and call vols
+        # For prices, a guessed forward would put a false step between the vols of puts and those of calls.
+        if quotes["has_prices"].any():
             carried = carried.where(rate_known & dividend.notna())
         elif dividend.isna().any():
             assumed.append("--dividend-yield")
@@ -123,7 +127,7 @@ def _with_terms(quotes: pd.DataFrame, forward: pd.Series, discount: pd.Series, l
 def _with_futures(
     quotes: pd.DataFrame, future: pd.Series, discount: pd.Series, rate_known: bool, log: LoadLog
 ) -> tuple[pd.DataFrame, float]:
-    """No carry ties a volatility's futures to its level or to each other, so each expiry must show its own."""
+    """For VIX options: no carry ties the futures to the VIX or to each other, so each expiry must show its own."""
     if future.isna().all():
         raise log.refusal(
             "No expiry shows its VIX future, which does not follow from the VIX itself",
@@ -141,7 +145,7 @@ def _without_contradictions(
 ) -> pd.DataFrame:
     """The source's own forwards and discount factors, unless its prices show them to be something else."""
     if not pairs or terms["discount"].isna().all():
-        return terms  # parity comes first anyway
+        return terms  # Without a discount factor, the forward of parity is preferred anyway.
     paired = terms.loc[list(pairs)]
     slopes, errors = np.array([pair.discount() for pair in pairs.values()]).T
     forward = [pair.forward(slope) for pair, slope in zip(pairs.values(), slopes, strict=True)]
@@ -156,7 +160,7 @@ def _without_contradictions(
     return terms
 
 
-def _strays(forward: pd.Series, quotes: pd.DataFrame, log: LoadLog) -> pd.Index:
+def _inconsistent_maturities(forward: pd.Series, quotes: pd.DataFrame, log: LoadLog) -> pd.Index:
     """The maturities whose forwards no carry connects with those of most others."""
     years, level = forward.index.to_numpy(float), np.log(forward.to_numpy())
     jump = WIDEST_JUMP if forward.max() > LOWEST_INDEX else np.log(2)
@@ -164,7 +168,8 @@ def _strays(forward: pd.Series, quotes: pd.DataFrame, log: LoadLog) -> pd.Index:
     if near.all():
         return forward.index[:0]
     kept = near[np.argmax(near.sum(axis=1))]
-    if kept.all():  # one in between is near both ends, so the forward that disagrees with the most goes
+    # A forward in between may be near both ends. The one that disagrees with the most others then goes.
+    if kept.all():
         kept = np.arange(len(years)) != np.argmin(near.sum(axis=1))
     expiry = quotes.groupby("T")["expiry"].first().reindex(years)
     names = np.array([f"T = {T:.3f}" if pd.isna(day) else f"{day:%Y-%m-%d}" for T, day in expiry.items()])
@@ -180,6 +185,7 @@ def _strays(forward: pd.Series, quotes: pd.DataFrame, log: LoadLog) -> pd.Index:
 
 
 def _pairs(quotes: pd.DataFrame, log: LoadLog) -> dict[float, parity.Pairs]:
+    """The call-put pairs of each maturity that obey parity. A chain that plainly does not is refused."""
     if not quotes["has_prices"].any():
         return {}
     priced = quotes.loc[quotes["has_prices"], ["T", "type", "strike", "bid", "ask"]]
@@ -187,7 +193,7 @@ def _pairs(quotes: pd.DataFrame, log: LoadLog) -> dict[float, parity.Pairs]:
     slopes = {T: pairs.discount()[0] for T, pairs in found.items()}
     if slopes and np.median(list(slopes.values())) < -0.5:
         raise InputError(
-            "Calls get dearer with the strike and puts cheaper, so the two look swapped. Correct the types."
+            "Calls rise in price with the strike and puts fall, so the two look swapped. Correct the types."
         )
     if slopes and not 0.3 < (typical := np.median(list(slopes.values()))) < 2:
         raise InputError(

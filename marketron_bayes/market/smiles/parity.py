@@ -10,14 +10,22 @@ import numpy as np
 import pandas as pd
 
 FEWEST_PAIRS, MOST_PAIRS = 2, 150
-RATE_DRIFT = 0.01  # how far rates of maturities one year apart are expected to differ
-CORRELATED = 3.0  # mids err together, so a slope is this much less certain than its regression says
-RATES = (-0.05, 0.25)
+RATE_DRIFT = 0.01  # Rates of maturities one year apart are expected to differ by this much.
+ERROR_INFLATION = (
+    3.0  # The errors of mids are correlated, so a slope is less certain than its regression says.
+)
+PLAUSIBLE_RATES = (-0.05, 0.25)
 
 
 @dataclasses.dataclass(frozen=True)
 class Pairs:
-    """The calls and puts near the money of one series that agree with each other."""
+    """The calls and puts near the money of one series that agree with each other.
+
+    Attributes:
+        strike: The strike of each pair.
+        difference: The call's mid less the put's.
+        spread: The sum of their bid-ask spreads.
+    """
 
     strike: np.ndarray
     difference: np.ndarray
@@ -35,9 +43,9 @@ class Pairs:
         x = self.strike - np.average(self.strike, weights=weight)
         y = self.difference - np.average(self.difference, weights=weight)
         slope = np.sum(weight * x * y) / np.sum(weight * x * x)
-        scatter = np.sum(weight * (y - slope * x) ** 2) / max(len(x) - 2, 1)  # in spreads, squared
-        scatter = max(scatter, 0.1 / len(x) ** 2)  # a few prices on a tick grid can line up by chance
-        return float(-slope), float(CORRELATED * np.sqrt(scatter / np.sum(weight * x * x)))
+        scatter = np.sum(weight * (y - slope * x) ** 2) / max(len(x) - 2, 1)  # This is in squared spreads.
+        scatter = max(scatter, 0.1 / len(x) ** 2)  # A few prices on a tick grid can line up by chance.
+        return float(-slope), float(ERROR_INFLATION * np.sqrt(scatter / np.sum(weight * x * x)))
 
 
 def find_pairs(series: pd.DataFrame) -> Pairs | None:
@@ -72,13 +80,13 @@ def pooled_rates(pairs: dict[float, Pairs], maturities: np.ndarray) -> np.ndarra
     years = np.array(list(pairs))
     discount, error = np.array([pair.discount() for pair in pairs.values()]).reshape(-1, 2).T
     rate, error = -np.log(np.maximum(discount, 1e-9)) / years, error / years
-    plausible = (rate > RATES[0]) & (rate < RATES[1])
+    plausible = (rate > PLAUSIBLE_RATES[0]) & (rate < PLAUSIBLE_RATES[1])
     years, rate, error = years[plausible], rate[plausible], error[plausible]
     if not plausible.any() or np.sum(error**-2.0) < 0.02**-2:
         return None
     variance = error**2 + RATE_DRIFT**2 * np.abs(maturities[:, None] - years)
     order = np.argsort(rate)
     share = np.cumsum(1 / variance[:, order], axis=1)
-    centre = rate[order][np.argmax(share >= share[:, -1:] / 2, axis=1)]  # the weighted median
+    centre = rate[order][np.argmax(share >= share[:, -1:] / 2, axis=1)]  # This is the weighted median.
     weight = 1 / (variance + (rate - centre[:, None]) ** 2)
     return np.sum(weight * rate, axis=1) / np.sum(weight, axis=1)

@@ -8,16 +8,18 @@ from marketron_bayes.market.options import ReadOptions
 from marketron_bayes.market.refusals import Refusal
 from marketron_bayes.market.smiles.arrays import arrays, median
 
-STALE_SPOT = 0.001  # relative distance from what the forwards imply
-OTHER_SPOT = 0.002  # relative distance at which two statements of the spot conflict
-UNKNOWN_CARRY = 0.03  # a year: how wrong the extrapolation from the first forward to the spot may be
-SHORTEST_STEP = 0.015  # years; forwards less than a week apart show no carry
-USUAL_YIELD, HIGHEST_YIELD = 0.02, 0.06  # a year; a higher one between two expiries is a season's dividends
+STALE_SPOT = 0.001  # A spot is stale if it is further than this share from what the forwards imply.
+CONFLICTING_SPOTS = 0.002  # Two statements of the spot conflict if they differ by more than this share.
+CARRY_ERROR = 0.03  # The yearly carry from the first forward back to the spot may be wrong by this much.
+SHORTEST_STEP = 0.015  # Forwards fewer years apart than this, under a week, show no carry.
+USUAL_YIELD = 0.02
+HIGHEST_YIELD = 0.06  # A higher yield between two expiries shows a season of dividends.
 
 
 def _stated(chain: pd.DataFrame) -> tuple[float, float]:
+    """The source's spot, and a second statement of it, which is the same number unless the two conflict."""
     first, other = map(median, arrays(chain, "spot", "other_spot"))
-    return first, other if abs(np.log(other / first)) > OTHER_SPOT else first
+    return first, other if abs(np.log(other / first)) > CONFLICTING_SPOTS else first
 
 
 def stated_spot(chain: pd.DataFrame, reading: ReadOptions) -> float:
@@ -48,11 +50,11 @@ def find_spot(
     if forward.empty:
         return stated_spot(quotes, reading)
     years, level = forward.index.to_numpy(float), np.log(forward.to_numpy())
-    implied, doubt = _implied(years, level, rate[years[0]])
+    implied, uncertainty = _implied_spot(years, level, rate[years[0]])
     stated = reading.spot or min(_stated(quotes), key=lambda spot: abs(np.log(spot / implied)))
     if np.isnan(stated):
         return implied
-    gap = abs(np.log(stated / implied)) - doubt
+    gap = abs(np.log(stated / implied)) - uncertainty
     if reading.spot is not None or trusted:
         if gap > 20 * STALE_SPOT:
             log.warn(f"The spot is {stated:g}, but the forwards imply {implied:.2f}. Check --spot.")
@@ -62,24 +64,26 @@ def find_spot(
     return float(stated)
 
 
-def _implied(years: np.ndarray, level: np.ndarray, rate: float) -> tuple[float, float]:
+def _implied_spot(years: np.ndarray, level: np.ndarray, rate: float) -> tuple[float, float]:
     """The first forwards extended back to today, and how far off that may be, as a share.
 
     Where dividends come in a season, no carry holds from one expiry to the next. Only the first forward then
-    tells, and the season may have begun before it.
+    shows the spot, and the season may have begun before it.
     """
     front = max(2, int(np.sum(years <= years[0] + 0.25)))
     if np.ptp(years[:front]) <= SHORTEST_STEP:
         carry = 0.0 if np.isnan(rate) else rate - USUAL_YIELD
-        return float(np.exp(np.median((level - carry * years)[: min(front, 3)]))), 3 * UNKNOWN_CARRY * years[
-            0
-        ]
+        return float(np.exp(np.median((level - carry * years)[: min(front, 3)]))), 3 * CARRY_ERROR * years[0]
     carry = np.polyfit(years[:front], level[:front], 1)[0]
     steps = np.diff(years)
     dividends = rate * steps - np.diff(level)
-    lumps = ((dividends > HIGHEST_YIELD * steps + 2 * STALE_SPOT) & (steps > SHORTEST_STEP))[: front - 1]
-    if not lumps.any():
-        return float(np.exp(np.median((level - carry * years)[: min(front, 3)]))), UNKNOWN_CARRY * years[0]
-    first = USUAL_YIELD if lumps[0] or steps[0] <= SHORTEST_STEP else max(dividends[0] / steps[0], 0.0)
-    most = (dividends / steps)[: front - 1][lumps].max() if lumps[0] else UNKNOWN_CARRY
+    has_dividends = ((dividends > HIGHEST_YIELD * steps + 2 * STALE_SPOT) & (steps > SHORTEST_STEP))[
+        : front - 1
+    ]
+    if not has_dividends.any():
+        return float(np.exp(np.median((level - carry * years)[: min(front, 3)]))), CARRY_ERROR * years[0]
+    first = (
+        USUAL_YIELD if has_dividends[0] or steps[0] <= SHORTEST_STEP else max(dividends[0] / steps[0], 0.0)
+    )
+    most = (dividends / steps)[: front - 1][has_dividends].max() if has_dividends[0] else CARRY_ERROR
     return float(np.exp(level[0] - (rate - first) * years[0])), most * years[0]

@@ -6,9 +6,9 @@ import itertools
 import numpy as np
 
 from marketron_bayes.market.options import ReadOptions
-from marketron_bayes.market.quotes import matrix, titles
-from marketron_bayes.market.quotes.headers import find_header, find_table, has_quotes
-from marketron_bayes.market.quotes.vocabulary import GIVES_EXPIRY
+from marketron_bayes.market.quotes.layout import matrix, titles
+from marketron_bayes.market.quotes.layout.headers import find_header, find_table, has_quotes
+from marketron_bayes.market.quotes.layout.vocabulary import GIVES_EXPIRY
 from marketron_bayes.tables import cells, limits
 from marketron_bayes.tables.grids import RawTable
 
@@ -35,7 +35,7 @@ def split(grid: RawTable, reading: ReadOptions) -> list[list[RawTable]]:
         return [[grid]]
 
     data_pattern = _label_pattern(rows[top + 1])
-    header_at = {0: top}  # by the row at which each table's title starts
+    header_at = {0: top}  # Each table's header row, by the row at which its title starts.
     for above, header in itertools.pairwise(headers):
         start = header
         while start > max(above + 1, header - top) and not _is_data(rows[start - 1], data_pattern):

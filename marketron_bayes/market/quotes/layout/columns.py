@@ -1,22 +1,25 @@
 """Bring any layout to one form: a column of raw cells for each meaning, with a row for each option."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from marketron_bayes.market.load_log import LoadLog
 from marketron_bayes.market.options import AS_VIX, ReadOptions
-from marketron_bayes.market.quotes import titles
-from marketron_bayes.market.quotes.headers import SIDE_PREFIXES, Table, find_table, parse_meaning
-from marketron_bayes.market.quotes.matrix import PARTS, Matrix, find_matrix
-from marketron_bayes.market.quotes.missing import NotAChain, check_complete
-from marketron_bayes.market.quotes.vocabulary import GIVES_EXPIRY, PER_SIDE_OR_SHARED, PRICES, VOLS
+from marketron_bayes.market.quotes.layout import titles
+from marketron_bayes.market.quotes.layout.headers import SIDE_PREFIXES, Table, find_table, parse_meaning
+from marketron_bayes.market.quotes.layout.matrix import PARTS, Matrix, find_matrix
+from marketron_bayes.market.quotes.layout.missing import NotAChain, check_complete
+from marketron_bayes.market.quotes.layout.vocabulary import GIVES_EXPIRY, PER_SIDE_OR_SHARED, PRICES, VOLS
 from marketron_bayes.market.refusals import describe_columns
 from marketron_bayes.tables import cells
 from marketron_bayes.tables import columns as named_columns
 from marketron_bayes.tables.grids import TOP_ROWS, RawTable
 
-TITLE_MEANINGS = {"downloaded": "date", "index_named": "exchange"}  # as a user knows them
+TITLE_MEANINGS = {"downloaded": "date", "index_named": "exchange"}  # Users know them by these names.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +59,13 @@ class ChainColumns:
         if meaning not in self.columns:
             return {}
         return {self.labels[meaning]: self.columns[meaning]} | self.alternatives.get(meaning, {})
+
+    def parse(self, meaning: str, parse: Callable[[Any], Any], dtype: Any = object) -> pd.Series:
+        """`parse` of each cell with this meaning, or of None for each option if the table has no such column."""
+        column = self.columns.get(meaning)
+        if column is None:
+            return pd.Series(np.full(len(self.malformed), np.array(parse(None), dtype)), dtype=dtype)
+        return pd.Series(cells.each(column, parse, dtype), dtype=dtype)
 
     def name_of(self, meaning: str) -> str:
         """What `--columns` calls the column that has this meaning now."""
@@ -232,7 +242,7 @@ def _choose_quotes(
 ) -> set[str]:
     """The meanings of the quotes to use: those that the user named, else bid and ask, else a price, else vols."""
     found = {meaning for meaning, _ in table.positions} & {"bid", "ask"}
-    is_needless = len(found) == 1 and has & {"price", "iv"}  # such as a lone bid beside settlement prices
+    is_needless = len(found) == 1 and has & {"price", "iv"}  # A lone bid may stand beside a price.
     if len(has & {"bid", "ask"}) == 1 and not is_needless and not mapped & {"price", *VOLS}:
         return set()
     last = {"last"} & has if reading.use_last else set()

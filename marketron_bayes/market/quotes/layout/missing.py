@@ -6,10 +6,10 @@ import numpy as np
 
 from marketron_bayes.market.load_log import LoadLog
 from marketron_bayes.market.options import ReadOptions
-from marketron_bayes.market.quotes import titles
-from marketron_bayes.market.quotes.guesses import guess_columns
-from marketron_bayes.market.quotes.headers import SIDE_PREFIXES, Table, listing, parse_meaning
-from marketron_bayes.market.quotes.vocabulary import GIVES_EXPIRY, PRICES, STRIKES, VOLS
+from marketron_bayes.market.quotes.layout import titles
+from marketron_bayes.market.quotes.layout.guesses import guess_columns
+from marketron_bayes.market.quotes.layout.headers import SIDE_PREFIXES, Table, listing, parse_meaning
+from marketron_bayes.market.quotes.layout.vocabulary import GIVES_EXPIRY, PRICES, STRIKES, VOLS
 from marketron_bayes.market.refusals import Refusal
 
 OTHER_LAYOUTS = (

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.market.quotes.orientation import is_maturity
+from marketron_bayes.market.quotes.layout.orientation import is_maturity
 from marketron_bayes.tables import cells, dates
 
 SAMPLE_ROWS = 600

@@ -92,14 +92,14 @@ INHERITED = {meaning: HEADERS[meaning] for meaning in ("underlying", "forward", 
     "downloaded": ["lasttradetime", "regularmarkettime", *HEADERS["date"]],
 }
 
-# What a table with calls beside puts has twice.
+# A table with calls beside puts has these twice, and may have the others twice.
 PER_SIDE = ("bid", "ask", "price", "last", "iv", "iv_bid", "iv_ask", "symbol", "last_trade")
 PER_SIDE_OR_SHARED = ("type", "expiry", "strike")
 
-# Among the headers for `last_trade`, those of a quote's own time.
+# Among the headers for `last_trade`, these hold the time of the quote itself.
 QUOTE_TIMES = ("lastquotelastupdated", "quotetimeinlong", "biddate")
 
-# Headers that are too vague to speak against a better one.
+# These headers are too vague for their columns to contradict one with a better header.
 VAGUE = (
     "created", "month", "term", "period", "s", "underlying", "adjustedclose", "adjustedstockclose",
     "lasttradingday", "lasttradingdate",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marketron_bayes.market.quotes.vocabulary import HEADERS, STRIKES
+from marketron_bayes.market.quotes.layout.vocabulary import HEADERS, STRIKES
 from marketron_bayes.market.refusals import Refusal
 from marketron_bayes.tables import cells, dates
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from marketron_bayes.market.quotes import orientation
-from marketron_bayes.market.quotes.headers import meanings_of, standard_spelling
-from marketron_bayes.market.quotes.orientation import MATURITIES, is_maturity
-from marketron_bayes.market.quotes.vocabulary import STRIKES
+from marketron_bayes.market.quotes.layout import orientation
+from marketron_bayes.market.quotes.layout.headers import meanings_of, standard_spelling
+from marketron_bayes.market.quotes.layout.orientation import MATURITIES, is_maturity
+from marketron_bayes.market.quotes.layout.vocabulary import STRIKES
 from marketron_bayes.market.refusals import Refusal
 from marketron_bayes.tables import cells, dates
 from marketron_bayes.tables import columns as named_columns
@@ -78,6 +78,8 @@ class Matrix:
     def _labels(self, labels: np.ndarray, part: str) -> np.ndarray:
         if part == self.months_along:
             return np.array([f"{cells.magnitude(label):g}M" for label in labels], dtype=object)
+        if self.meanings[PARTS.index(part)] != "log_moneyness":
+            labels = np.array([*map(_as_number, labels)], dtype=object)
         is_atm = np.array(
             [isinstance(label, str) and label.strip().lower() == "atm" for label in labels], bool
         )
@@ -107,6 +109,14 @@ class Matrix:
         return ",".join(f"{meaning}={part}" for meaning, part in zip(self.meanings, PARTS, strict=True))
 
 
+def _as_number(label: Any) -> Any:
+    """A label such as `97.5%` is often text that keeps its own decimal mark, whatever that of the cells."""
+    if not isinstance(label, str):
+        return label
+    readings = [value for mark in ("point", "comma") if not np.isnan(value := cells.number(label, mark))]
+    return readings[0] if len(readings) == 1 and not label[-1].isalpha() else label
+
+
 def is_label(cell: Any) -> bool:
     """Whether a cell could label a row or a column of a matrix."""
     if cell is None or cell == "":
@@ -126,7 +136,7 @@ def find_labels(rows: np.ndarray, *, is_certain: bool = False) -> tuple[int, lis
             continue
         others = [j for j in range(len(row)) if j not in across]
         edges = [j for j in others if any(map(is_label, rows[top + 1 : top + TOP_ROWS, j]))]
-        if not edges or edges[0] > across[0]:
+        if not edges or (edges[0] > across[0] and not any(map(orientation.meaning_of_name, row[edges]))):
             return (top, across[1:], [across[0], *edges]) if is_certain else None
         below = rows[top + 1]
         if is_label(below[edges[0]]) or sum(map(is_label, below[across])) < len(across) / 2:
@@ -144,13 +154,13 @@ def find_matrix(grid: RawTable, mapping: dict[str, str], spot: float | None) -> 
     has_values = np.array([any(map(cells.is_number, row)) for row in body[:, across]])
     if not has_values.any():
         return None
-    below_corner = body[0] if not has_values[0] else np.full(body.shape[1], None)
+    below_corner = [cell if not has_values[0] and cells.key(cell) else None for cell in body[0]]
     body = body[has_values]
 
     def heading(column: int) -> Any:
         return next(filter(cells.text, [below_corner[column], *grid.cells[top::-1, column]]), "")
 
-    left = [j for j in edges if j < across[0]]
+    left = [j for j in edges if j < across[0]] or edges
     edge = max(left, key=lambda j: _merit_as_labels(heading(j), body[:, j]))
     sides = {j: heading(j) for j in edges if j != edge}
     for j, header in sides.items():

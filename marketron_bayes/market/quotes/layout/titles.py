@@ -9,7 +9,7 @@ import numpy as np
 
 from marketron_bayes.market import exchanges
 from marketron_bayes.market.quotes import symbols
-from marketron_bayes.market.quotes.orientation import is_maturity
+from marketron_bayes.market.quotes.layout.orientation import is_maturity
 from marketron_bayes.tables import cells, dates
 
 _LEVEL = re.compile(

@@ -13,7 +13,7 @@ import numpy as np
 from marketron_bayes.errors import InputError
 from marketron_bayes.market import exchanges
 from marketron_bayes.market.quotes import symbols
-from marketron_bayes.market.quotes.vocabulary import (
+from marketron_bayes.market.quotes.layout.vocabulary import (
     FILLER_WORDS,
     GIVES_EXPIRY,
     HEADERS,
@@ -70,13 +70,13 @@ def _is_name(cell: Any) -> bool:
     return sum(map(str.isdigit, cells.text(cell))) < 5 and not cells.is_number(cell)
 
 
-_HOLDS: dict[str, Callable[[Any], Any]] = {
+_CELL_TESTS: dict[str, Callable[[Any], Any]] = {
     "symbol": symbols.contract,
     "type": symbols.option_type,
     "root": _is_name,
     "underlying": _is_name,
     "style": _is_name,
-    "settlement": lambda cell: symbols.is_morning(cell) >= 0,
+    "settlement": lambda cell: symbols.is_am_settled(cell) >= 0,
     "exchange": exchanges.known,
     "currency": exchanges.known,
     "price": lambda cell: cells.magnitude(cell) > 0,
@@ -94,14 +94,14 @@ def _index(vocabulary: dict[str, list[str]]) -> dict[str, list[tuple[str, int]]]
     return dict(index)
 
 
-_OWN, _INHERITED = _index(HEADERS), _index(INHERITED)
+_BY_HEADER, _BY_PARENT_FIELD = _index(HEADERS), _index(INHERITED)
 
 
-def _readings(header: Any) -> Iterator[tuple[str, str, int]]:
+def _candidates(header: Any) -> Iterator[tuple[str, str, int]]:
     """Each meaning that a header may have, with its side and a rank that is lower for a better match."""
     label = _MERGE_SUFFIX.sub("", cells.text(header))
     if label.startswith(PARENT):
-        for meaning, rank in _INHERITED.get(cells.key(label.rpartition(".")[2]), ()):
+        for meaning, rank in _BY_PARENT_FIELD.get(cells.key(label.rpartition(".")[2]), ()):
             yield meaning, "", RANK_OF_INHERITED + rank
         return
     without_unit = re.sub(
@@ -109,13 +109,15 @@ def _readings(header: Any) -> Iterator[tuple[str, str, int]]:
     )
     for penalty, spelling in enumerate((cells.text(header), label, without_unit, label.rpartition(".")[2])):
         name = cells.key(spelling)
-        found = [(meaning, "", rank) for meaning, rank in _OWN.get(name, ())]
+        found = [(meaning, "", rank) for meaning, rank in _BY_HEADER.get(name, ())]
         for side, words in SIDES.items() if not found else ():
             if name in words:  # Cboe has symbols under "Calls", and a plain table has prices there
                 found += [("symbol", side, RANK_OF_SIDE_WORD), ("price", side, RANK_OF_SIDE_WORD)]
             for rest in {cut for word in words for cut in (name.removeprefix(word), name.removesuffix(word))}:
                 found += [
-                    (m, side, rank) for m, rank in _OWN.get(rest, ()) if m in (*PER_SIDE, *PER_SIDE_OR_SHARED)
+                    (m, side, rank)
+                    for m, rank in _BY_HEADER.get(rest, ())
+                    if m in (*PER_SIDE, *PER_SIDE_OR_SHARED)
                 ]
         if found:
             yield from ((m, side, RANK_OF_TRIMMED * max(penalty - 1, 0) + rank) for m, side, rank in found)
@@ -124,16 +126,16 @@ def _readings(header: Any) -> Iterator[tuple[str, str, int]]:
 
 def meanings_of(header: Any) -> set[str]:
     """Every meaning that a header may have."""
-    return {meaning for meaning, _, _ in _readings(header)}
+    return {meaning for meaning, _, _ in _candidates(header)}
 
 
-def _loose_readings(header: str) -> Iterator[tuple[str, str, int]]:
+def _loose_candidates(header: str) -> Iterator[tuple[str, str, int]]:
     """The meanings of a header without its filler words, as few of them as possible being left out."""
     words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", header)]
     fillers = [i for i, word in enumerate(words) if word in FILLER_WORDS][:4]
     for count in range(1, len(fillers) + 1):
         for left_out in itertools.combinations(fillers, count):
-            yield from _readings("".join(word for i, word in enumerate(words) if i not in left_out))
+            yield from _candidates("".join(word for i, word in enumerate(words) if i not in left_out))
 
 
 def find_header(rows: np.ndarray, mapping: dict[str, str]) -> int:
@@ -142,12 +144,12 @@ def find_header(rows: np.ndarray, mapping: dict[str, str]) -> int:
 
     @functools.cache
     def is_known(word: str) -> bool:
-        return cells.key(word) in named or any(_readings(word))
+        return cells.key(word) in named or any(_candidates(word))
 
     def is_value(cell: Any) -> bool:
         return cell is not None and (not isinstance(cell, str) or bool(_VALUE_LIKE.search(cell)))
 
-    scores = [sum(is_known(cell) for cell in row if cell and not is_value(cell)) for row in _plain(rows)]
+    scores = [sum(is_known(cell) for cell in row if cell and not is_value(cell)) for row in _text_cells(rows)]
     if max(scores, default=0) >= 3:
         return int(np.argmax(scores))
     # A row of data may have a word such as "call", so one or two known words prove little.
@@ -167,7 +169,7 @@ def find_header(rows: np.ndarray, mapping: dict[str, str]) -> int:
     return first_data - 1 if is_full else -1
 
 
-def _plain(rows: np.ndarray) -> list[list[str]]:
+def _text_cells(rows: np.ndarray) -> list[list[str]]:
     return [[cell for cell in row if isinstance(cell, str)] for row in rows[:TOP_ROWS]]
 
 
@@ -179,7 +181,7 @@ def _counts_columns(row: np.ndarray) -> bool:
 
 def has_quotes(header: np.ndarray) -> bool:
     """Whether a header names a bid or a vol, which that of a matrix does not."""
-    return any(meaning in ("bid", "iv", "iv_bid") for cell in header for meaning, _, _ in _readings(cell))
+    return any(meaning in ("bid", "iv", "iv_bid") for cell in header for meaning, _, _ in _candidates(cell))
 
 
 def find_table(grid: RawTable, mapping: dict[str, str], header_row: int | None = None) -> Table:
@@ -191,9 +193,11 @@ def find_table(grid: RawTable, mapping: dict[str, str], header_row: int | None =
 
     ranked: dict[tuple[str, str], list[tuple[int, int]]] = defaultdict(list)
     for column, label in enumerate(header):
-        readings = [each for each in _readings(label) if column not in chosen.values() or each[0] == "symbol"]
-        sample = _sample(body[:, column]) if readings else []
-        for meaning, side, rank in readings:
+        candidates = [
+            each for each in _candidates(label) if column not in chosen.values() or each[0] == "symbol"
+        ]
+        sample = _sample(body[:, column]) if candidates else []
+        for meaning, side, rank in candidates:
             if _holds(meaning, cells.key(label), sample):
                 ranked[meaning, side].append((rank, column))
             elif meaning in ("bid", "ask"):  # Nothing may stand in for a column of empty quotes.
@@ -271,15 +275,15 @@ def _add_unrecognised(
     for column, label in enumerate(header):
         if column in taken or label.startswith(PARENT) or not (sample := _sample(body[:, column])):
             continue
-        readings = [
-            (m, side) for m, side, _ in _loose_readings(label) if m in wanted and _holds(m, "", sample)
+        candidates = [
+            (m, side) for m, side, _ in _loose_candidates(label) if m in wanted and _holds(m, "", sample)
         ]
         words = [symbols.option_type(cell) for cell in sample]
         if "type" in wanted and {"C", "P"} <= set(words) and words.count("") <= len(words) / 10:
-            readings = [("type", "")]
+            candidates = [("type", "")]
         elif "symbol" not in found and wanted - {"bid", "ask"} and _holds("symbol", "", sample[:12]):
-            readings = [("symbol", "")]
-        for key in readings[:1]:
+            candidates = [("symbol", "")]
+        for key in candidates[:1]:
             ranked[key].append((RANK_OF_UNCONFIRMED, column))
 
 
@@ -293,7 +297,7 @@ def _holds(meaning: str, header: str, sample: list[Any]) -> bool:
         sample = [cell if cells.text(cell)[:1].lower() in "apoc" else None for cell in sample]
     if header == "month":
         return all(map(dates.month, sample))
-    return sum(bool(_HOLDS.get(meaning, cells.is_number)(cell)) for cell in sample) > len(sample) / 4
+    return sum(bool(_CELL_TESTS.get(meaning, cells.is_number)(cell)) for cell in sample) > len(sample) / 4
 
 
 def _sample(column: np.ndarray) -> list[Any]:
