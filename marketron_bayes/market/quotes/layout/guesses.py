@@ -1,5 +1,6 @@
 """What columns with unknown headers seem to hold. A guess is only offered as advice, and never acted on."""
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -31,7 +32,11 @@ def guess_columns(
         return found
 
     def numbers(j: int) -> pd.Series:
-        return pd.Series(cells.each(sample[:, j], cells.magnitude, float))
+        """The column's numbers, by the decimal mark with which more of them are readable."""
+        parsers = (functools.partial(cells.number, mark=mark) for mark in ("point", "comma"))
+        return max(
+            (pd.Series(cells.each(sample[:, j], parse, float)) for parse in parsers), key=pd.Series.count
+        )
 
     free = {j: numbers(j) for j in unused if j not in dated}
     free |= {j: numbers(j) for meaning, j in known.items() if meaning.endswith(("bid", "ask"))}

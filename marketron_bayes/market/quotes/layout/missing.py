@@ -75,9 +75,11 @@ def check_complete(
         if not several_expiries and ("expiry" not in guessed or titles.date_in_name(name)):
             return
 
-    pairs = {meaning: names[position] for meaning, position in guessed.items()}
+    pairs = {
+        meaning: names[position] for meaning, position in guessed.items() if known.get(meaning) != position
+    }
     guessed_quotes = {meaning for meaning in pairs if parse_meaning(meaning)[0] in (*PRICES, *VOLS)}
-    type_is_open = "type" in needs and (not guessed_quotes or bool(guessed_quotes & {"bid", "price"}))
+    type_is_open = "type" in needs and (not guessed_quotes or bool(guessed_quotes & {"bid", "ask", "price"}))
     faults = []
     if guessed.keys() & GIVES_EXPIRY:
         faults.append("no column for the expiry")
@@ -93,7 +95,6 @@ def check_complete(
     if type_is_open or ("type" in needs and has_prices):
         faults.append("no column that says which options are calls and which puts")
         pairs |= {"type": "HEADER"} if type_is_open else {}
-    pairs = {m: column for m, column in pairs.items() if m not in known or names[known[m]] != column}
     if not faults:
         raise NotAChain(
             f"{name} has only last prices ({table.header[known['last']]}), which may be hours or months old. "
