@@ -58,7 +58,7 @@ def test_from_a_file_to_a_report(command, small_surface, truth, tmp_path):
     assert "differs in its seed" in command("calibrate", chain, "--out", out, "--resume", "--seed", 3)[2]
 
 
-def test_too_few_draws_are_written_but_fail_and_the_advice_extends_the_run(command, small_surface, tmp_path):
+def test_too_few_draws_are_written_but_fail_and_the_advised_extension_converges(command, small_surface, tmp_path):
     (tmp_path / "chain.csv").write_text(surface_csv(small_surface))
     arguments = "calibrate", tmp_path / "chain.csv", "--out", tmp_path, "--no-analyses", "--draws"
     status, stdout, stderr = command(*arguments, 20)
@@ -66,10 +66,13 @@ def test_too_few_draws_are_written_but_fail_and_the_advice_extends_the_run(comma
     first = mb.load_run(tmp_path)
     assert not first.summary["converged"]
     assert "differs in its target_accept" in command(*arguments, 20, "--resume", "--target-accept", 0.99)[2]
-    command(*arguments, 70, "--resume")
+    status, stdout, _ = command(*arguments, 500, "--resume")
+    assert status == 0 and stdout.startswith("The run converged")
     assert not (tmp_path / "extension").exists()
-    longer = mb.load_run(tmp_path).idata["posterior"]["mu"]
-    assert longer.shape == (4, 70)
+    extended = mb.load_run(tmp_path)
+    summary, longer = extended.summary, extended.idata["posterior"]["mu"]
+    assert summary["converged"] and summary["max_r_hat"] <= 1.01 and summary["min_ess_bulk"] >= 400
+    assert longer.shape == (4, 500)
     np.testing.assert_array_equal(longer[:, :20], first.idata["posterior"]["mu"])
 
 
