@@ -1,12 +1,15 @@
 import os
 import shutil
 import sys
+import types
+import typing
 from pathlib import Path
 
 import pytest
 
 import marketron_bayes as mb
 from marketron_bayes.cli.app import main
+from marketron_bayes.runs.results import Result
 from marketron_bayes.runtime import cache_compiled_code
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -74,3 +77,46 @@ def command(monkeypatch, capsys):
         return (ending.value.code, *capsys.readouterr())
 
     return invoke
+
+
+def departures(value, kind, place):
+    """The places at which a plain `value` is not of the type `kind`. A float that was not finite is None."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (types.UnionType, typing.Union):
+        return min((departures(value, each, place) for each in arguments), key=len)
+    if origin is typing.Literal:
+        return [] if value in arguments else [place]
+    if origin is list and isinstance(value, list):
+        return [fault for item in value for fault in departures(item, arguments[0], place)]
+    if not isinstance(value, dict):
+        allowed = {float: (float, int, types.NoneType), typing.Any: object}.get(kind, origin or kind)
+        return [] if not typing.is_typeddict(kind) and isinstance(value, allowed) else [place]
+    if origin is dict:
+        fields = dict.fromkeys(value, arguments[1])
+    elif typing.is_typeddict(kind):
+        fields = typing.get_type_hints(kind)
+    elif isinstance(value, Result) and type(value) is kind:
+        fields = value.key_types()
+    else:
+        return [] if kind is typing.Any else [place]
+    unknown_or_missing = (set(value) - set(fields)) | (getattr(kind, "__required_keys__", set()) - set(value))
+    return [f"{place}.{key}" for key in unknown_or_missing] + [
+        fault
+        for key in fields
+        if key in value
+        for fault in departures(value[key], fields[key], f"{place}.{key}")
+    ]
+
+
+@pytest.fixture(scope="session")
+def assert_as_declared():
+    """Checks that a result has the keys and types that its class declares, and no table that it does not."""
+
+    def check(result):
+        assert departures(result, type(result), type(result).__name__) == []
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("marketron_bayes.runs.result_tables._undeclared", lambda _: [])
+            declared = list(result.frames())  # this raises if a list of numbers or rows is left over
+        assert declared == list(result.frames())
+
+    return check

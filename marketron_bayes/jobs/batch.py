@@ -9,6 +9,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from marketron_bayes.analysis.equilibrium import pooling
+from marketron_bayes.analysis.equilibrium.result import PooledEquilibriumResult
+from marketron_bayes.analysis.study_results import BatchResult
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.batch_dates import (
@@ -35,7 +37,6 @@ from marketron_bayes.report.study_pages import batch_html
 from marketron_bayes.runs.netcdf import WrongKind
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import ANALYSES, POSTERIOR_FILE, REPORT_FILE, SUMMARY_FILE
-from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import read_findings
 from marketron_bayes.runs.study_folder import open_study
 from marketron_bayes.sampling.stages import Options
@@ -64,7 +65,7 @@ def batch(
     long_history: bool = True,
     progress: bool = False,
     **chain_options: Any,
-) -> dict[str, Any]:
+) -> BatchResult:
     """Calibrate each date in `source` into `out/DATE`, and write `table.csv` and `report.html` beside them.
 
     A date is skipped if `out` holds a run of the very same inputs. Any other run of that date moves to
@@ -193,7 +194,7 @@ def _findings(folder: Path, job: DateJob, is_known: bool) -> dict[str, Any] | No
     return run.analyses | {"summary": run.summary} if job.could_have_made(run) else None
 
 
-def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container[str]) -> dict[str, Any]:
+def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container[str]) -> BatchResult:
     """Write the results through time. The dates that are `known` to be this batch's need no check of that."""
     dates, rows, tests, failures = [], [], {}, dict(failures)
     for folder in date_folders(out):
@@ -232,17 +233,17 @@ def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container
     from_closes = batch_result(job.long_history, [row["date"] for row in dates]) if job.long_history else None
     output.write({REPORT_FILE: batch_html(table, dates, pooled, from_closes)})
     tested = {"equilibrium": pooled, "long_history": from_closes}
-    return Result(dates=dates, table=table, **{key: test for key, test in tested.items() if test})
+    return BatchResult(dates=dates, table=table, **{key: test for key, test in tested.items() if test})
 
 
-def _pooled(tests: dict[str, Any]) -> Result | None:
+def _pooled(tests: dict[str, Any]) -> PooledEquilibriumResult | None:
     """Of the dates whose prices passed their audit. Their evidences have chains of their own, so few draws do."""
     sound = {
         date: test for date, test in tests.items() if test["summary"]["pricing_error_bp"] <= TOLERANCE_BP
     }
     if len(sound) < 2:
         return None
-    result = Result(plain(pooling.pooled(sound)))
+    result = PooledEquilibriumResult(plain(pooling.pooled(sound)))
     if failed := [date for date in tests if date not in sound]:
         result["warnings"].append(
             f"The pricer failed its audit on {listing(failed)}, so the pool leaves that out."

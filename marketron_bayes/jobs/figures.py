@@ -11,6 +11,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from marketron_bayes.analysis.study_results import BatchResult, SbcResult
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.run import load_any_run
 from marketron_bayes.report.pages import parameter_frame
@@ -19,6 +20,7 @@ from marketron_bayes.report.tables import latex
 from marketron_bayes.runs.folder import SHORT_WRITE_SECONDS, locked
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import POSTERIOR_FILE, STUDY_FILE
+from marketron_bayes.runs.results import Result, as_result
 from marketron_bayes.runs.stored import Calibration, Stored
 
 # What makes a figure's data, where that is not the command of its part's name.
@@ -28,7 +30,7 @@ FOR_PRINT: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "marketron-baye
 UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
-def plot(run: Subject | str | Path, name: str, *, mode: int = 1) -> Figure:
+def plot(run: Stored | Mapping[str, Any] | str | Path, name: str, *, mode: int = 1) -> Figure:
     """A figure of a report, newly drawn in the current Matplotlib style. docs/api.md lists the names.
 
     Args:
@@ -36,8 +38,13 @@ def plot(run: Subject | str | Path, name: str, *, mode: int = 1) -> Figure:
         name: As in `smiles`. An unknown name is answered with those that `run` has.
         mode: For the figures that show one mode: which, counting from 1 by weight.
     """
-    subject = open_folder(Path(run)) if isinstance(run, str | Path) else run
-    if not isinstance(subject, Stored | Mapping):
+    if isinstance(run, str | Path):
+        subject = open_folder(Path(run))
+    elif isinstance(run, Stored):
+        subject = run
+    elif isinstance(run, Mapping):
+        subject = as_result(run)
+    else:
         raise InputError(f"plot needs a run, a result or a folder, not {type(run).__name__}.")
     available = list(drawings(subject))
     if not (found := [drawing for drawing in available if drawing.name == name]):
@@ -58,7 +65,11 @@ def _png(figure: Figure) -> bytes:
 
 
 def _remedy(subject: Subject, name: str) -> str:
-    analyses = [key for key, part in PARTS.items() if name in part.figures and part.section and not part.of]
+    analyses = [
+        key
+        for key, part in PARTS.items()
+        if name in part.figures and part.section and issubclass(part.of, Result)
+    ]
     if analyses and isinstance(subject, Calibration):
         return f" Run {COMMANDS.get(name, analyses[0])} first."
     return ""
@@ -70,9 +81,9 @@ def open_folder(folder: Path) -> Subject:
         return load_any_run(folder)
     try:
         if OutputFolder(folder).holds("sbc.json"):
-            return json.loads((folder / "sbc.json").read_text(encoding="utf-8"))
+            return SbcResult(json.loads((folder / "sbc.json").read_text(encoding="utf-8")))
         table = pd.read_csv(folder / "table.csv", converters={"note": str})
-        return {"dates": json.loads((folder / "dates.json").read_text(encoding="utf-8")), "table": table}
+        return BatchResult(dates=json.loads((folder / "dates.json").read_text(encoding="utf-8")), table=table)
     except (OSError, ValueError) as error:
         raise InputError(f"The study in {folder} is unfinished or damaged. Repeat its command.") from error
 

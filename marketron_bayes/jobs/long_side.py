@@ -109,4 +109,4 @@ def batch_result(history: PhysicalRun, dates: Sequence[str]) -> dict[str, Any]:
             "judged with later closes. It is not what could have been known on them."
         )
     kept = ("verdict", "source", "history", "tails", "halves", "time_scales_in_days", "warnings")
-    return {key: test[key] for key in kept} | {"conclusion": words, "judged_with_later_closes": earlier}
+    return {key: test.get(key) for key in kept} | {"conclusion": words, "judged_with_later_closes": earlier}

@@ -4,11 +4,18 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
+from marketron_bayes.analysis.checks.result import CheckResult
+from marketron_bayes.analysis.closes.result import AgreementResult
+from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
+from marketron_bayes.analysis.identifiability.result import IdentifyResult
+from marketron_bayes.analysis.prediction.result import PredictResult
+from marketron_bayes.analysis.vix.result import VixEffectResult
+from marketron_bayes.analysis.wedge.wedge_result import WedgeResult
 from marketron_bayes.dynamics.params import DEFAULTS, Params, among
 from marketron_bayes.errors import InputError
 from marketron_bayes.report import registry
@@ -19,6 +26,7 @@ from marketron_bayes.runs.labels import labelled
 from marketron_bayes.runs.netcdf import WrongKind, as_idata
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import ANALYSES, REPORT_FILE
+from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import (
     RECOMPUTABLE,
     Calibration,
@@ -32,7 +40,38 @@ from marketron_bayes.runs.stored import (
 MALFORMED = (LookupError, TypeError, AttributeError, ValueError)  # what a result with a piece missing causes
 
 
+if TYPE_CHECKING:
+
+    class _Analyses(dict[str, Any]):
+        """Tells editors and type checkers the class of each result in `run.analyses`."""
+
+        @overload
+        def __getitem__(self, key: Literal["agreement"]) -> AgreementResult: ...
+        @overload
+        def __getitem__(self, key: Literal["checks"]) -> CheckResult: ...
+        @overload
+        def __getitem__(self, key: Literal["equilibrium"]) -> EquilibriumResult: ...
+        @overload
+        def __getitem__(self, key: Literal["identify"]) -> IdentifyResult: ...
+        @overload
+        def __getitem__(self, key: Literal["predict"]) -> PredictResult: ...
+        @overload
+        def __getitem__(self, key: Literal["vix_effect"]) -> VixEffectResult: ...
+        @overload
+        def __getitem__(self, key: Literal["wedge"]) -> WedgeResult: ...
+        @overload
+        def __getitem__(self, key: str) -> Result: ...
+        def __getitem__(self, key: str) -> Any: ...
+
+
 class _Saved(Stored):
+    if TYPE_CHECKING:
+
+        @property
+        def analyses(self) -> _Analyses: ...
+        @analyses.setter
+        def analyses(self, results: dict[str, Any]) -> None: ...
+
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write `posterior.nc`, `summary.json`, any analyses and `report.html` into `folder`.
 

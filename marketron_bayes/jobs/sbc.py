@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
+from marketron_bayes.analysis.study_results import SbcResult
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
 from marketron_bayes.market.surface import Surface
@@ -22,7 +23,6 @@ from marketron_bayes.report.study_pages import sbc_html
 from marketron_bayes.runs.groups import mixture, mode_groups
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import REPORT_FILE, STUDY_FILE
-from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.study_folder import open_study, set_aside
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.diagnostics import r_hat
@@ -124,7 +124,7 @@ def sbc(
     scheduler: str | None = None,
     workers: int | None = None,
     progress: bool = False,
-) -> dict[str, Any]:
+) -> SbcResult:
     """Test the whole pipeline on 30 simulated quotes, and write `sbc.json` and `report.html` into `out`.
 
     Replicates that `out` already holds are kept, so a rerun continues or extends a study.
@@ -167,9 +167,9 @@ def sbc(
         done = [replicate for path in paths.values() if (replicate := _read_replicate(path))]
         if not done:
             raise InputError(f"Every replicate failed. The first: {failures[0]}")
-        result = rank_test({name: [row["ranks"][name] for row in done] for name in done[0]["ranks"]})
-        result |= {"replicates": len(done), "draws": RANKED_DRAWS, "bins": BINS}
-        result = Result(plain(_in_words(result, done, failures) | result))
+        test = rank_test({name: [row["ranks"][name] for row in done] for name in done[0]["ranks"]})
+        test |= {"replicates": len(done), "draws": RANKED_DRAWS, "bins": BINS}
+        result = SbcResult(plain(_in_words(test, done, failures) | test))
         OutputFolder(out).write({"sbc.json": to_json(result), REPORT_FILE: sbc_html(result)})
     return result
 

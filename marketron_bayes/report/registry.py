@@ -7,6 +7,14 @@ from typing import Any, Literal, NamedTuple
 
 from matplotlib.figure import Figure
 
+from marketron_bayes.analysis.checks.result import CheckResult
+from marketron_bayes.analysis.closes.result import AgreementResult
+from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
+from marketron_bayes.analysis.identifiability.result import IdentifyResult
+from marketron_bayes.analysis.prediction.result import PredictResult
+from marketron_bayes.analysis.study_results import BatchResult, SbcResult
+from marketron_bayes.analysis.vix.result import VixEffectResult
+from marketron_bayes.analysis.wedge.wedge_result import WedgeResult
 from marketron_bayes.report import (
     answers,
     closes_page,
@@ -20,37 +28,52 @@ from marketron_bayes.report.figures import analysis_figures, fit_figures, poster
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.sections import analysis
 from marketron_bayes.runs.draws import modes_of
+from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, Stored
 
-Subject = Stored | Mapping[str, Any]  # a run, or a result that has none
+Subject = Stored | Result  # a run, or a result by itself
 
 
 class Plot(NamedTuple):
-    """A figure of a part's source. `draw` takes that, or one mode's `Draws`, or the source and its run."""
+    """One figure.
+
+    Attributes:
+        caption: Stands under it in the report.
+        draw: Draws it. As `takes` says, it is given the part's source, one mode's `Draws`, or the source and its run.
+        when: Whether a source has this figure: a test, or the optional key of a result that holds its data.
+    """
 
     caption: str
     draw: Callable[..., Figure]
-    when: str | Callable[[Any], bool] = lambda _: True  # for a result, a key that no other result has
+    when: str | Callable[[Any], bool] = lambda _: True
     takes: Literal["source", "mode", "source and run"] = "source"
 
 
 class Part(NamedTuple):
-    """A section. Its source is any run of the class `of`, or else the analysis that has the part's name."""
+    """A section with its figures, drawn from one source: a run, or a result.
+
+    Attributes:
+        section: Makes the words and tables from the source. It is None where the part has only figures.
+        figures: By the names that `plot` takes.
+        of: The class of the source. Within a run, a result is the analysis that has the part's name.
+        answer: A question in the report's opening, and what gives the line that answers it.
+        when: Whether a run has this part, if the source is the run; and whether its opening has the `answer`.
+    """
 
     section: Callable[[Any], Section] | None
     figures: Mapping[str, Plot] = {}
-    of: type[Stored] | None = None
-    answer: tuple[str, Callable[[Calibration], str]] | None = None  # a question and its line in the opening
-    when: Callable[[Any], bool] = lambda _: True  # whether a run of the class `of` has this part
+    of: type[Stored] | type[Result] = Result
+    answer: tuple[str, Callable[[Calibration], str]] | None = None
+    when: Callable[[Any], bool] = lambda _: True
 
 
 def _through_time(topic: str) -> Part:
     plot = Plot(
         "Medians and 90% intervals. Orange marks lighter modes, and a red cross failed diagnostics.",
         functools.partial(study_figures.through_time, topic),
-        lambda result: "dates" in result and len(study_figures.rows_on(topic, result)) > 0,
+        lambda result: len(study_figures.rows_on(topic, result)) > 0,
     )
-    return Part(None, {f"{topic}_through_time": plot})
+    return Part(None, {f"{topic}_through_time": plot}, BatchResult)
 
 
 PARTS = {
@@ -80,7 +103,7 @@ PARTS = {
         ("And the VIX?", vix_page.answer),
         lambda run: run.vix is not None,
     ),
-    "vix_effect": Part(analysis("What the VIX added", vix_page.effect_tables)),
+    "vix_effect": Part(analysis("What the VIX added", vix_page.effect_tables), of=VixEffectResult),
     "identify": Part(
         analysis("Identifiability", sections.identify_tables),
         {
@@ -90,7 +113,6 @@ PARTS = {
             "spectrum": Plot(
                 "Gauss-Newton eigenvalues, and marginal widths of the coordinates.",
                 analysis_figures.gauss_newton,
-                "gauss_newton",
             ),
             "profiles": Plot(
                 "Profile likelihoods. The dotted line ends a 90% interval, and any shading is the posterior.",
@@ -104,6 +126,7 @@ PARTS = {
                 "mbam",
             ),
         },
+        of=IdentifyResult,
         answer=("What is determined?", answers.determined),
     ),
     "wedge": Part(
@@ -117,9 +140,9 @@ PARTS = {
             "wedge": Plot(
                 "The market price of risk under both flow blocks, and their difference, with 90% bands.",
                 analysis_figures.wedge,
-                "y_component_by_mode",
             ),
         },
+        of=WedgeResult,
         answer=("Is there a wedge?", answers.wedge),
     ),
     "agreement": Part(
@@ -128,9 +151,9 @@ PARTS = {
             "agreement": Plot(
                 "Posteriors of what both measures must share, and then of what moves with the resting level.",
                 closes_page.agreement_figure,
-                "histograms",
             )
         },
+        of=AgreementResult,
         answer=("Do options and closes agree?", closes_page.agreement_answer),
         when=lambda run: run.physical is not None,
     ),
@@ -145,15 +168,14 @@ PARTS = {
             "rate_ratio": Plot(
                 "The log ratio of the signal's rate to the memory's.",
                 analysis_figures.rate_ratio,
-                "log_ratio",
             ),
             "langevin": Plot(
                 "The Langevin view, with 90% bands. The kernel decays at mu; the forcing at 2k if theta_hat is 0, "
                 "and otherwise in the end at k.",
                 analysis_figures.langevin,
-                "langevin",
             ),
         },
+        of=EquilibriumResult,
         answer=("Is it in equilibrium?", answers.equilibrium),
     ),
     "time_scales": Part(
@@ -169,17 +191,17 @@ PARTS = {
         Stored,
         when=long_history_page.has_long_history,
     ),
-    "checks": Part(analysis("Checks", sections.checks_tables)),
+    "checks": Part(analysis("Checks", sections.checks_tables), of=CheckResult),
     "predict": Part(
         analysis("Predictions", sections.predict_tables),
         {
             "densities": Plot(
                 "Risk-neutral densities, with 90% bands for the parameters' uncertainty.",
                 analysis_figures.densities,
-                "densities",
             ),
             "predicted_vix": Plot(vix_page.CAPTION, vix_page.predicted_market, "vix_market"),
         },
+        of=PredictResult,
     ),
     "posterior": Part(
         run_page.posterior,
@@ -237,9 +259,9 @@ PARTS = {
             "ranks": Plot(
                 "Rank histograms. If the posterior is right, 99% of the bars end in the grey band.",
                 study_figures.rank_histograms,
-                "replicates",
             )
         },
+        SbcResult,
     ),
 }
 
@@ -255,13 +277,15 @@ class Drawing(NamedTuple):
 
 def parts_of(subject: Subject) -> dict[str, tuple[Part, Any]]:
     """The parts that a subject has, each with its source. An analysis that is not registered comes last."""
-    if not isinstance(subject, Stored):
-        return {name: (part, subject) for name, part in PARTS.items() if part.of is None}
-    known = {
-        name: (part, subject if part.of else subject.analyses[name])
-        for name, part in PARTS.items()
-        if (isinstance(subject, part.of) and part.when(subject) if part.of else name in subject.analyses)
-    }
+    if isinstance(subject, Result):
+        return {name: (part, subject) for name, part in PARTS.items() if isinstance(subject, part.of)}
+    known: dict[str, tuple[Part, Any]] = {}
+    for name, part in PARTS.items():
+        if issubclass(part.of, Result):
+            if name in subject.analyses:
+                known[name] = part, subject.analyses[name]
+        elif isinstance(subject, part.of) and part.when(subject):
+            known[name] = part, subject
     return known | {
         name: (Part(analysis(name.replace("_", " ").capitalize())), result)
         for name, result in subject.analyses.items()

@@ -24,7 +24,7 @@ POWER_SCALING = (
 
 def short_frames(result: Result) -> Tables:
     """The tables of an analysis that chooses none."""
-    frames = results.Result(result).frames()
+    frames = results.as_result(result).frames()
     if "scalars" in frames:
         values = readable(frames["scalars"]).iloc[0]
         frames["scalars"] = pd.DataFrame({"quantity": values.index, "value": values.to_numpy()})

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from marketron_bayes.analysis.study_results import BatchResult, SbcResult
 from marketron_bayes.report.figures.study_figures import TOPICS, rows_on
 from marketron_bayes.report.long_history_page import evidence_tables
 from marketron_bayes.report.page import Section, render
@@ -35,7 +36,7 @@ def batch_html(
     if pooled:
         said = {name: pooled[name] for name in ("conclusion", "warnings")}
         parts.append(Section(title="k = mu over all dates", tables=degree_tables(pooled), **said))
-    batch = {"dates": dates, "table": table}
+    batch = BatchResult(dates=dates, table=table)
     for topic in ("parameters", *TOPICS):
         if len(rows := rows_on(topic, batch)):
             words, figures = [_range_in_words(rows)], figures_of(batch, f"batch {topic}")
@@ -63,11 +64,11 @@ def _caveats(rows: pd.DataFrame) -> list[str]:
     ]
 
 
-def sbc_table(result: dict[str, Any]) -> pd.DataFrame:
+def sbc_table(result: SbcResult) -> pd.DataFrame:
     return readable(by_name(result["parameters"]).drop(columns="ranks"))
 
 
-def sbc_html(result: dict[str, Any]) -> str:
+def sbc_html(result: SbcResult) -> str:
     section = Section(
         title="Verdict",
         conclusion=result["conclusion"],

@@ -5,7 +5,7 @@ import functools
 import json
 import tomllib
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar, overload
 
 import numpy as np
 import xarray as xr
@@ -25,8 +25,10 @@ from marketron_bayes.runs import netcdf
 from marketron_bayes.runs.folder import run_folder
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import ANALYSES, ANALYSIS_FILES, SUMMARY_FILE
-from marketron_bayes.runs.results import Result
+from marketron_bayes.runs.results import Result, result_class
 from marketron_bayes.storage import plain, read_versioned, to_json, versioned_json
+
+R = TypeVar("R", bound=Result)
 
 RUN_VERSION = 2
 RECOMPUTABLE = "Move it out of the folder: it can be computed again from posterior.nc."
@@ -151,7 +153,9 @@ class PhysicalEstimate(Stored):
             held = cls._within(tree)
             return held if held and held.has_signal else None
         words = json.loads(tree.attrs[LONG_ATTRIBUTE])
-        analyses: dict[str, dict[str, Any]] = {name: Result(each) for name, each in words["analyses"].items()}
+        analyses: dict[str, dict[str, Any]] = {
+            name: result_class(name)(each) for name, each in words["analyses"].items()
+        }
         return cls(_groups_with(LONG, tree), words["summary"], analyses)
 
     @property
@@ -263,9 +267,14 @@ def hold_long_history(run: Calibration, history: PhysicalEstimate) -> None:
         vars(run).pop(cached, None)
 
 
-def keep(run: Stored, name: str, result: dict[str, Any]) -> dict[str, Any]:
-    """Join an analysis to its run, in the plain types in which it is stored."""
-    run.analyses[name] = Result(plain(result))
+@overload
+def keep(run: Stored, kind: type[R], content: dict[str, Any]) -> R: ...
+@overload
+def keep(run: Stored, kind: str, content: dict[str, Any]) -> Result: ...
+def keep(run: Stored, kind: type[Result] | str, content: dict[str, Any]) -> dict[str, Any]:
+    """Add a result to `run.analyses`, in the plain types in which it is stored. `kind` is its class, or its name."""
+    name = kind if isinstance(kind, str) else kind.analysis
+    run.analyses[name] = result_class(name)(plain(content))
     return run.analyses[name]
 
 
@@ -310,4 +319,5 @@ def _read_json(output: OutputFolder, name: str) -> dict[str, Any]:
 
 
 def _read_analysis(output: OutputFolder, name: str) -> Result:
-    return Result({key: value for key, value in _read_json(output, name).items() if key != "format_version"})
+    content = {key: value for key, value in _read_json(output, name).items() if key != "format_version"}
+    return result_class(Path(name).stem)(content)

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import marketron_bayes as mb
-from marketron_bayes.runs.results import Result
+from marketron_bayes.runs.result_tables import Curves, Rows, frames_of
+from marketron_bayes.runs.results import Result, as_result
 
 
 def numbers(value):
@@ -40,19 +41,61 @@ def test_a_row_is_one_observation(run):
         wedge.to_frame("smiles")
 
 
-def test_keys_that_no_release_has_seen_become_tables():
+def test_an_unrelated_list_of_the_right_length_joins_no_table(run):
+    wedge = run.analyses["wedge"]
+    before = wedge.to_frame()
+    wedge["unrelated"] = [1.0] * len(wedge["t"])
+    pd.testing.assert_frame_equal(wedge.to_frame(), before)
+    assert list(wedge.to_frame("unrelated").columns) == ["unrelated"]
+
+
+def test_only_a_declaration_puts_lists_into_one_table():
     result = Result(
         conclusion=["<b>"],
         futures=[{"T": 0.1, "level": {"median": 15.0}}, {"T": 0.2, "level": {"median": 16.0}}],
         smiles=[{"T": 0.1, "strike": [10, 20], "median": [0.8, 0.9]}],
-        odd=[1.0, 2.0, 3.0],
-        even=[1.0, 2.0],
+        x=[1.0, 2.0],
+        y=[3.0, 4.0],
         nothing=None,
     )
     frames = result.frames()
-    pd.testing.assert_frame_equal(
-        frames["futures"], pd.DataFrame({"T": [0.1, 0.2], "level_median": [15.0, 16.0]})
-    )
-    assert frames["smiles"].to_dict("list") == {"T": [0.1, 0.1], "strike": [10, 20], "median": [0.8, 0.9]}
-    assert (len(frames["curves"]), len(frames["odd"])) == (2, 3)
+    assert list(frames) == ["futures", "smiles", "smiles.strike", "smiles.median", "x", "y", "scalars"]
+    assert frames["futures"].to_dict("list") == {"T": [0.1, 0.2], "level_median": [15.0, 16.0]}
     assert "&lt;b&gt;" in result._repr_html_() and "futures, smiles" in result._repr_html_()
+    frames = frames_of(result, [Curves("", ("x", "y")), Rows("smiles", curves=("strike", "median"))])
+    assert frames["curves"].to_dict("list") == {"x": [1.0, 2.0], "y": [3.0, 4.0]}
+    assert frames["smiles"].to_dict("list") == {"T": [0.1, 0.1], "strike": [10, 20], "median": [0.8, 0.9]}
+
+
+def test_the_main_table_of_equilibrium_is_its_single_values_whatever_else_it_holds(run):
+    test = run.analyses["equilibrium"]
+    test["misfit"] = [[0.1, 0.2], [0.3, 0.4]]
+    assert test.to_frame()["verdict"].item() == test["verdict"]
+
+
+@pytest.mark.parametrize("folder", ["v1/run", "v2/joint"])
+def test_stored_analyses_get_their_types_on_loading(root, folder, assert_as_declared):
+    analyses = mb.load_run(root / "tests/stored" / folder).analyses
+    assert analyses
+    for name, result in analyses.items():
+        assert type(result).analysis == name
+        assert type(as_result(json.loads(json.dumps(result)))) is type(result)
+        assert_as_declared(result)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [{"verdict": "maybe"}, {"log_ratio": {"median": 1.0}}, {"tolerance": [1.0]}, {"verdikt": "driven"}],
+)
+def test_a_result_that_departs_from_its_declaration_is_noticed(run, fault, assert_as_declared):
+    run.analyses["equilibrium"].update(fault)
+    with pytest.raises(AssertionError, match=next(iter(fault))):
+        assert_as_declared(run.analyses["equilibrium"])
+
+
+def test_a_result_has_its_own_figures_whatever_keys_it_holds(run):
+    wedge = run.analyses["wedge"]
+    assert len(mb.plot(json.loads(json.dumps(wedge)), "wedge").axes) > 1
+    wedge["log_ratio"] = run.analyses["equilibrium"]["log_ratio"]
+    with pytest.raises(mb.InputError, match=r"no figure 'rate_ratio' here\. There are: wedge"):
+        mb.plot(wedge, "rate_ratio")

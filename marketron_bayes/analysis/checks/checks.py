@@ -7,6 +7,7 @@ from arviz_stats.base import array_stats
 
 from marketron_bayes.analysis.checks import heston
 from marketron_bayes.analysis.checks.conflict import physical_conflict
+from marketron_bayes.analysis.checks.result import CheckResult
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.runs.draws import INTERVAL, Draws, band, draws_of, modes_of
 from marketron_bayes.runs.stored import Calibration, keep
@@ -85,7 +86,7 @@ def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
     return table
 
 
-def check(run: Calibration) -> dict[str, Any]:
+def check(run: Calibration) -> CheckResult:
     """The checks that docs/analyses.md describes. The result joins `run.analyses`."""
     cache_compiled_code()
     heaviest, iv = modes_of(run)[0], run.surface.column("iv")
@@ -99,7 +100,9 @@ def check(run: Calibration) -> dict[str, Any]:
         "heston": heston.fit(run.surface) if heston.available() else None,
     }
     return keep(
-        run, "checks", {"conclusion": _conclusion(run, result), "warnings": _warnings(run, result)} | result
+        run,
+        CheckResult,
+        {"conclusion": _conclusion(run, result), "warnings": _warnings(run, result)} | result,
     )
 
 

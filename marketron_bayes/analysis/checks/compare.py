@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from marketron_bayes.analysis.checks.checks import leave_expiry_out, leave_one_out
+from marketron_bayes.analysis.checks.result import CompareResult
 from marketron_bayes.analysis.origins import freedoms
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.parameter_table import STAND_INS
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.spec import Errors, Spec
 from marketron_bayes.runs.draws import draws_of
-from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import Calibration
 from marketron_bayes.storage import plain
 
 ERROR_MODEL = "the error model"
 
 
-def compare(runs: Mapping[str, Calibration] | Sequence[Calibration]) -> dict[str, Any]:
+def compare(runs: Mapping[str, Calibration] | Sequence[Calibration]) -> CompareResult:
     """Rank named runs by their evidence, or by PSIS-LOO if a cut posterior leaves one without evidence.
 
     Under correlated errors a quote's neighbours predict it whatever the model is, so LOO mostly compares error
@@ -93,7 +93,7 @@ def compare(runs: Mapping[str, Calibration] | Sequence[Calibration]) -> dict[str
     steps = _steps({row["run"]: row for row in rows}, free, specs)
     words = [conclusion, *map(_step_in_words, steps)]
     result = {"conclusion": words, "warnings": warnings, "ranked_by": key, "runs": rows, "freedoms": steps}
-    return Result(plain(result))
+    return CompareResult(plain(result))
 
 
 def _fitted(run: Calibration) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.stats
 
 from marketron_bayes.analysis.closes.invariants import AT_REST, invariants, with_resting_level
+from marketron_bayes.analysis.closes.result import AgreementResult
 from marketron_bayes.analysis.wedge.data_support import SAMPLE, label
 from marketron_bayes.analysis.wedge.measures import (
     SHARED_LEVEL,
@@ -177,7 +178,7 @@ def _histograms(sides: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     }
 
 
-def agreement(run: Calibration) -> dict[str, Any]:
+def agreement(run: Calibration) -> AgreementResult:
     """Whether options and closes give the same volatility dynamics. It joins `run.analyses`; see docs/physical.md.
 
     The run must have been given closes or a physical run. For a joint posterior the result is what sharing
@@ -198,7 +199,9 @@ def agreement(run: Calibration) -> dict[str, Any]:
         name: _histograms({side: own[name] for side, own in sides.items()}) for name in result["parameters"]
     }
     conclusion = _cost_in_words(result) if joint else _in_words(result)
-    return keep(run, "agreement", {"conclusion": conclusion, "warnings": _warnings(result, draws)} | result)
+    return keep(
+        run, AgreementResult, {"conclusion": conclusion, "warnings": _warnings(result, draws)} | result
+    )
 
 
 def p_in_words(result: dict[str, Any]) -> str:

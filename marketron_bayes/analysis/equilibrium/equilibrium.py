@@ -8,6 +8,7 @@ import numpy as np
 
 from marketron_bayes.analysis.equilibrium import amplitude, bayes_factor, pooling, rate_views, rival_models
 from marketron_bayes.analysis.equilibrium.bayes_factor import RATES, Estimate, Rates
+from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.time_scales.verdict import from_closes
@@ -46,7 +47,7 @@ def equilibrium(
     extra_modes: Sequence[tuple[float, float]] = (),
     theta_hat: float = 0.0,
     seed: int = 0,
-) -> dict[str, Any]:
+) -> EquilibriumResult:
     """Whether the signal and the memory relax at one rate. It joins `run.analyses`; see docs/equilibrium.md.
 
     Args:
@@ -79,17 +80,17 @@ def equilibrium(
                 "This physical run averages the signal out, so it has no rate k to test. Run physical again with "
                 "--signal (signal=True), on ten years of closes or more."
             )
-        return keep(run, "equilibrium", from_closes(run, *view))
+        return keep(run, EquilibriumResult, from_closes(run, *view))
     reason = untestable(run)
     if run.long_history is None:
         if reason:
             raise InputError(reason)
-        return keep(run, "equilibrium", _from_options(run, estimator, *view))
+        return keep(run, EquilibriumResult, _from_options(run, estimator, *view))
     options = _no_answer(reason) if reason else _from_options(run, estimator, *view)
     closes = from_closes(run.long_history, *view, run.analyses.get("equilibrium"))
     if (until := run.long_history.until) > (date := run.surface.quoted_at[:10] or until):
         closes["warnings"].append(f"The quotes of {date} are judged with later closes, up to {until}.")
-    return keep(run, "equilibrium", _side_by_side(closes, options))
+    return keep(run, EquilibriumResult, _side_by_side(closes, options))
 
 
 def _no_answer(reason: str) -> dict[str, Any]:

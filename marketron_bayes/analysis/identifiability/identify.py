@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from marketron_bayes.analysis.identifiability import contraction, local, spectrum
+from marketron_bayes.analysis.identifiability.result import IdentifyResult
 from marketron_bayes.analysis.origins import attributed
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.parameter_table import FOLLOWS, SIGNAL, STAND_INS
@@ -20,7 +21,6 @@ from marketron_bayes.model.space import admissible_settings
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.audit import surface_pricer
 from marketron_bayes.runs.draws import Draws, band, modes_of
-from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import Calibration, keep
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.modes import climb
@@ -32,7 +32,7 @@ DISAGREE = 2.0  # the ratio of widths at which the two views are said to differ
 
 def identify(
     run: Calibration, *, profiles: bool = False, mbam: bool = False, mode: int = 1
-) -> dict[str, Any]:
+) -> IdentifyResult:
     """What the data do and do not determine. The result joins `run.analyses`; docs/analyses.md describes it.
 
     Args:
@@ -85,7 +85,7 @@ def identify(
     conclusion.insert(1, _disagreements(result["gauss_newton"]["q_block"]))
     return keep(
         run,
-        "identify",
+        IdentifyResult,
         attributed({"conclusion": [opening, *conclusion], "warnings": warnings} | result, draws.space),
     )
 
@@ -156,7 +156,7 @@ def identify_at(
     parameters: Sequence[str] = NINE,
     profiles: bool = False,
     mbam: bool = False,
-) -> dict[str, Any]:
+) -> IdentifyResult:
     """The local analyses at a parameter point, with no run.
 
     Args:
@@ -190,4 +190,4 @@ def identify_at(
     if mbam:
         result["mbam"] = view.mbam(tuple(parameters))
     conclusion, warnings = local.in_words(result)
-    return Result(plain({"conclusion": conclusion, "warnings": warnings} | result))
+    return IdentifyResult(plain({"conclusion": conclusion, "warnings": warnings} | result))

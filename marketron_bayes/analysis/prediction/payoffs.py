@@ -7,6 +7,7 @@ import numpy as np
 
 from marketron_bayes.analysis.prediction import contracts
 from marketron_bayes.analysis.prediction.predict import extrapolation, points_of, quoted_range, valued_at
+from marketron_bayes.analysis.prediction.result import PriceResult
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.errors import InputError
@@ -16,7 +17,6 @@ from marketron_bayes.pricing.accurate import EDGE_NODES
 from marketron_bayes.pricing.payoffs import cells, probabilities
 from marketron_bayes.pricing.valuation import MEDIUM
 from marketron_bayes.runs.draws import band, draws_of
-from marketron_bayes.runs.results import Result
 from marketron_bayes.runs.stored import Calibration
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.storage import plain
@@ -76,7 +76,7 @@ def payoff_draws(
     return np.array(prices), warnings
 
 
-def price(run: Calibration, payoff: Payoff, T: contracts.Expiry, *, draws: int = 100) -> Result:
+def price(run: Calibration, payoff: Payoff, T: contracts.Expiry, *, draws: int = 100) -> PriceResult:
     """Today's marginal price of `payoff(S_T)`, paid at `T`; see docs/predict.md. It does not join the run.
 
     Args:
@@ -107,6 +107,6 @@ def price(run: Calibration, payoff: Payoff, T: contracts.Expiry, *, draws: int =
         "parameters alone, without the model's error."
     )
     terms = {"T": years, "forward": market["forward"], "discount": market["discount"]}
-    return Result(
+    return PriceResult(
         plain({"conclusion": [conclusion], "warnings": warnings} | terms | result | {"prices": prices})
     )

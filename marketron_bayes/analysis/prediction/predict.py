@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from marketron_bayes.analysis.prediction import contracts
 from marketron_bayes.analysis.prediction.positions import position_premiums
+from marketron_bayes.analysis.prediction.result import PredictResult
 from marketron_bayes.analysis.vix.vix_fit import beside_market
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.coefficients import volatility
@@ -198,7 +199,7 @@ def predict(
     size: float = 1.0,
     draws: int = 100,
     seed: int = 0,
-) -> dict[str, Any]:
+) -> PredictResult:
     """Prices, vols, Greeks, densities and the VIX. The result joins `run.analyses`; see docs/predict.md.
 
     Args:
@@ -257,7 +258,7 @@ def predict(
         words["conclusion"].insert(0, f"{seen} {market.pop('conclusion')[0]}")
         words["warnings"] += market.pop("warnings")
         result["vix_market"] = market
-    return keep(run, "predict", words | result)
+    return keep(run, PredictResult, words | result)
 
 
 def _in_words(run: Calibration, result: dict[str, Any], position: float) -> dict[str, list[str]]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from marketron_bayes.analysis.prediction.predict import points_of
+from marketron_bayes.analysis.vix.result import VixEffectResult
 from marketron_bayes.analysis.vix.vix_fit import beside_market
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.dynamics.parameter_table import ROWS
@@ -30,7 +31,7 @@ NARROWER, MOVED = (
 UNMIXED, SDS_IN_INTERVAL = 1.05, 3.29
 
 
-def vix_effect(run: Calibration, *, seed: int = 0) -> dict[str, Any]:
+def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
     """Sample the posterior of the index's options alone, and set it beside that of a run with VIX quotes.
 
     Both are taken at their heaviest mode. The result joins `run.analyses`; docs/vix.md describes it.
@@ -69,7 +70,7 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> dict[str, Any]:
         "max_r_hat": max(map(diagnostics.r_hat, np.moveaxis(alone["scores"], -1, 0))),
     }
     warnings = fits["both"]["warnings"] + _warnings(result)
-    return keep(run, "vix_effect", {"conclusion": _conclusion(result), "warnings": warnings} | result)
+    return keep(run, VixEffectResult, {"conclusion": _conclusion(result), "warnings": warnings} | result)
 
 
 def _sampled(problem: Problem, both: Draws, stages: Stages) -> Arrays:

@@ -1,13 +1,12 @@
 """Figures of `batch` and `sbc`, each drawn from what that function returns."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import scipy.stats
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from marketron_bayes.analysis.study_results import BatchResult, SbcResult
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, RED, panels
 
 # The quantities of a batch's table by topic, in words. The parameters are a topic too.
@@ -23,7 +22,7 @@ TOPICS = {
 }
 
 
-def rows_on(topic: str, batch: dict[str, Any]) -> pd.DataFrame:
+def rows_on(topic: str, batch: BatchResult) -> pd.DataFrame:
     """The rows of a batch's table on one topic, with each quantity in words."""
     table = batch["table"]
     if topic == "parameters":
@@ -31,7 +30,7 @@ def rows_on(topic: str, batch: dict[str, Any]) -> pd.DataFrame:
     return table[table["quantity"].isin(TOPICS[topic])].replace({"quantity": TOPICS[topic]})
 
 
-def through_time(topic: str, batch: dict[str, Any]) -> Figure:
+def through_time(topic: str, batch: BatchResult) -> Figure:
     quantities = rows_on(topic, batch).groupby("quantity", sort=False)
     figure, axes = panels(quantities.ngroups, height=2.3)
     first, last = pd.to_datetime(batch["table"]["date"]).agg(["min", "max"])
@@ -51,7 +50,7 @@ def through_time(topic: str, batch: dict[str, Any]) -> Figure:
     return figure
 
 
-def rank_histograms(result: dict[str, Any]) -> Figure:
+def rank_histograms(result: SbcResult) -> Figure:
     figure, axes = panels(len(result["parameters"]), columns=4, height=2.0)
     count, bins = result["replicates"], result["bins"]
     expected = scipy.stats.binom.interval(0.99, count, 1 / bins)

@@ -1,0 +1,140 @@
+"""What `check` and `compare` return. docs/analyses.md explains each key."""
+
+from typing import Any, Literal, NotRequired, TypedDict, overload
+
+from marketron_bayes.runs.result_tables import Curves, Rows
+from marketron_bayes.runs.results import BAND_KEYS, CurveBand, Result
+
+
+class PriorPredictive(CurveBand):
+    """The prior's band at each quote, and the share of the quotes that it holds."""
+
+    coverage: float
+
+
+class PowerScaling(TypedDict):
+    """How far one marginal moves when the prior, or the likelihood, is raised to a power near 1."""
+
+    prior: float
+    likelihood: float
+    finding: str
+    prior_own_units: NotRequired[float]
+    likelihood_own_units: NotRequired[float]
+
+
+class LeaveOneOut(TypedDict):
+    elpd: float
+    se: float
+    unreliable_quotes: int
+    pointwise: list[float]
+
+
+class LeftOutExpiry(TypedDict):
+    T: float
+    rmse_vol_points: float
+    coverage: float
+    pareto_k: float
+
+
+class LeftOutExpiries(TypedDict):
+    rmse_vol_points: float
+    coverage: float
+    expiries: list[LeftOutExpiry]
+
+
+class Pull(TypedDict):
+    """Where the options would move a physical parameter, and by how many standard deviations of its prior."""
+
+    centre: float
+    pulled_to: float
+    sds: float
+
+
+class FitWithRhoFree(TypedDict):
+    least_squares_rmse: float
+    rho: float
+
+
+class PhysicalConflict(TypedDict):
+    least_squares_rmse: float
+    pull: dict[str, Pull]
+    rho_free: NotRequired[FitWithRhoFree]
+    warnings: list[str]
+
+
+class HestonFit(TypedDict):
+    parameters: dict[str, float]
+    rmse_vol_points: float
+    vols: list[float]
+
+
+class CheckResult(Result):
+    """The checks of one run. `heston` is None without QuantLib."""
+
+    analysis = "checks"
+    tables = (
+        Curves("prior_predictive", BAND_KEYS),
+        Rows("power_scaling"),
+        Curves("loo", ("pointwise",)),
+        Rows("left_out_expiries.expiries"),
+        Rows("physical_conflict.pull"),
+        Curves("heston", ("vols",)),
+    )
+
+    @overload  # type: ignore[override]
+    def __getitem__(self, key: Literal["conclusion", "warnings"]) -> list[str]: ...
+    @overload
+    def __getitem__(self, key: Literal["prior_predictive"]) -> PriorPredictive: ...
+    @overload
+    def __getitem__(self, key: Literal["power_scaling"]) -> dict[str, PowerScaling]: ...
+    @overload
+    def __getitem__(self, key: Literal["loo"]) -> LeaveOneOut: ...
+    @overload
+    def __getitem__(self, key: Literal["left_out_expiries"]) -> LeftOutExpiries: ...
+    @overload
+    def __getitem__(self, key: Literal["physical_conflict"]) -> PhysicalConflict: ...
+    @overload
+    def __getitem__(self, key: Literal["heston"]) -> HestonFit | None: ...
+    def __getitem__(self, key: str) -> Any:
+        return super().__getitem__(key)
+
+
+class ComparedRun(TypedDict):
+    run: str
+    parameters: int
+    log_evidence: float | None
+    elpd_loo: float
+    elpd_difference: float
+    difference_se: float
+    rmse_vol_points: float
+    left_out_rmse: float
+
+
+class NestedComparison(TypedDict):
+    """What a `run` gains `over` one with fewer free parameters."""
+
+    run: str
+    over: str
+    frees: list[str]
+    also_changes: str
+    rmse_gain: float
+    left_out_gain: float
+    log_evidence_gain: float | None
+
+
+class CompareResult(Result):
+    """Runs of the same quotes, best first."""
+
+    main_table = "runs"
+    tables = (Rows("runs"), Rows("freedoms", curves=("frees",)))
+
+    @overload  # type: ignore[override]
+    def __getitem__(self, key: Literal["conclusion", "warnings"]) -> list[str]: ...
+    @overload
+    def __getitem__(self, key: Literal["ranked_by"]) -> Literal["log_evidence", "elpd_loo"]: ...
+    @overload
+    def __getitem__(self, key: Literal["runs"]) -> list[ComparedRun]: ...
+    @overload
+    def __getitem__(self, key: Literal["freedoms"]) -> list[NestedComparison]: ...
+    def __getitem__(self, key: str) -> Any:
+        return super().__getitem__(key)
