@@ -26,10 +26,10 @@ def tested(surface: mb.Surface, spec: mb.Spec, rng: np.random.Generator) -> dict
     moved = Problem(
         surface.with_vols(surface.column("iv") + coarse.quote_vols(found[0].centre) - fitted), spec
     )
-    free = rival_models.surveyed(moved, found, rng)
+    free = rival_models.evidences(moved, found, rng)
     near = [coarse.space.values(mode.centre) for mode in found]
     rivals = rival_models.beside(free, moved, near, rng)
-    values = coarse.space.values(free[0].scores)
+    values = coarse.space.values(free[0].z)
     return rival_models.judged([rival_models.factors(*row) for row in rivals.items()]) | {
         "misfit": pooling.smooth_misfit(surface, fitted),
         "facts": {"RMSE": f"{coarse.rmse(fitted):.2f}"}

@@ -11,7 +11,7 @@ import scipy.stats
 import marketron_bayes as mb
 from marketron_bayes.analysis.checks import heston
 from marketron_bayes.analysis.checks.checks import power_scaling
-from marketron_bayes.analysis.equilibrium import equilibrium
+from marketron_bayes.analysis.equilibrium import equilibrium, rival_models
 from marketron_bayes.analysis.equilibrium.bayes_factor import Estimate
 from marketron_bayes.dynamics.potential import potential_slope
 from marketron_bayes.runs.draws import draws_of
@@ -130,6 +130,23 @@ def test_no_factor_gives_a_verdict_while_the_quotes_say_nothing_of_k(run, monkey
     result = mb.equilibrium(run)
     assert result["log_bayes_factor_equal"] == pytest.approx(log_factor)
     assert result["verdict"] == "undetermined" and result["prior_dominated"] == ["k"]
+
+
+def test_no_degree_gives_a_verdict_while_the_quotes_say_nothing_of_k(run, monkeypatch, assert_as_declared):
+    def decisive(degree, _):
+        signal = {"log_bayes_factor_signal": 9.0, "log_bayes_factor_signal_error": 0.1}
+        return {"degree": degree, **signal, "log_bayes_factor_equal": -9.0, "log_bayes_factor_error": 0.1}
+
+    assert rival_models.judged([decisive(6, None)])["degrees"][0]["verdict"] == "driven"
+    monkeypatch.setattr(equilibrium, "_has_rivals", lambda _: True)
+    monkeypatch.setattr(rival_models, "rivals", lambda *_: dict.fromkeys(rival_models.DEGREES))
+    monkeypatch.setattr(rival_models, "factors", decisive)
+    estimate = Estimate(np.array([-9.0]), np.array([8.0]), 0.1)
+    monkeypatch.setattr(equilibrium, "_estimate", lambda *_: (estimate, "survey"))
+    result = mb.equilibrium(run)
+    assert result["prior_dominated"] == ["k"] and result["verdict"] == "undetermined"
+    assert [row["verdict"] for row in result["degrees"]] == ["undetermined"] * 3
+    assert_as_declared(result)
 
 
 def test_checks_pass_on_the_models_own_quotes_and_loo_is_arvizs(run):

@@ -58,7 +58,9 @@ def test_from_a_file_to_a_report(command, small_surface, truth, tmp_path):
     assert "differs in its seed" in command("calibrate", chain, "--out", out, "--resume", "--seed", 3)[2]
 
 
-def test_too_few_draws_are_written_but_fail_and_the_advised_extension_converges(command, small_surface, tmp_path):
+def test_too_few_draws_are_written_but_fail_and_the_advised_extension_converges(
+    command, small_surface, tmp_path
+):
     (tmp_path / "chain.csv").write_text(surface_csv(small_surface))
     arguments = "calibrate", tmp_path / "chain.csv", "--out", tmp_path, "--no-analyses", "--draws"
     status, stdout, stderr = command(*arguments, 20)

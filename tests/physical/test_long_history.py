@@ -87,8 +87,15 @@ def test_the_slow_part_of_volatility_outlasts_the_fast_one(history):
     assert abs(fast) < 0.25
 
 
-def test_two_rates_are_called_driven(history):
+def test_no_distribution_of_returns_gives_a_verdict_while_a_rate_is_at_its_prior(history):
+    history.summary["parameters"]["k"]["label"] = "prior-dominated"
+    result = mb.equilibrium(history)
+    assert [each["verdict"] for each in (result, *result["tails"])] == ["undetermined"] * 3
+
+
+def test_two_rates_are_called_driven(history, assert_as_declared):
     result = history.analyses["equilibrium"]
+    assert_as_declared(result)
     assert (result["verdict"], result["source"], result["signal_wanted"]) == ("driven", "closes", True)
     assert [row["returns"] for row in result["tails"]] == ["normal", "Student-t"]
     assert len({(row["start"], row["until"]) for row in result["halves"]}) == 2

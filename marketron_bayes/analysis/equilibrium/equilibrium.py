@@ -155,7 +155,7 @@ def _from_options(
         result |= rival_models.judged([rival_models.factors(*row) for row in rivals.items()])
         result["misfit"] = pooling.smooth_misfit(run.surface, draws.vols.mean(axis=(0, 1)))
     if unseen:
-        result["verdict"] = "undetermined"
+        result = rival_models.without_verdicts(result)
     if run.spec.keeps_signal:
         result["amplitude"] = amplitude.amplitude_condition(
             draws.flat(), draws.space.prior_sample(), draws.facts["min_ess_bulk"]

@@ -77,8 +77,7 @@ def pooled(tests: dict[str, dict[str, Any]]) -> dict[str, Any]:
         "prior_dominated_dates": list(unseen),
     }
     if not measured:
-        for judged in (result, *result["degrees"]):
-            judged["verdict"] = "undetermined"
+        result = rival_models.without_verdicts(result)
     opening = {
         "equilibrium": "Equilibrium: together the dates favour k = mu.",
         "driven": "Driven: together the dates are against k = mu.",

@@ -150,6 +150,14 @@ def judged(rows: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def without_verdicts(result: dict[str, Any]) -> dict[str, Any]:
+    """A result with its verdict withheld, overall and under each degree. The Bayes factors stay."""
+    withheld: dict[str, Any] = {"verdict": "undetermined"}
+    if "degrees" in result:
+        withheld["degrees"] = [row | {"verdict": "undetermined"} for row in result["degrees"]]
+    return result | withheld
+
+
 def in_words(result: dict[str, Any]) -> tuple[str, str]:
     """What `judged` says of the signal, and of the degrees."""
     rows = result["degrees"]

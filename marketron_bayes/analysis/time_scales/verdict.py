@@ -99,8 +99,7 @@ def from_closes(
     unseen = [
         name for name in bayes_factor.RATES if summary["parameters"][name]["label"] == "prior-dominated"
     ]
-    verdict = evidence.joint_verdict(tails) if long_enough(dates) and not unseen else "undetermined"
-    if not long_enough(dates):
+    if unseen or not long_enough(dates):
         weighed["tails"] = tails = [row | {"verdict": "undetermined"} for row in tails]
     # The memory kernel is the product of the couplings, so all that needs it comes from the fit that has them.
     coupled_space = Model("coupled").space
@@ -110,7 +109,7 @@ def from_closes(
     coupled = {name: np.full(len(drawn["mu"]), value) for name, value in coupled_space.fixed.items()} | drawn
     few = {name: value[:400] for name, value in coupled.items()}
     result = {
-        "verdict": verdict,
+        "verdict": evidence.joint_verdict(tails),
         "source": "closes",
         "history": _span(dates) | {"returns": len(dates) - 1},
         "years_lacking": 0.0 if long_enough(dates) else LEAST_YEARS - years_of(dates),
