@@ -13,9 +13,8 @@ Batch: TypeAlias = Float[Either, "*#batch"]
 ByMaturity: TypeAlias = Float[Either, "maturity"]
 Strikes: TypeAlias = Float[Either, "strike"]
 Payoffs: TypeAlias = Float[Either, "x maturity strike"]
-Field: TypeAlias = Float[
-    Either, "#y #theta maturity #x"
-]  # one node in theta where the signal is averaged out
+# A function on the PDE's grid. Where the signal is averaged out, theta has one node.
+Field: TypeAlias = Float[Either, "#y #theta maturity #x"]
 Column: TypeAlias = Float[Either, "maturity 1"]
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 

@@ -21,7 +21,7 @@ def quadratic(p: Params, y: Numbers, y_variance: Numbers = 0.0) -> Array:
 def variance(p: Params, y: Numbers, y_variance: Numbers | None = None) -> Array:
     """sigma(y)^2; with `y_variance`, its mean over a normal memory of that variance around `y`.
 
-    The mean is Gauss and Hermite's, exact at the whole powers up to 4.
+    The mean is by Gauss-Hermite quadrature, which is exact at whole powers up to 4.
     """
     if y_variance is None:
         return p.sigma0**2 * quadratic(p, y) ** p.power

@@ -25,7 +25,19 @@ from marketron_bayes.errors import InputError
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FullParams:
-    """The parameters of the model before its reduction; docs/reduction.md gives the equations."""
+    """The parameters of the model before its reduction; docs/reduction.md gives the equations.
+
+    All 18 are required, as numbers. Values that are not admissible raise `InputError`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> full = mb.FullParams(
+        ...     sigma=0.2, sigma_y=0.5, sigma_z=0.5, k=2.0, mu=4.0, g=0.3, theta_hat=0.0, c_x=0.2, c_y=0.05,
+        ...     b1=0.1, b2=0.5, ybar=1.0, gamma=3.0, y_0=1.0, theta_0=0.0, eps=0.5, rho=-0.5, rho_x_theta=0.0,
+        ... )
+        >>> full.rescale_memory(2.0).sigma_y
+        1.0
+    """
 
     sigma: float
     sigma_y: float
@@ -103,7 +115,7 @@ def full_paths(
     The scheme and the first two rows are those of the reduced model's `paths`. The last row drives the part
     of the signal that is independent of both.
     """
-    # All that the potential and the signal's step read.
+    # These are the only parameters that the potential and the signal's step read.
     shape: Params = unchecked(
         {"D": anchor_slope(f)} | {n: getattr(f, n) for n in ("g", "k", "sigma_z", "rho_x_theta")}
     )
@@ -142,7 +154,29 @@ def full_paths(
 def simulate_full_paths(
     f: FullParams, *, horizon: float, steps: int, paths: int, seed: int = 0, carry: float = 0.0
 ) -> FullPaths:
-    """Simulate the 18-parameter model under the physical measure. The arguments are `simulate_paths`'."""
+    """Simulate the 18-parameter model under the physical measure.
+
+    Args:
+        f: The parameters.
+        horizon: The length of the paths, in years.
+        steps: The number of equal time steps.
+        paths: The number of paths.
+        seed: The same seed gives the same shocks for any parameters, so that differences between parameter sets
+            carry little noise.
+        carry: The interest rate less the dividend yield.
+
+    Returns:
+        The arrays `x`, `y`, `theta` and `alive`, each of shape (steps + 1, paths), as in `simulate_paths`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> full = mb.FullParams(
+        ...     sigma=0.2, sigma_y=0.5, sigma_z=0.5, k=2.0, mu=4.0, g=0.3, theta_hat=0.0, c_x=0.2, c_y=0.05,
+        ...     b1=0.1, b2=0.5, ybar=1.0, gamma=3.0, y_0=1.0, theta_0=0.0, eps=0.5, rho=-0.5, rho_x_theta=0.0,
+        ... )
+        >>> mb.simulate_full_paths(full, horizon=1.0, steps=50, paths=4).theta.shape
+        (51, 4)
+    """
     times, shocks = draw_shocks(
         f, horizon=horizon, steps=steps, factors=3, count=paths, seed=seed, carry=carry
     )

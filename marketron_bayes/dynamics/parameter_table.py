@@ -12,9 +12,9 @@ class Row(NamedTuple):
     block: Literal["Q", "P", "extension", "signal", "error", "closes", "other"] = "other"
     bounds: tuple[float, float] = (-math.inf, math.inf)  # admissible values, the ends included
     prior: dict[str, Any] | None = None  # in the default spec; without one, the default of `Params` holds
-    coordinate: str = "linear"  # of `model.space.COORDINATES`: that in which log vols are nearly polynomial
+    coordinate: str = "linear"  # the emulator's transform of it, from `model.space.COORDINATES`
     logged: bool = False  # a scale or a rate, whose local analyses and axes are logarithmic
-    spread: float | None = None  # of its prior around a physical value, in the log if it is `logged`
+    spread: float | None = None  # the sd of its prior around a physical value, in the log if `logged`
     follows: str | None = None  # what it equals unless it is set
     replaces: str | None = None  # the parameter for which it stands in, by its rule in `model.space.IMPLIED`
 
@@ -23,7 +23,7 @@ def _lognormal(median: float, sigma: float, **bounds: float) -> dict[str, Any]:
     return {"prior": "lognormal", "median": median, "sigma": sigma, **bounds}
 
 
-_RATE = _lognormal(3.0, 1.2, lower=0.05)  # the same for k and mu: neither leads
+_RATE = _lognormal(3.0, 1.2, lower=0.05)  # k and mu share it, so that the prior favours neither as the faster
 _TILT = {"prior": "uniform", "lower": -MAX_TILT, "upper": MAX_TILT}
 _COUPLING = {"prior": "halfnormal", "sd": 0.6}
 

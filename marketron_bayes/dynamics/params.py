@@ -30,6 +30,14 @@ class Params:
     `c_x` and `c_y` equal `c`, and `y_0` equals `ybar`, unless they are set. `power`, an exponent on the variance,
     is 1 in the paper. Setting `b2` keeps the signal as a third factor; until then it is averaged out, and
     `rho_x_theta` and `theta_0` have no effect. Concrete values are checked for admissibility; traced ones cannot be.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> p = mb.Params(sigma0=0.11, alpha=6.0, beta=20.0, mu=8.0, c=0.03, k=2.0)
+        >>> p.value("c_x"), p.has_signal
+        (0.03, False)
+        >>> p.replace(b2=4.0).has_signal
+        True
     """
 
     sigma0: Value
@@ -72,8 +80,8 @@ class Params:
 
     def value(self, name: str) -> Value:
         """The parameter in force: `value("c_x")` is `c` unless `c_x` was set."""
-        own = getattr(self, name)
-        return getattr(self, FOLLOWS[name]) if own is None and name in FOLLOWS else own
+        given = getattr(self, name)
+        return getattr(self, FOLLOWS[name]) if given is None and name in FOLLOWS else given
 
     def replace(self, **changes: Value) -> "Params":
         """A copy with some parameters changed."""
@@ -87,7 +95,7 @@ DEFAULTS: dict[str, Any] = {
 
 
 def unchecked(values: dict[str, Value]) -> Params:
-    """`Params` without the admissibility check: for gradients, which are no parameter values, and hot loops."""
+    """`Params` without the admissibility check: for inner loops, and for gradients, which need not be admissible."""
     params = object.__new__(Params)
     vars(params).update(dict.fromkeys(NAMES) | DEFAULTS | values)
     return params

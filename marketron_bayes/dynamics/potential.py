@@ -15,7 +15,7 @@ def regularizer(p: Params) -> tuple[Array, Array]:
     """`(eps, b)`: `eps` makes V' equal `D` at the anchor, and `b` places the regularizer's step."""
     depth = math.exp(ANCHOR)
     eps = jnp.asarray(1 / (1 + p.D * depth) - depth / p.g)
-    # The branch is a fence: without one XLA copies erfinv into every kernel, and compiles twice as long.
+    # The `cond` stops XLA from inlining erfinv into every kernel, which would double the time to compile.
     quantile = 1 - 2 / (1 + p.g * eps / depth)
     return eps, -ANCHOR - lax.cond(jnp.all(jnp.isnan(quantile)), lambda nan: nan, erfinv, quantile)
 

@@ -21,7 +21,16 @@ class LedgerRow(NamedTuple):
 
 
 def reduction_ledger() -> tuple[LedgerRow, ...]:
-    """The steps from 18 parameters to nine, in the paper's order."""
+    """The steps from 18 parameters to nine, in the paper's order.
+
+    Returns:
+        For each step its name (`step`), its `nature`, and the parameters that it has `removed` and `added`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> 18 + sum(len(row.added) - len(row.removed) for row in mb.reduction_ledger())
+        9
+    """
     return (
         LedgerRow("Gauge fixing", "exact", ("sigma_y",)),
         LedgerRow("Coupling identification", "restriction", ("c_x", "c_y"), ("c",)),
@@ -39,11 +48,26 @@ def reduction_ledger() -> tuple[LedgerRow, ...]:
 
 @checks_its_input
 def reduce_params(f: FullParams, *, alpha: float = 0.0, beta: float = 0.0) -> Params:
-    """Fix the gauge at sigma_y = 1 and average over the signal.
+    """The reduced model of a full one: fix the gauge at sigma_y = 1, and average over the signal.
 
-    The full model's volatility is constant, so `alpha` and `beta` are new. The result keeps `c_x`, `c_y` and
-    `y_0`, because tying them changes the law of x; set them to None for the paper's nine, in which `c` is the
-    geometric mean of the couplings' sizes, with the sign of `c_x`.
+    Args:
+        f: The full model.
+        alpha: The slope of the variance in the memory. The full model's volatility is constant, so this is new.
+        beta: The curvature of the variance, which is new too.
+
+    Returns:
+        Parameters that keep `c_x`, `c_y` and `y_0`, because tying them changes the law of x. Set those to None for
+        the paper's nine, in which `c` is the geometric mean of the couplings' sizes, with the sign of `c_x`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> full = mb.FullParams(
+        ...     sigma=0.2, sigma_y=0.5, sigma_z=0.5, k=2.0, mu=4.0, g=0.3, theta_hat=0.0, c_x=0.2, c_y=0.05,
+        ...     b1=0.1, b2=0.5, ybar=1.0, gamma=3.0, y_0=1.0, theta_0=0.0, eps=0.5, rho=-0.5, rho_x_theta=0.0,
+        ... )
+        >>> reduced = mb.reduce_params(full)
+        >>> reduced.sigma0, round(reduced.c, 3), reduced.ybar
+        (0.2, 0.1, 2.0)
     """
     f = f.rescale_memory(1 / f.sigma_y)
     p = Params(

@@ -87,7 +87,7 @@ def step(
 
 
 def complement(share: Numbers) -> Array:
-    """sqrt(1 - share): the weight of the noise that is left. Its slope stays finite when none is."""
+    """sqrt(1 - share): the weight of a shock's independent part. Its derivative stays finite at share = 1."""
     left = share < 1
     return jnp.where(left, jnp.sqrt(jnp.where(left, 1 - share, 1.0)), 0.0)
 
@@ -97,14 +97,16 @@ def signal_step(
 ) -> Array:
     """The exact step of the signal about its mean. `with_y` is the correlation of y's shock with that of x."""
     span, sd, overlap = relaxation(p.k, dt)
-    with_x, own_y = p.rho_x_theta * overlap, complement(with_y**2)
-    offset = -with_y * with_x / jnp.where(own_y > 0, own_y, 1.0)  # leaves y and theta uncorrelated
+    with_x, y_independent = p.rho_x_theta * overlap, complement(with_y**2)
+    offset = (
+        -with_y * with_x / jnp.where(y_independent > 0, y_independent, 1.0)
+    )  # leaves y and theta uncorrelated
     shock = with_x * shocks[0] + offset * shocks[1] + complement(with_x**2 + offset**2) * shocks[2]
     return theta - p.k * theta * span + p.sigma_z * sd * shock
 
 
 def factors(p: Params) -> int:
-    """How many shocks a step takes."""
+    """The number of Brownian motions, and so of shocks in each step."""
     return 3 if p.has_signal else 2
 
 
@@ -170,11 +172,27 @@ _compiled_paths = jax.jit(paths)
 def simulate_paths(
     p: Params, *, horizon: float, steps: int, paths: int, seed: int = 0, carry: float = 0.0
 ) -> Paths | FullPaths:
-    """Simulate the model under the physical measure, in `steps` equal steps to `horizon` years.
+    """Simulate the model under the physical measure.
 
-    `carry` is the rate less the dividend yield. The arrays have shape (steps + 1, paths). The same seed gives
-    the same shocks for any `p`, so differences between parameter sets carry little noise. With `b2` set, the paths
-    hold `theta` too.
+    Args:
+        p: The parameters, one number each.
+        horizon: The length of the paths, in years.
+        steps: The number of equal time steps.
+        paths: The number of paths.
+        seed: The same seed gives the same shocks for any parameters, so that differences between parameter sets
+            carry little noise.
+        carry: The interest rate less the dividend yield.
+
+    Returns:
+        Arrays of shape (steps + 1, paths): the log price `x`, the memory `y`, and `alive`, which turns false once a
+        path has reached the default barrier. If `p` keeps the signal, there is `theta` too.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> p = mb.Params(sigma0=0.11, alpha=6.0, beta=20.0, mu=8.0, c=0.03, k=2.0)
+        >>> walk = mb.simulate_paths(p, horizon=1.0, steps=50, paths=4)
+        >>> walk.x.shape, bool(walk.alive.all())
+        ((51, 4), True)
     """
     times, shocks = draw_shocks(
         p, horizon=horizon, steps=steps, factors=factors(p), count=paths, seed=seed, carry=carry

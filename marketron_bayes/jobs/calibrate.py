@@ -96,6 +96,17 @@ def calibrate(
         resume: Carry on from the checkpoints in `out`; with more `draws`, extend the finished run there.
         overwrite: Replace the run that `out` holds. A file that the package did not write is never replaced.
         progress: Report progress on stderr.
+
+    Returns:
+        The `Run`. Read its `summary["converged"]` and `summary["warnings"]` before its parameters.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> p = mb.Params(sigma0=0.11, alpha=6.0, beta=20.0, mu=8.0, c=0.03, k=2.0)
+        >>> surface = mb.simulate_surface(p, maturities=(0.06, 0.2, 0.45))
+        >>> run = mb.calibrate(surface, chains=2, draws=20, analyses=False)
+        >>> run.params().mu.shape, run.summary["converged"]  # so few draws are only a trial
+        ((40,), False)
     """
     began = time.perf_counter()
     require_float64()

@@ -3,10 +3,10 @@
 Every mid is uncertain within its spread, and by the pricer's own small error. On top of that:
 
 - `gaussian` and `student_t` add independent errors of size `error_scale`.
-- `correlated` splits a surface into a polynomial in strike and maturity, with m terms, and the rough rest. The
+- `correlated` splits a surface into a polynomial in strike and maturity, with m terms, and a rough remainder. The
   polynomial part is the model's, plus a random polynomial of root mean square `error_scale`. Its orthonormal
   terms all have the same variance, so a smooth misfit weighs as in least squares and the smile cannot be
-  absorbed, yet it counts as m observations however densely it is quoted. The rough rest is noise of size
+  absorbed, yet it counts as m observations however densely it is quoted. The remainder is noise of size
   `error_roughness`, and says nothing about the parameters.
 
 In an orthonormal basis that starts with those terms, the errors are independent, and the likelihood is a sum.
@@ -29,7 +29,7 @@ PADDING = 64  # components come in multiples of this, so that surfaces of simila
 
 
 def log_density(residual: Value, variance: Value, df: float | None) -> Value:
-    """Of a normal, or of a Student-t with `df` degrees of freedom and this squared scale."""
+    """The log density of a normal, or with `df` of a Student-t whose squared scale is `variance`."""
     xp, _ = backend(residual, variance)
     if df is None:
         return -(residual**2 / variance + xp.log(2 * math.pi * variance)) / 2
@@ -46,9 +46,9 @@ class Likelihood:
 
     observed: Value
     design: Value  # (component, lattice point)
-    noise: Value  # variance that the data fix
-    smooth: Value  # variance per unit of error_scale^2
-    present: Value  # 0 for padding
+    noise: Value  # the variance from the spreads and the pricer
+    smooth: Value  # the variance per unit of error_scale^2
+    present: Value  # 1 for a real component, and 0 for padding
     df: float | None = static()
 
     def variance(self, values: dict[str, Value]) -> Value:
@@ -75,9 +75,9 @@ def smooth_coordinates(T: np.ndarray, k: np.ndarray) -> np.ndarray:
 def polynomials(surface: Surface, degree: int, at: np.ndarray | None = None) -> np.ndarray:
     """Terms of as high a degree as the quotes leave room for, at the quotes or at other smooth coordinates."""
     T = surface.column("T")
-    own = smooth_coordinates(T, surface.column("log_moneyness"))
-    span = np.ptp(own, axis=0)
-    m, t = (2 * ((own if at is None else at) - own.min(axis=0)) / np.where(span > 0, span, 1.0) - 1).T
+    quoted = smooth_coordinates(T, surface.column("log_moneyness"))
+    span = np.ptp(quoted, axis=0)
+    m, t = (2 * ((quoted if at is None else at) - quoted.min(axis=0)) / np.where(span > 0, span, 1.0) - 1).T
     expiries = len(np.unique(T))
     most_m, most_t = round(len(T) / expiries) - 1, expiries - 1
     while True:
@@ -108,28 +108,28 @@ class ErrorModel:
 
     def on_lattice(self, to_quotes: np.ndarray) -> Likelihood:
         """The likelihood of a pricer's lattice vols, which `to_quotes` interpolates to the quotes."""
-        own, extra = self.of_quotes, (0, -len(self.iv) % PADDING)
+        unpadded, extra = self.of_quotes, (0, -len(self.iv) % PADDING)
         return Likelihood(
-            np.pad(own.observed, extra),
-            np.pad(own.design @ to_quotes, (extra, (0, 0))),
-            np.pad(own.noise, extra, constant_values=1.0),
-            np.pad(own.smooth, extra),
-            np.pad(own.present, extra),
-            own.df,
+            np.pad(unpadded.observed, extra),
+            np.pad(unpadded.design @ to_quotes, (extra, (0, 0))),
+            np.pad(unpadded.noise, extra, constant_values=1.0),
+            np.pad(unpadded.smooth, extra),
+            np.pad(unpadded.present, extra),
+            unpadded.df,
         )
 
     def pointwise(self, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
         """The log density of each quote given all the others, which is what leave-one-out needs."""
         variance = self.of_quotes.variance(values)
         precision = (1 / variance) @ self.basis.T**2
-        surprise = (self.of_quotes.residuals(vols) / variance) @ self.basis.T / precision
-        return log_density(surprise, 1 / precision, self.of_quotes.df)
+        leave_one_out_residual = (self.of_quotes.residuals(vols) / variance) @ self.basis.T / precision
+        return log_density(leave_one_out_residual, 1 / precision, self.of_quotes.df)
 
     def simulate(self, vols: np.ndarray, values: dict[str, Value], rng: np.random.Generator) -> np.ndarray:
         """Quotes that the model could have produced."""
-        own = self.of_quotes
+        likelihood = self.of_quotes
         return (
-            vols @ own.design.T + self.shocks(vols.shape, rng) * np.sqrt(own.variance(values))
+            vols @ likelihood.design.T + self.shocks(vols.shape, rng) * np.sqrt(likelihood.variance(values))
         ) @ self.basis.T
 
     def held_out(self, rows: np.ndarray, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
@@ -143,7 +143,7 @@ class ErrorModel:
     def new_errors(
         self, shape: tuple[int, int], values: dict[str, Value], rng: np.random.Generator
     ) -> np.ndarray:
-        """Errors (draw, option) of a typical quote's size, which take no hint from the fitted quotes' residuals.
+        """Errors (draw, option) of a typical quote's size, independent of the fitted quotes' residuals.
 
         Each is right for one option alone. `error_surface` draws those of several options together.
         """

@@ -5,7 +5,7 @@ For each posterior draw the residuals at the quotes are known, and they split as
 - The polynomial's coefficients have a normal posterior. Beyond the quotes the polynomial keeps its value at their
   edge, since one of high degree explodes. Independent error models give the coefficients a flat prior: that
   stays calibrated if the errors are independent, and follows them if they are not.
-- The rough rest is known at each quote, to within its spread, and is interpolated from there. The uncertainty of
+- The rough remainder is known at each quote, to within its spread, and is interpolated from there. The uncertainty of
   that is the one for independent errors, except that legs which nearly coincide err alike.
 - A smooth field of size `error_scale`, pinned to zero at the quotes, stands for what no polynomial through them
   can know. It is negligible among dense quotes, and grows in gaps and beyond them.
@@ -24,10 +24,10 @@ from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_model import ErrorModel, polynomials, quote_noise, smooth_coordinates
 from marketron_bayes.model.spec import Errors
 
-SMOOTH_REACH = np.array([2.0, 1.5])  # of that field: in at-the-money standard deviations, and in log T
-# In typical distances between neighbouring quotes: how far a quote's rough rest is carried, and how near two
+SMOOTH_LENGTH_SCALES = np.array([2.0, 1.5])  # in at-the-money standard deviations, and in log T
+# In typical distances between neighbouring quotes: how far a quote's rough remainder is carried, and how near two
 # options must be to share theirs.
-ROUGH_REACH, COINCIDING = 0.5, 0.1
+ROUGH_LENGTH_SCALE, SAME_OPTION_DISTANCE = 0.5, 0.1
 DAY = 1 / 365
 # The deviation of the error in log vol, for each unit of log maturity beyond the fitted expiries: at the money,
 # and what each standard deviation of the strike adds in quadrature. They are sized on chains of the S&P 500, and
@@ -50,7 +50,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return root
 
 
-def _pinned(quotes: np.ndarray, options: np.ndarray, length: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+def _kriging(quotes: np.ndarray, options: np.ndarray, length: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """Weights (quote, option) that interpolate the quotes, by kriging with a Matern kernel of unit length.
 
     Second comes a root of the covariance of what they miss, in a field of unit size and this `length`.
@@ -61,7 +61,7 @@ def _pinned(quotes: np.ndarray, options: np.ndarray, length: float = 1.0) -> tup
     return weights, _root(missed.T @ _matern(both, both, length) @ missed)
 
 
-def _within(surface: Surface, T: np.ndarray, k: np.ndarray) -> np.ndarray:
+def _clipped_coordinates(surface: Surface, T: np.ndarray, k: np.ndarray) -> np.ndarray:
     """The smooth coordinates of each option, or of the edge of the quotes for one that lies beyond it."""
     m, t = smooth_coordinates(T, k).T
     quoted_m, quoted_t = smooth_coordinates(surface.column("T"), surface.column("log_moneyness")).T
@@ -75,20 +75,20 @@ def _within(surface: Surface, T: np.ndarray, k: np.ndarray) -> np.ndarray:
 
 def _distances(surface: Surface, T: np.ndarray, k: np.ndarray) -> np.ndarray:
     """Coordinates in which the smooth field has unit length."""
-    return smooth_coordinates(T, k) / [surface.expiries["atm_iv"].mean(), 1.0] / SMOOTH_REACH
+    return smooth_coordinates(T, k) / [surface.expiries["atm_iv"].mean(), 1.0] / SMOOTH_LENGTH_SCALES
 
 
 def _spacing(quotes: np.ndarray) -> np.ndarray:
     """The typical step from strike to strike and from expiry to expiry, or 1 where there is none."""
     steps = np.abs(np.diff(quotes, axis=0))
     along = steps[:, 1] == 0
-    return np.array([np.median(own) if own.any() else 1.0 for own in (steps[along, 0], steps[~along, 1])])
+    return np.array([np.median(gaps) if gaps.any() else 1.0 for gaps in (steps[along, 0], steps[~along, 1])])
 
 
-def _calendar(surface: Surface, T: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _calendar_errors(surface: Surface, T: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """The change in vol (draw, option) from a day's variance more or less, which is nil at the fitted expiries."""
     listed, (maturities, position) = surface.expiries, np.unique(T, return_inverse=True)
-    _, root = _pinned(listed[["T"]].to_numpy() / DAY, maturities[:, None] / DAY)
+    _, root = _kriging(listed[["T"]].to_numpy() / DAY, maturities[:, None] / DAY)
     size = np.interp(maturities, listed["T"], listed["atm_iv"]) * (np.sqrt(1 + DAY / maturities) - 1)
     return (size * (rng.standard_normal((count, len(maturities))) @ root))[:, position]
 
@@ -126,9 +126,8 @@ def draw_errors(
 
     `vols` (draw, quote) are the model's at the fitted quotes, and `values` the same draws' error scales.
     """
-    distinct, position = np.unique(
-        np.column_stack([T, k]), axis=0, return_inverse=True
-    )  # a put errs as its call
+    # A put and a call of one strike and expiry share their error.
+    distinct, position = np.unique(np.column_stack([T, k]), axis=0, return_inverse=True)
     shocks, noise, count = ErrorModel(surface, errors).shocks, quote_noise(surface), len(vols)
     correlated, scale = errors.model == "correlated", values["error_scale"][:, None]
     rough = values["error_roughness"][:, None] if correlated else scale
@@ -136,18 +135,20 @@ def draw_errors(
 
     terms = polynomials(surface, errors.degree)
     basis = scipy.linalg.orth(terms, rcond=1e-10)
-    at_options = polynomials(surface, errors.degree, _within(surface, *distinct.T))
+    at_options = polynomials(surface, errors.degree, _clipped_coordinates(surface, *distinct.T))
     at_options = at_options @ np.linalg.lstsq(terms, basis, rcond=1e-10)[0]
-    blur, prior = noise @ basis**2 + rough**2, scale**2 * len(surface) / terms.shape[1]
-    gain = prior / (prior + blur) if correlated else 1.0
-    coefficients = gain * (residuals @ basis) + np.sqrt(gain * blur) * shocks(blur.shape, rng)
+    noise_variance, prior = noise @ basis**2 + rough**2, scale**2 * len(surface) / terms.shape[1]
+    gain = prior / (prior + noise_variance) if correlated else 1.0
+    coefficients = gain * (residuals @ basis) + np.sqrt(gain * noise_variance) * shocks(
+        noise_variance.shape, rng
+    )
     rest = residuals - coefficients @ basis.T + np.sqrt(noise) * rng.standard_normal(vols.shape)
 
     quotes = _distances(surface, surface.column("T"), surface.column("log_moneyness"))
-    options, short = _distances(surface, *distinct.T), ROUGH_REACH * _spacing(quotes)
-    weights, rough_root = _pinned(quotes / short, options / short, COINCIDING / ROUGH_REACH)
-    _, smooth_root = _pinned(quotes, options)
+    options, short = _distances(surface, *distinct.T), ROUGH_LENGTH_SCALE * _spacing(quotes)
+    weights, rough_root = _kriging(quotes / short, options / short, SAME_OPTION_DISTANCE / ROUGH_LENGTH_SCALE)
+    _, smooth_root = _kriging(quotes, options)
     new_rough, new_smooth = shocks((2, count, len(distinct)), rng)
     drawn = coefficients @ at_options.T + rest @ weights
     drawn += np.sqrt(rough**2 + noise.mean()) * (new_rough @ rough_root) + scale * (new_smooth @ smooth_root)
-    return drawn[:, position.ravel()] + _calendar(surface, T, count, rng)
+    return drawn[:, position.ravel()] + _calendar_errors(surface, T, count, rng)

@@ -47,25 +47,34 @@ def numpyro_model(
         spec: A spec, or its file; the default one if None. A cut posterior is no joint model, and is refused.
         priors: NumPyro distributions that replace the spec's values or priors. They must be admissible.
         refinement: As in `surface_pricer`. By default it is one higher if `rho` is free, or beyond 0.7 in size.
+
+    Returns:
+        The model, to pass to a kernel such as `numpyro.infer.NUTS`.
+
+    Example:
+        >>> import numpyro
+        >>> import marketron_bayes as mb
+        >>> model = mb.numpyro_model(mb.flat_surface(), priors={"mu": numpyro.distributions.Uniform(1.0, 10.0)})
+        >>> kernel = numpyro.infer.NUTS(model)
     """
-    spec, own = load_spec(spec), dict(priors or {})
+    spec, overrides = load_spec(spec), dict(priors or {})
     if refinement is None:
-        rho = own.get("rho", spec.settings()["rho"])
+        rho = overrides.get("rho", spec.settings()["rho"])
         refinement = suited_refinement(surface, rho if isinstance(rho, int | float) else 1.0)
     problem = Problem(surface, spec, refinement)
     space, likelihood = problem.space, problem.errors.of_quotes
     if space.cut:
         raise InputError('A cut posterior is not one NumPyro model. Set physical.mode to "fixed" or "joint".')
-    if unknown := set(own) - {*SPEC_NAMES, *ERROR_SCALES}:
+    if unknown := set(overrides) - {*SPEC_NAMES, *ERROR_SCALES}:
         raise InputError(f"priors names {', '.join(sorted(unknown))}, which the model lacks. It has {NAMES}.")
     pairs = [{name, replaced} for name, replaced in STAND_INS.items()]
-    superseded = {name for pair in pairs if pair & set(own) for name in pair - set(own)}
-    sampled = [name for name in dict.fromkeys([*space.names, *own]) if name not in superseded]
+    superseded = {name for pair in pairs if pair & set(overrides) for name in pair - set(overrides)}
+    sampled = [name for name in dict.fromkeys([*space.names, *overrides]) if name not in superseded]
 
     def model() -> None:
         values = {name: jnp.asarray(value) for name, value in space.fixed.items() if name not in superseded}
         for name in sorted(sampled, key=lambda name: name == "alpha"):  # its bounds depend on beta
-            prior = own[name] if name in own else _distribution(space.marginal(name, values))
+            prior = overrides[name] if name in overrides else _distribution(space.marginal(name, values))
             values[name] = numpyro.sample(name, prior)
         values = completed(values)
         for name in STAND_INS.keys() & values:

@@ -22,9 +22,9 @@ from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.parameter_table import MAX_TILT
 from marketron_bayes.dynamics.params import Value
 from marketron_bayes.errors import InputError
-from marketron_bayes.model.history.filter import History, MemoryGrid, ending
+from marketron_bayes.model.history.filter import History, MemoryGrid, filter_to_last_close
 from marketron_bayes.model.history.returns import history_features
-from marketron_bayes.model.history.variant import UNSEEN, Variant
+from marketron_bayes.model.history.variant import UNUSED_BY_CLOSES, Variant
 from marketron_bayes.model.priors import Prior
 from marketron_bayes.model.space import Space, as_params, static
 from marketron_bayes.model.spec import Spec, load_spec
@@ -40,7 +40,7 @@ Values = dict[str, Value]
 
 
 def joint_spec(spec: Spec) -> Spec:
-    """`spec` with today's memory free. That standard normal prior only sets the coordinate, and is divided out."""
+    """`spec` with today's memory sampled. Its standard normal prior only sets a coordinate, and is divided out."""
     if spec.keeps_signal:
         raise InputError(
             "The closes' model averages the signal out, so it cannot share parameters with a spec that keeps it. "
@@ -74,7 +74,7 @@ def closes_space(options: Space, variant: Variant) -> Space:
     priors = {name: prior for name, prior in variant.priors.items() if name in DRIFTS}
     if options.fixed.get("beta") != 0:  # a constant volatility is the same at every level
         priors["tilt"] = PHYSICAL_TILT
-    return Space.of(priors, {name: UNSEEN[name] for name in UNSEEN if name not in priors})
+    return Space.of(priors, {name: UNUSED_BY_CLOSES[name] for name in UNUSED_BY_CLOSES if name not in priors})
 
 
 @jax.tree_util.register_dataclass
@@ -130,7 +130,7 @@ class Returns:
     @compiled
     def __call__(self, physical: Values) -> Value:
         """The log density of each return given those before it, and last that of today's memory."""
-        law = ending(as_params(physical), self.history, self.grid)
+        law = filter_to_last_close(as_params(physical), self.history, self.grid)
         return jnp.append(law.log_densities, law.log_density(physical["y_0"]))
 
 

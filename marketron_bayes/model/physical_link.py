@@ -11,7 +11,7 @@ from marketron_bayes.model.spec import Spec
 Arrays = dict[str, np.ndarray]
 
 
-def _matched(name: str, draws: np.ndarray) -> dict[str, float | str]:
+def _matching_prior(name: str, draws: np.ndarray) -> dict[str, float | str]:
     """A prior with the draws' location and spread. It only sets the coordinates: the draws themselves are used."""
     if ROWS[name].bounds[0] >= 0:
         return {"prior": "lognormal", "median": float(np.median(draws)), "sigma": float(np.log(draws).std())}
@@ -19,17 +19,19 @@ def _matched(name: str, draws: np.ndarray) -> dict[str, float | str]:
 
 
 def link(spec: Spec, physical_draws: Arrays) -> tuple[Spec, np.ndarray | None, Arrays]:
-    """The spec in cut mode, the pool of cut scores, and the physical flow block that goes with each row."""
+    """The spec in cut mode, the P-block's draws in the sampler's coordinates, and each draw's `c` and `fbar`."""
     draws = {name: physical_draws[name].ravel() for name in P_BLOCK}
     draws["c"] = physical_draws["c" if "c" in physical_draws else "c_x"].ravel()
-    spec = spec.with_physical(mode="cut", **{name: _matched(name, values) for name, values in draws.items()})
+    spec = spec.with_physical(
+        mode="cut", **{name: _matching_prior(name, values) for name, values in draws.items()}
+    )
     space = build_space(spec)
     columns = [space.marginal(name, draws).score(draws[name]) for name in space.names[: space.cut]]
     return spec, np.stack(columns, axis=1) if columns else None, {name: draws[name] for name in ("c", "fbar")}
 
 
 def replaced(spec: Spec) -> list[str]:
-    """A warning that names the spec's own entries for which `link` puts the physical run's draws, if any."""
+    """A warning that names any entries of the spec that `link` replaces with the physical run's draws."""
     entries = {
         f"parameters.{name}": setting
         for name in P_BLOCK

@@ -13,14 +13,14 @@ import pydantic
 
 from marketron_bayes.arrays import backend
 
-FIELDS = {  # what each family requires; all take `lower` and `upper`
+FIELDS = {  # the fields that each family requires; all also accept `lower` and `upper`
     "uniform": ("lower", "upper"),
     "loguniform": ("lower", "upper"),
     "normal": ("mean", "sd"),
     "lognormal": ("median", "sigma"),
     "halfnormal": ("sd",),
 }
-IDENTIFIED, PRIOR_DOMINATED = 0.8, 0.25  # the contractions that bound a weakly determined parameter
+IDENTIFIED, PRIOR_DOMINATED = 0.8, 0.25  # a contraction between these two is labelled weak
 FAR = 30.0  # standard deviations at which a normal counts as unbounded
 
 
@@ -81,6 +81,14 @@ class Prior(pydantic.BaseModel, frozen=True, extra="forbid", allow_inf_nan=False
 
     Families and their fields: `uniform` and `loguniform` (`lower`, `upper`), `normal` (`mean`, `sd`),
     `lognormal` (`median`, and `sigma` of the log), `halfnormal` (`sd`). `lower` and `upper` truncate any.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> prior = mb.Prior(prior="lognormal", median=5.0, sigma=1.0, upper=50.0)
+        >>> prior.support
+        (0.0, 50.0)
+        >>> print(mb.Spec().with_parameters(mu=prior).parameters["mu"])
+        lognormal (median 5, sigma 1, upper 50)
     """
 
     prior: Literal["uniform", "loguniform", "normal", "lognormal", "halfnormal"]

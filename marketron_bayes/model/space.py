@@ -21,7 +21,8 @@ def _memory_deviation(v: dict[str, Value]) -> Value:
     return memory_variance(as_params(v)) ** 0.5
 
 
-# By stand-in: the parameter that it replaces, from the values so far.
+# A stand-in is sampled in place of a parameter, as `tilt` is in place of `alpha`. Each rule gives that parameter, and
+# may read the results of the rules above it.
 IMPLIED: dict[str, Callable[[dict[str, Value]], Value]] = {
     "vol_of_vol": lambda v: (v["vol_of_vol"] / (v["power"] * v["sigma0"])) ** 2,
     "drive": lambda v: v["drive"] * (v["k"] * (v["k"] + v["mu"])) ** 0.5 / v["sigma_z"],
@@ -33,7 +34,8 @@ IMPLIED: dict[str, Callable[[dict[str, Value]], Value]] = {
     "excitation": lambda v: v["excitation"] * v["sigma_z"] / (2 * v["k"]) ** 0.5,
     "sharpe": lambda v: v["sharpe"] * v["sigma0"] - v["c_x"] * v["ybar"],
 }
-# Where a parameter stops mattering at one end of its range, its coordinate stays bounded there.
+# The transforms by which an emulator sees the parameters. Where prices stop depending on a parameter at one end of its
+# range, its transform stays bounded there.
 COORDINATES: dict[str, Callable[[Any, Value, dict[str, Value]], Value]] = {
     "linear": lambda xp, value, _: value,
     "log": lambda xp, value, _: xp.log(value),
@@ -70,7 +72,7 @@ class Space:
 
     @property
     def n_forward(self) -> int:
-        """How many leading scores reach prices."""
+        """How many leading coordinates the prices depend on. The others are error scales."""
         return sum(name not in ERROR_SCALES for name in self.names)
 
     def values(self, scores: Value) -> dict[str, Value]:
@@ -116,7 +118,7 @@ class Space:
 
 
 def completed(values: dict[str, Value]) -> dict[str, Value]:
-    """`values` with the parameters that others imply: by stand-ins, by following, and k from mu."""
+    """`values` with what they imply: the parameters behind stand-ins, and unset ones, such as c_x = c or k = mu."""
     values = {name: values[leader] for name, leader in FOLLOWS.items()} | {"k": values["mu"]} | values
     for name, rule in IMPLIED.items():
         if name in values:

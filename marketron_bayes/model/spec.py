@@ -71,7 +71,16 @@ def centred_prior(name: str, centre: float) -> float | Prior:
 
 
 class Spec(_Table, frozen=True):
-    """A model spec. `Spec()` is the default; `load_spec` reads one from TOML or a dict."""
+    """A model spec. `Spec()` is the default; `load_spec` reads one from TOML or a dict.
+
+    docs/spec.md describes the fields. A spec is immutable, and its `with_` methods return changed copies.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> spec = mb.Spec().with_parameters(rho=-0.7)
+        >>> spec.parameters["rho"], spec.keeps_signal
+        (-0.7, False)
+    """
 
     version: Literal[1] = 1
     size: Number = 0.0
@@ -120,8 +129,8 @@ class Spec(_Table, frozen=True):
         return {name: merged[name] for name in order}
 
     def sets(self, name: str) -> bool:
-        """Whether this parameter has a setting of its own, or a stand-in's, and so follows no other."""
-        return name in {STAND_INS.get(own, own) for own in self.parameters}
+        """Whether the spec gives this parameter or its stand-in, so that it does not take another's value."""
+        return name in {STAND_INS.get(given, given) for given in self.parameters}
 
     @property
     def keeps_signal(self) -> bool:
@@ -134,10 +143,10 @@ class Spec(_Table, frozen=True):
         if self.equilibrium:
             del settings["k"]
         if self.sets("c_x") and self.sets("c_y"):
-            settings["c"] = 0.0  # nothing follows it
+            settings["c"] = 0.0  # both couplings are set, so nothing reads c
         for name in self.physical_names():
-            own = getattr(self.physical, name)
-            settings[name] = centred_prior(name, settings[name]) if own is None else own  # type: ignore[arg-type]
+            stated = getattr(self.physical, name)
+            settings[name] = centred_prior(name, settings[name]) if stated is None else stated  # type: ignore[arg-type]
         for prefix, errors in (("", self.errors), ("vix_", self.vix)):
             if errors:
                 settings[f"{prefix}error_scale"] = errors.scale
@@ -152,30 +161,33 @@ class Spec(_Table, frozen=True):
         return () if self.physical.mode == "fixed" else fixed
 
     def physical_coupling(self) -> float | Prior:
+        """The value or the prior of `c` under the physical measure."""
         if self.physical.c is not None:
             return self.physical.c
         return PHYSICAL_COUPLING if self.physical.mode == "fixed" else centred_prior("c", PHYSICAL_COUPLING)
 
     def with_physical(self, **changes: Any) -> Self:
+        """A copy with these entries of `physical` changed."""
         return _validate(
             type(self), self.as_dict() | {"physical": self.as_dict()["physical"] | changes}, "The spec"
         )
 
     def with_vix(self, fitted: bool) -> Self:
-        """With the error scales of the VIX's quotes if those are `fitted`, and else without."""
+        """A copy that has the error scales of VIX quotes if those are `fitted`, and none otherwise."""
         return self.model_copy(update={"vix": (self.vix or Vix()) if fitted else None})
 
     def with_parameters(self, **changes: float | Prior) -> Self:
+        """A copy in which these parameters have other values or priors."""
         return self.model_copy(update={"parameters": self.parameters | changes})
 
     def as_dict(self) -> dict[str, Any]:
-        """Without a `power` of 1, so that it equals what a release that had none stored."""
-        unsaid = {"power"} if self.parameters["power"] == 1 else set()
-        return self._dumped({"parameters": unsaid})
+        """The spec as plain data. A `power` of 1 is left out, to match checkpoints from before that parameter."""
+        omitted = {"power"} if self.parameters["power"] == 1 else set()
+        return self._dumped({"parameters": omitted})
 
-    def _dumped(self, unsaid: dict[str, Any]) -> dict[str, Any]:
+    def _dumped(self, omitted: dict[str, Any]) -> dict[str, Any]:
         return self.model_dump(
-            exclude_none=True, exclude=unsaid | ({} if self.selection else {"selection": True})
+            exclude_none=True, exclude=omitted | ({} if self.selection else {"selection": True})
         )
 
     def to_toml(self) -> str:
@@ -190,7 +202,23 @@ def named_specs() -> dict[str, str]:
 
 
 def load_spec(source: str | Path | dict[str, Any] | Spec | None = None) -> Spec:
-    """A spec by its name, such as `index`, from a TOML file, or from a dict of the same shape; else the default."""
+    """Read a model spec, and check it.
+
+    Args:
+        source: The name of a spec that the package ships, such as `index`; a TOML file; a dict of the same shape;
+            or a `Spec`. None gives the default, which is the paper's model.
+
+    Returns:
+        The spec, with the defaults filled in for whatever `source` leaves out.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> mb.load_spec("signal").keeps_signal
+        True
+        >>> spec = mb.load_spec({"parameters": {"rho": {"prior": "uniform", "lower": -0.9, "upper": 0.0}}})
+        >>> spec.parameters["rho"].support
+        (-0.9, 0.0)
+    """
     if source is None or isinstance(source, Spec):
         return source or Spec()
     if isinstance(source, dict):

@@ -6,9 +6,9 @@ import scipy.special
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.space import Space
 
-# Where prices respond to a parameter. A vague prior can put nearly all its mass outside, where the likelihood is flat
-# and a search goes nowhere.
-RESPONSIVE = {
+# The range in which prices respond to each parameter. A vague prior can put nearly all its mass outside it, where the
+# likelihood is flat and a search makes no progress.
+SENSITIVE_RANGES = {
     "beta": (0.5, 200.0),
     "swing": (0.3, 4.0),
     "power": (0.5, 4.0),
@@ -19,7 +19,7 @@ RESPONSIVE = {
     "displacement": (-3.0, 3.0),
     "drive": (-4.0, 4.0),
 }
-FARTHEST = 6.0  # in the prior's standard deviations
+MAX_START_DISTANCE = 6.0  # from the prior's centre, in its standard deviations
 
 
 def spread_starts(
@@ -46,7 +46,7 @@ def spread_starts(
         "c": values["c"] * 0.2 ** (order < 0.75 * count),
     }
     rates = 0.3 / T.max(), 2 / T.min()
-    for name, limits in (RESPONSIVE | {"mu": rates, "k": rates}).items():
+    for name, limits in (SENSITIVE_RANGES | {"mu": rates, "k": rates}).items():
         if name in space.names:
             given = wanted[name] if name in wanted else values[name]
             wanted[name] = np.where(order < count / 2, np.clip(given, *limits), given)
@@ -54,5 +54,5 @@ def spread_starts(
         if name in wanted:
             # A target outside the prior's support has a huge score. The start then stays near that end.
             moved = space.marginal(name, values).score(wanted[name])
-            z[:, index] = np.where(np.abs(moved) < FARTHEST, moved, np.clip(moved, -2.5, 2.5))
+            z[:, index] = np.where(np.abs(moved) < MAX_START_DISTANCE, moved, np.clip(moved, -2.5, 2.5))
     return z

@@ -58,6 +58,15 @@ def simulate_surface(
         noise: The standard deviation of the errors, in vol (0.001 is 10 bp).
         spread: Ask less bid, in vol.
         seed: Seeds the errors.
+
+    Returns:
+        A `Surface` with a spot of 100, ready for `calibrate`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> p = mb.Params(sigma0=0.11, alpha=6.0, beta=20.0, mu=8.0, c=0.03, k=2.0)
+        >>> len(mb.simulate_surface(p, maturities=(0.06, 0.2, 0.45)))
+        30
     """
     if strikes < 2 or noise < 0 or spread < 0:
         raise InputError("A simulated surface needs at least 2 strikes, and no negative noise or spread.")
@@ -76,7 +85,17 @@ def simulate_surface(
 
 
 def flat_surface() -> Surface:
-    """The paper's Black-Scholes surface: 25% at strikes 90 to 110 and 0.25 to 1 year, r = 5%, q = 2%."""
+    """The paper's Black-Scholes surface: 25% at strikes 90 to 110 and 0.25 to 1 year, r = 5%, q = 2%.
+
+    Returns:
+        A `Surface` with five strikes at each of four expiries, and no bid-ask spread.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> surface = mb.flat_surface()
+        >>> len(surface), surface.quotes["iv"].unique().tolist()
+        (20, [0.25])
+    """
     r, q = 0.05, 0.02
     T = np.array([[0.25], [0.5], [0.75], [1.0]])
     k = np.log(np.linspace(90, 110, 5) / SPOT) - (r - q) * T

@@ -13,6 +13,8 @@ from marketron_bayes.model.space import Space, features, static
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Emulated:
+    """A forward map that is an emulator of the parameters `names`."""
+
     emulator: Any
     names: tuple[str, ...] = static()
 
@@ -23,7 +25,7 @@ class Emulated:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """`forward(values)` is the costly step, and `likelihood(outputs, values)` the log density of the data."""
+    """`forward(values)` is the expensive step, and `likelihood(outputs, values)` the log density of the data."""
 
     space: Space
     forward: Any

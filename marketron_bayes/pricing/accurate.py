@@ -1,4 +1,4 @@
-"""The accurate pricer: each expiry on a fine grid of its own, which follows the process."""
+"""The accurate pricer: each expiry has a separate fine grid, placed where the process goes."""
 
 import functools
 import warnings
@@ -27,9 +27,9 @@ ACCURATE = Resolution(
     PriceAxis(111, -70.0, 40.0, 0.5, 1.2, 6.0), PriceAxis(24, -32.0, 9.0, 0.0, 4.0), 65, 5.5, 80
 )
 SMALLEST_PRICE = 1e-9  # in units of the total volatility; below it the grid's noise decides the vol
-EDGE_NODES = 3
-LEAST_SHARE = 0.22
-STRAINED = 10.0  # the Sharpe ratio times sqrt(T) up to which the grid is known to resolve C0
+EDGE_NODES = 3  # a strike within this many nodes of an end of the grid is not resolved
+MIN_SCALE_SHARE = 0.22  # of the total volatility: the price axis' scale for a very wide distribution
+MAX_TOTAL_SHARPE = 10.0  # the Sharpe ratio times sqrt(T) up to which the grid is known to resolve C0
 STRIKE_BLOCK = 16  # marginal strikes are padded to a multiple of this, so that expiries share compiled code
 
 
@@ -44,11 +44,11 @@ def equation(
 ) -> Equation:
     """The equation at one maturity, with the price axis scaled by the model's own total volatility.
 
-    A crash spans a distance in x, not in deviations. So a wide distribution takes a share of its volatility.
+    A crash spans a fixed distance in x, so for a wide distribution the scale is only a share of that volatility.
     """
     T, r, q = (jnp.reshape(value, 1) for value in (T, r, q))
     x_variance = reach(p, T).x_variance
-    scale = jnp.sqrt(x_variance) * (LEAST_SHARE + (1 - LEAST_SHARE) / (1 + x_variance / NARROW**2))
+    scale = jnp.sqrt(x_variance) * (MIN_SCALE_SHARE + (1 - MIN_SCALE_SHARE) / (1 + x_variance / NARROW**2))
     return Equation(p, Maturities(T, r, q, scale), resolution, x_0, shares)
 
 
@@ -131,6 +131,14 @@ def implied_vols(
     Returns:
         One vol an option. It is NaN where the grid cannot resolve the price: below 1e-9 of the total
         volatility, some 5.5 standard deviations out on a flat smile, and near the ends of the grid.
+
+    Example:
+        With `alpha` and `beta` at 0 the volatility is constant, and the smile is flat.
+
+        >>> import marketron_bayes as mb
+        >>> p = mb.Params(sigma0=0.2, alpha=0.0, beta=0.0, mu=8.0, c=0.03, k=2.0)
+        >>> [round(float(vol), 3) for vol in mb.implied_vols(p, 0.25, [-0.1, 0.0, 0.1])]
+        [0.2, 0.2, 0.2]
     """
     require_float64()
     given = {"T": T, "log_moneyness": log_moneyness, "r": r, "q": q, "size": size}
@@ -144,7 +152,7 @@ def implied_vols(
         ) from error
     if any(choice is not None for choice in (scheme, box, grid)):
         return scheme_vols(params, (T, r, q, k), held, scheme, box, grid)
-    _warn_if_strained(params, T)
+    _warn_of_large_sharpe_ratio(params, T)
     position = None if isinstance(held, np.ndarray) and held == 0 else held
     k = (np if isinstance(k, np.ndarray) else jnp).broadcast_to(k, shape).ravel()
     if all(isinstance(term, np.ndarray) for term in (T, r, q)):
@@ -159,24 +167,24 @@ def implied_vols(
 _sharpe = compiled(lambda p: market_price_of_risk(p, 0.0, 0.0, p.value("y_0")))
 
 
-def _warn_if_strained(p: Params, T: Float[Either, "..."]) -> None:
+def _warn_of_large_sharpe_ratio(p: Params, T: Float[Either, "..."]) -> None:
     sharpe = _sharpe(p)
     if isinstance(sharpe, jax.core.Tracer) or not isinstance(T, np.ndarray) or not p.beta:
         return
-    if abs(float(sharpe)) * np.sqrt(T.max(initial=0.0)) > STRAINED:
+    if abs(float(sharpe)) * np.sqrt(T.max(initial=0.0)) > MAX_TOTAL_SHARPE:
         warnings.warn(
             f"At a Sharpe ratio of {float(sharpe):.0f} the grid does not resolve maturities beyond "
-            f"{(STRAINED / float(sharpe)) ** 2:.2g} years, so those vols may be far off. Lower c or fbar.",
+            f"{(MAX_TOTAL_SHARPE / float(sharpe)) ** 2:.2g} years, so those vols may be far off. Lower c or fbar.",
             stacklevel=3,
         )
 
 
 def _by_expiry(p: Params, terms: Float[np.ndarray, "strike 3"], k: Strikes, size: Scalar | None) -> Strikes:
     """One solve for each distinct row (T, r, q) of `terms`."""
-    expiries, owner = np.unique(terms, axis=0, return_inverse=True)
+    expiries, expiry_index = np.unique(terms, axis=0, return_inverse=True)
     smiles, position = [jnp.zeros(0)], np.zeros(len(k), dtype=int)
     for index, (T, r, q) in enumerate(expiries):
-        rows = np.flatnonzero(owner == index)
+        rows = np.flatnonzero(expiry_index == index)
         position[rows] = sum(map(len, smiles)) + np.arange(len(rows))
         smiles.append(smile(p, T, k[_padded(rows, size)], r, q, size))
     return jnp.concatenate(smiles)[position]

@@ -15,27 +15,27 @@ from scipy.interpolate import CubicSpline, PPoly
 from marketron_bayes.pricing.pde.price_axis import PriceAxis
 from marketron_bayes.pricing.pde.stencils import REACH, interpolation
 
-CELLS = 256  # between two nodes
-SAMPLES = 32  # of the density between two nodes
-STRAIGHT = 1e-7  # how far, relative to its values, a payoff may bend within a cell
-MOST_CELLS = 500_000
-HALVINGS = 30
+CELLS_PER_NODE = 256
+SAMPLES_PER_NODE = 32  # at which the interpolated density is evaluated
+MAX_BEND = 1e-7  # how far, relative to its values, a payoff may bend within a cell
+MAX_CELLS = 500_000
+MAX_HALVINGS = 30
 
 
 def cells(
     payoff: Callable[[np.ndarray], np.ndarray], axis: PriceAxis, scale: float
 ) -> tuple[Float[np.ndarray, "edge"], Float[np.ndarray, "edge-1"]]:
     """Edges in log(S / F), between which `payoff` of that is nearly straight, and its value in each middle."""
-    edges = scale * axis.node(np.linspace(0, axis.n - 1, CELLS * (axis.n - 1) + 1))
+    edges = scale * axis.node(np.linspace(0, axis.n - 1, CELLS_PER_NODE * (axis.n - 1) + 1))
     found, left, right = [edges], edges[:-1], edges[1:]
     sizes = np.abs(payoff(edges))
     # Without this floor, rounding near a zero of the payoff would look like a bend.
     typical = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
-    for _ in range(HALVINGS):
+    for _ in range(MAX_HALVINGS):
         middle = (left + right) / 2
         low, mid, high = payoff(left), payoff(middle), payoff(right)
-        bent = np.abs(low + high - 2 * mid) > STRAIGHT * (np.abs(low) + np.abs(high) + typical)
-        if not bent.any() or sum(map(len, found)) + bent.sum() > MOST_CELLS:
+        bent = np.abs(low + high - 2 * mid) > MAX_BEND * (np.abs(low) + np.abs(high) + typical)
+        if not bent.any() or sum(map(len, found)) + bent.sum() > MAX_CELLS:
             break
         found.append(middle[bent])
         left, right = np.concatenate([left[bent], middle[bent]]), np.concatenate([middle[bent], right[bent]])
@@ -47,7 +47,7 @@ def cells(
 def _distribution(n: int) -> PPoly:
     """At a fractional index, the share of each of `n` nodes' mass that lies below it."""
     margin = 2 * (REACH + 1)  # of empty nodes, so that every node has the same kernel
-    index = np.linspace(-margin / 2, n - 1 + margin / 2, SAMPLES * (n - 1 + margin) + 1)
+    index = np.linspace(-margin / 2, n - 1 + margin / 2, SAMPLES_PER_NODE * (n - 1 + margin) + 1)
     kernels = interpolation(n + 2 * margin, index + margin)[:, margin:-margin]
     return CubicSpline(index, kernels).antiderivative()
 
@@ -55,7 +55,7 @@ def _distribution(n: int) -> PPoly:
 def probabilities(
     axis: PriceAxis, mass: Float[np.ndarray, "x"], scale: float, edges: Float[np.ndarray, "edge"]
 ) -> Float[np.ndarray, "edge-1"]:
-    """Of each cell, from `mass` on the nodes of `axis` times `scale`. The outer cells take all beyond them."""
+    """Each cell's probability, from `mass` on the nodes of `axis` times `scale`. The outer cells hold the tails."""
     shares = _distribution(axis.n)
     below = PPoly.construct_fast(shares.c @ mass, shares.x)
     index = axis.index(edges[1:-1] / scale)

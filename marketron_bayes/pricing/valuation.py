@@ -21,12 +21,12 @@ MEDIUM = Resolution(
 )
 
 
-# Payoffs are found for so many strikes at a time, so that one compiled function serves any book.
+# Payoffs are computed in blocks of strikes, so that one compiled function serves any book.
 STRIKE_BLOCK = 16
-PRICED_STRIKES = 48  # on each side of the forward; the prices of any more are interpolated from so many
+PRICED_STRIKES = 48  # the most on each side of the forward; further prices are interpolated
 
 
-class Law(NamedTuple):
+class IndexDistribution(NamedTuple):
     """The index at expiry. Each row of `masses` turns a payoff into one field of a `Valuation`, in their order."""
 
     masses: Float[Either, "5 x"]
@@ -48,11 +48,13 @@ class Valuation(NamedTuple):
 
 
 @compiled
-def _law(p: Params, T: Scalar, r: Scalar, q: Scalar) -> Law:
+def _distribution(p: Params, T: Scalar, r: Scalar, q: Scalar) -> IndexDistribution:
     pde = equation(p, T, r, q, MEDIUM)
     readouts = jnp.stack([pde.readout(order) for order in range(3)] + pde.hidden_readouts())
     masses = lax.map(pde.masses, readouts)[:, 0]
-    return Law(jnp.pad(masses, ((0, 5 - len(masses)), (0, 0))), pde.grid.x[0], pde.grid.scale[0, 0])
+    return IndexDistribution(
+        jnp.pad(masses, ((0, 5 - len(masses)), (0, 0))), pde.grid.x[0], pde.grid.scale[0, 0]
+    )
 
 
 _block_payoffs = compiled(lambda scale, k: MEDIUM.prices.payoffs(scale, k))
@@ -70,9 +72,9 @@ def _at_strikes(masses: Float[np.ndarray, "5 x"], scale: Scalar, k: Strikes) -> 
         return masses @ strike_payoffs(scale, k)
     found = np.empty((len(masses), len(k)))
     for side in filter(np.any, (k < 0, k >= 0)):
-        strikes, owner = np.unique(k[side], return_inverse=True)
+        strikes, strike_index = np.unique(k[side], return_inverse=True)
         if len(strikes) <= PRICED_STRIKES:
-            found[:, side] = (masses @ strike_payoffs(scale, strikes))[:, owner]
+            found[:, side] = (masses @ strike_payoffs(scale, strikes))[:, strike_index]
             continue
         position = np.arcsinh(k[side] / scale)
         knots = np.linspace(position.min(), position.max(), PRICED_STRIKES)
@@ -83,7 +85,7 @@ def _at_strikes(masses: Float[np.ndarray, "5 x"], scale: Scalar, k: Strikes) -> 
 
 def value(p: Params, T: Scalar, k: Strikes, r: Scalar, q: Scalar) -> Valuation:
     """One solve gives the law of the index, which prices any number of strikes."""
-    masses, x, scale = map(np.asarray, _law(p, T, r, q))
+    masses, x, scale = map(np.asarray, _distribution(p, T, r, q))
     price, by_x, by_xx, by_y, by_signal = _at_strikes(masses, scale, k)
     return Valuation(price, by_x, by_xx, by_y, by_signal, x, masses[0], scale)
 

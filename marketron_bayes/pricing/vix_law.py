@@ -28,8 +28,9 @@ from marketron_bayes.pricing.pde.stencils import lagrange
 
 WINDOW = 30 / 365
 CEILING = 300.0  # in index points: over three times the VIX's highest close
-WIDEST = 0.08  # the most that the price axis is stretched: feedback acts over a distance in x
-SPLIT, STENCIL = 3, 3  # payoffs are summed on so many points a cell, interpolated from so many nodes a side
+MAX_PRICE_SCALE = 0.08  # the price axis grows no wider, since feedback acts over a fixed distance in x
+POINTS_PER_CELL = 3  # payoffs are summed on a finer grid than the PDE's
+STENCIL_REACH = 3  # the nodes on each side from which those points are interpolated
 
 
 class VixGrid(NamedTuple):
@@ -41,7 +42,7 @@ class VixGrid(NamedTuple):
         return dataclasses.replace(self.resolution, steps=self.window_steps)
 
 
-class Law(NamedTuple):
+class VixDistribution(NamedTuple):
     """The VIX in points at each expiry, on points of the state, and the probability of each."""
 
     level: Float[Array, "maturity point"]
@@ -64,54 +65,61 @@ def counted_variance(p: Params, y: Numbers, ceiling: Scalar) -> Array:
     return square / jnp.sqrt(jnp.hypot(1.0, (square / ceiling**2) ** 2))
 
 
-def markets(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity) -> Maturities:
+def volatility_maturities(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity) -> Maturities:
     """These maturities, with the scale of the price axis that suits a claim on the volatility."""
     x_variance = reach(p, T).x_variance
-    return Maturities(T, r, q, jnp.sqrt(x_variance / (1 + x_variance / WIDEST**2)))
+    return Maturities(T, r, q, jnp.sqrt(x_variance / (1 + x_variance / MAX_PRICE_SCALE**2)))
 
 
-def _index(strip: Equation, ceiling: Scalar) -> Field:
+def _vix_level(strip: Equation, ceiling: Scalar) -> Field:
     accrued = strip.accrued(counted_variance(strip.p, strip.grid.y, ceiling))
     return jnp.sqrt(jnp.clip(accrued / WINDOW, 0.01, ceiling**2))
 
 
-def law(p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity, ceiling: Scalar, grid: VixGrid) -> Law:
-    later = markets(p, T + WINDOW, r, q)
+def law(
+    p: Params, T: ByMaturity, r: ByMaturity, q: ByMaturity, ceiling: Scalar, grid: VixGrid
+) -> VixDistribution:
+    later = volatility_maturities(p, T + WINDOW, r, q)
     claim = Equation(p, later, grid.resolution, during=(0 * T, T))
-    logs = jnp.log(_index(Equation(p, later, grid.window, during=(T, later.T)), ceiling))
+    logs = jnp.log(_vix_level(Equation(p, later, grid.window, during=(T, later.T)), ceiling))
     mass = claim.density(claim.readout())
     # An option's kink crosses the grid at no fixed place, so both fields are interpolated to finer points.
-    for axis, refine in ((0, _uniform), (1, _normal), (3, _uniform)):
+    for axis, refine in ((0, _refine_uniform_axis), (1, _refine_signal_axis), (3, _refine_uniform_axis)):
         logs, mass = (
             jnp.moveaxis(jnp.tensordot(weights, field, axes=(1, axis)), 0, axis)
             for weights, field in zip(refine(mass.shape[axis]), (logs, mass), strict=True)
         )
-    return Law(*(jnp.moveaxis(field, 2, 0).reshape(len(T), -1) for field in (jnp.exp(logs), mass)))
+    return VixDistribution(
+        *(jnp.moveaxis(field, 2, 0).reshape(len(T), -1) for field in (jnp.exp(logs), mass))
+    )
 
 
 def today(p: Params, x_0: Scalar, r: Scalar, q: Scalar, ceiling: Scalar, grid: VixGrid) -> Scalar:
     """The VIX now, when the log price is `x_0` above the level at which the potential is centred."""
-    at = markets(p, *(jnp.reshape(value, 1) for value in (WINDOW, r, q)))
+    at = volatility_maturities(p, *(jnp.reshape(value, 1) for value in (WINDOW, r, q)))
     strip = Equation(p, at, grid.window, x_0, during=(0 * at.T, at.T))
-    return (strip.readout() * _index(strip, ceiling)).sum()
+    return (strip.readout() * _vix_level(strip, ceiling)).sum()
 
 
 @functools.cache
-def _uniform(n: int) -> tuple[np.ndarray, np.ndarray]:
+def _refine_uniform_axis(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Matrices (point, node) for values and for masses. The points pass the ends, so that no mass is lost."""
-    cell, part = np.divmod(np.arange(-STENCIL * SPLIT, (n - 1 + STENCIL) * SPLIT), SPLIT)
-    window = np.arange(1 - STENCIL, STENCIL + 1)
-    weights, nodes = lagrange(window, part / SPLIT)[..., None], (cell[:, None] + window)[..., None]
+    cell, part = np.divmod(
+        np.arange(-STENCIL_REACH * POINTS_PER_CELL, (n - 1 + STENCIL_REACH) * POINTS_PER_CELL),
+        POINTS_PER_CELL,
+    )
+    window = np.arange(1 - STENCIL_REACH, STENCIL_REACH + 1)
+    weights, nodes = lagrange(window, part / POINTS_PER_CELL)[..., None], (cell[:, None] + window)[..., None]
     values = (weights * (nodes.clip(0, n - 1) == np.arange(n))).sum(axis=1)
-    return values, (weights * (nodes == np.arange(n))).sum(axis=1) / SPLIT
+    return values, (weights * (nodes == np.arange(n))).sum(axis=1) / POINTS_PER_CELL
 
 
 @functools.cache
-def _normal(n: int) -> tuple[np.ndarray, np.ndarray]:
+def _refine_signal_axis(n: int) -> tuple[np.ndarray, np.ndarray]:
     """The same for the signal's nodes, on which a density is a polynomial times a normal one."""
     if n == 1:
         return np.eye(1), np.eye(1)
     nodes = hermite(n).nodes
-    points = np.linspace(nodes[0] - 1, nodes[-1] + 1, SPLIT * n)
+    points = np.linspace(nodes[0] - 1, nodes[-1] + 1, POINTS_PER_CELL * n)
     masses = lagrange(nodes, points) * np.exp(-(points[:, None] ** 2) / 2)
     return lagrange(nodes, points.clip(nodes[0], nodes[-1])), masses / masses.sum(axis=0)

@@ -90,21 +90,22 @@ class VixPricer:
             T, r, q, k = (
                 np.asarray(each)[job[1], None] for each in (self.T, self.r, self.q, self.log_moneyness)
             )
-            own = VixPricer(T, r, q, k, np.arange(strikes), self.ceiling, ACCURATE)(points[job[0]])
-            futures[job], vols[job] = np.nan_to_num(own.futures[0]), np.nan_to_num(own.vols)
+            priced = VixPricer(T, r, q, k, np.arange(strikes), self.ceiling, ACCURATE)(points[job[0]])
+            futures[job], vols[job] = np.nan_to_num(priced.futures[0]), np.nan_to_num(priced.vols)
 
         stride = min(stride, count)
         in_threads(price, [(i, row) for i in range(len(points)) for row in range(i % stride, count, stride)])
         return VixQuotes(futures, vols.reshape(len(points), -1)[:, self.places])
 
     def each(self, points: Sequence[Params]) -> VixQuotes:
+        """The quotes (point, ...) at several sets of parameters."""
         return VixQuotes(*map(np.array, zip(*in_threads(self, points), strict=True)))
 
     def errors(self, points: Sequence[Params], accurate: VixQuotes) -> tuple[float, float]:
         """The largest differences from `accurate`: of the futures in index points, and of the vols."""
         futures, vols = (
-            float(np.nanmax(np.abs(np.nan_to_num(own) - theirs)))
-            for own, theirs in zip(self.each(points), accurate, strict=True)
+            float(np.nanmax(np.abs(np.nan_to_num(fast) - reference)))
+            for fast, reference in zip(self.each(points), accurate, strict=True)
         )
         return futures, vols
 
@@ -173,6 +174,15 @@ def vix_prices(
     Returns:
         `futures`, one an expiry; and `calls`, `puts` and `vols`, with a further axis over the strikes. A vol is
         NaN where the time value is under 5e-5 of the future, as it is below the least VIX that the model allows.
+
+    Example:
+        Under a constant volatility of 20% the VIX stays at 20, so a call struck at 15 is worth 5.
+
+        >>> import marketron_bayes as mb
+        >>> p = mb.Params(sigma0=0.2, alpha=0.0, beta=0.0, mu=8.0, c=0.03, k=2.0)
+        >>> prices = mb.vix_prices(p, 0.1, strikes=[15.0])
+        >>> round(float(prices.futures), 1), round(float(prices.calls[0]), 1)
+        (20.0, 5.0)
     """
     require_float64()
     years, levels = _positive("T", "years", T), _positive("strikes", "index points", strikes)

@@ -59,7 +59,7 @@ class Draws:
 
     @functools.cached_property
     def coarse(self) -> Problem:
-        """The problem on a grid that is ample for slopes and RMSEs, whose errors are smooth."""
+        """The problem on a cheaper grid. Its errors are smooth, so it serves for derivatives and RMSEs."""
         if self.run.spec.keeps_signal:
             return self.coarsest
         return self.problem if self.facts["refinement"] <= 1 else self.problem.under(self.run.spec, 1)
@@ -68,7 +68,7 @@ class Draws:
     def emulated(self) -> QuoteTarget:
         """The density of the index's quotes, whose outputs are their vols by an emulator.
 
-        It is fitted to the vols that the run stores with each draw, so it costs no price, and holds where they lie.
+        It is fitted to the vols that the run stores with each draw, so it needs no pricing, and holds near them.
         """
         target = QuoteTarget(self.space, None, self.problem.errors.of_quotes)
         stored = Evaluations(self.flat_scores(), np.concatenate(self.vols))
@@ -98,7 +98,7 @@ class Draws:
 
     @property
     def log_density(self) -> np.ndarray:
-        """Minus the energy of `problem`. In a joint posterior that lacks the closes' factor, which k never reaches."""
+        """Minus the energy of `problem`. Any factor for the closes, which k does not enter, is omitted."""
         statistics = self.group("sample_stats")
         return statistics.get("options_lp", statistics["lp"])
 

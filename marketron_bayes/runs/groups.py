@@ -37,23 +37,23 @@ def mode_groups(mode: Sampled) -> Groups:
     }
 
 
-def mixture(each: list[Groups], weights: np.ndarray, rng: np.random.Generator) -> Groups:
-    """The whole posterior, of which each draw is that of a mode chosen by weight; and each mode's own groups."""
-    chains, length = min(mode["sample_stats"]["lp"].shape for mode in each)
-    choice = rng.choice(len(each), size=(chains, length), p=weights)
+def mixture(by_mode: list[Groups], weights: np.ndarray, rng: np.random.Generator) -> Groups:
+    """The whole posterior, in which each draw comes from a mode chosen by weight, and then each mode's groups."""
+    chains, length = min(mode["sample_stats"]["lp"].shape for mode in by_mode)
+    choice = rng.choice(len(by_mode), size=(chains, length), p=weights)
     pick = choice, np.arange(chains)[:, None], np.arange(length)
     mixed = {
-        group: {name: np.stack([mode[group][name][:, :length] for mode in each])[pick] for name in arrays}
-        for group, arrays in each[0].items()
+        group: {name: np.stack([mode[group][name][:, :length] for mode in by_mode])[pick] for name in arrays}
+        for group, arrays in by_mode[0].items()
     }
     mixed["sample_stats"]["mode"] = choice
     per_mode = {
         f"{name}_mode_{index}": arrays
-        for index, mode in enumerate(each)
+        for index, mode in enumerate(by_mode)
         for name, arrays in mode.items()
         if is_stored_per_mode(name)
     }
-    return mixed | (per_mode if len(each) > 1 else {})
+    return mixed | (per_mode if len(by_mode) > 1 else {})
 
 
 def stored_group(tree: xr.DataTree, name: str, mode: int | None) -> xr.Dataset:
@@ -70,7 +70,7 @@ def read_group(tree: xr.DataTree, name: str, mode: int | None) -> Arrays:
 def restored(
     tree: xr.DataTree, summary: dict[str, Any], problems: list[Any], pool: np.ndarray | None
 ) -> Posterior:
-    """A stored run as the sampler left it, but for the outputs. `problems` has one for each mode."""
+    """A stored run as the sampler left it, without the forward map's outputs. `problems` has one for each mode."""
     modes = []
     for index, (problem, facts) in enumerate(zip(problems, summary.get("modes", [{}]), strict=True)):
         draws = {"pde_acceptance": np.ones(tree["posterior"]["mu"].shape)} | read_group(

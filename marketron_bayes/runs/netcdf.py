@@ -31,7 +31,7 @@ CONTINUOUS_GROUPS = (
     "log_likelihood",
     "posterior_predictive",
 )
-IMPOSSIBLE_ZEROS = 8  # so many exact zeros in a row are no draws of a continuous quantity
+IMPOSSIBLE_ZEROS = 8  # a continuous quantity never has this many exact zeros in a row, so they show damage
 
 
 class WrongKind(InputError):

@@ -33,7 +33,7 @@ def adds_draws(options: Options, run: Stored) -> bool:
 
 
 def changed_options(options: Options, summary: Mapping[str, Any], names: tuple[str, ...]) -> list[str]:
-    """Those of `names` for which `options` ask another value than a run's `summary` has. A default asks for nothing."""
+    """Those of `names` that `options` sets to another value than a run's `summary` has. Defaults do not count."""
     asked = {name: getattr(options, name) for name in names}
     return [
         name
@@ -51,7 +51,7 @@ class Work:
     resume: bool
     overwrite: bool
     progress: Progress
-    checkpoints: str = CHECKPOINT  # their folder, within that one
+    checkpoints: str = CHECKPOINT  # the subfolder of `folder` that holds the checkpoints
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -87,6 +87,7 @@ class Work:
         return run
 
     def extends(self, run: Stored) -> bool:
+        """Whether this job asks for more draws than the finished `run` has."""
         return adds_draws(self.options, run)
 
     def has_results(self) -> bool:
@@ -124,6 +125,7 @@ class Work:
     def _extended(
         self, problem: RefinableProblem, earlier: Stored, folder: Path, pool: np.ndarray | None
     ) -> tuple[Posterior, Stages]:
+        """Carry the chains of the `earlier` run on, each mode on the grid that it had."""
         stored, checkpoint = (
             tree_of(earlier)["posterior"].to_dataset(),
             Checkpoint(folder / EXTENSION_CHECKPOINT),
@@ -134,10 +136,10 @@ class Work:
             checkpoint.open(inputs, resume=True, overwrite=True)
         except InputError:  # left by another extension, and of no use to this one
             checkpoint.open(inputs, resume=False, overwrite=True)
-        ladder = [problem]
+        by_refinement = [problem]
         levels = [mode["refinement"] for mode in earlier.summary.get("modes", [{"refinement": 0}])]
-        while len(ladder) <= max(levels):
-            ladder.append(ladder[-1].finer() or ladder[-1])
+        while len(by_refinement) <= max(levels):
+            by_refinement.append(by_refinement[-1].finer() or by_refinement[-1])
         stages = Stages(options, checkpoint, self.progress).within(f"from{stored.sizes['draw']}")
-        before = restored(tree_of(earlier), earlier.summary, [ladder[level] for level in levels], pool)
+        before = restored(tree_of(earlier), earlier.summary, [by_refinement[level] for level in levels], pool)
         return extend(before, stages, pool), stages

@@ -32,8 +32,9 @@ R = TypeVar("R", bound=Result)
 
 RUN_VERSION = 2
 RECOMPUTABLE = "Move it out of the folder: it can be computed again from posterior.nc."
-HELD = "closes_"  # begins the names of a physical run's groups within a calibration
-LONG, LONG_ATTRIBUTE = "history_", "long history"  # the same for a long history, and where its words are kept
+PHYSICAL_PREFIX = "closes_"  # begins the names of a physical run's groups within a calibration
+LONG_PREFIX = "history_"  # begins the names of a long history's groups
+LONG_ATTRIBUTE = "long history"  # holds that history's summary and analyses
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -55,7 +56,7 @@ class Stored:
         """The run of this kind that `hold` put into another's tree, if any."""
         if cls._kind not in tree.attrs:
             return None
-        return cls(_groups_with(HELD, tree), json.loads(tree.attrs[cls._kind]))
+        return cls(_groups_with(PHYSICAL_PREFIX, tree), json.loads(tree.attrs[cls._kind]))
 
     @classmethod
     def _load(cls, folder: str | Path) -> Self:
@@ -152,11 +153,11 @@ class PhysicalEstimate(Stored):
         if LONG_ATTRIBUTE not in tree.attrs:
             held = cls._within(tree)
             return held if held and held.has_signal else None
-        words = json.loads(tree.attrs[LONG_ATTRIBUTE])
+        stored = json.loads(tree.attrs[LONG_ATTRIBUTE])
         analyses: dict[str, dict[str, Any]] = {
-            name: result_class(name)(each) for name, each in words["analyses"].items()
+            name: result_class(name)(each) for name, each in stored["analyses"].items()
         }
-        return cls(_groups_with(LONG, tree), words["summary"], analyses)
+        return cls(_groups_with(LONG_PREFIX, tree), stored["summary"], analyses)
 
     @property
     def has_signal(self) -> bool:
@@ -252,7 +253,7 @@ def grid_of(run: PhysicalEstimate, wider: int = 0) -> MemoryGrid:
 def hold(run: Calibration, physical: PhysicalEstimate) -> None:
     """Keep a physical run within a calibration, in place of any that it held."""
     for name, group in tree_of(physical).children.items():
-        run._tree[HELD + name] = xr.DataTree(group.to_dataset())
+        run._tree[PHYSICAL_PREFIX + name] = xr.DataTree(group.to_dataset())
     run._tree.attrs[physical._kind] = to_json(physical.summary)
     for cached in ("physical", "long_history", "idata"):
         vars(run).pop(cached, None)
@@ -261,7 +262,7 @@ def hold(run: Calibration, physical: PhysicalEstimate) -> None:
 def hold_long_history(run: Calibration, history: PhysicalEstimate) -> None:
     """Keep a physical run with the signal, and its analyses, within a calibration."""
     for name, group in tree_of(history).children.items():
-        run._tree[LONG + name] = xr.DataTree(group.to_dataset())
+        run._tree[LONG_PREFIX + name] = xr.DataTree(group.to_dataset())
     run._tree.attrs[LONG_ATTRIBUTE] = to_json({"summary": history.summary, "analyses": history.analyses})
     for cached in ("long_history", "idata"):
         vars(run).pop(cached, None)

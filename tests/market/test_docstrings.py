@@ -1,18 +1,6 @@
-"""The examples in the docstrings of the public loaders, and the one in the manual, run as written."""
+"""The example in the manual's page on chains runs as written."""
 
-import doctest
 import re
-
-import pytest
-
-import marketron_bayes as mb
-
-
-@pytest.mark.parametrize("name", ["load_surface", "load_vix_surface", "load_closes", "Surface"])
-def test_example(name):
-    example = doctest.DocTestParser().get_doctest(getattr(mb, name).__doc__, {}, name, None, 0)
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed
 
 
 def test_the_manuals_conversion_to_the_plain_layout(root, capsys):

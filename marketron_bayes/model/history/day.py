@@ -18,7 +18,7 @@ from marketron_bayes.dynamics.coefficients import memory_drift, variance
 from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.dynamics.simulation import relaxation, step
 
-STILL = 1e-6  # below this eps the return is normal, and the inverse would be lost to rounding
+MIN_EPS = 1e-6  # below this eps the return is normal, and the inverse would be lost to rounding
 
 
 class Day(NamedTuple):
@@ -32,12 +32,12 @@ class Day(NamedTuple):
 
 def _normal_score(z: Array, eps: Array, rho: Value) -> Array:
     """The `w` that gives the standardized return `z`."""
-    still = jnp.abs(eps) < STILL
-    eps = jnp.where(still, 1.0, eps)
+    is_normal = jnp.abs(eps) < MIN_EPS
+    eps = jnp.where(is_normal, 1.0, eps)
     mean = rho * jnp.exp(eps**2 / 2)
     sd = jnp.sqrt((jnp.expm1(2 * eps**2) + (rho * jnp.expm1(eps**2)) ** 2) / 2)
     angle = jnp.arcsinh((mean + jnp.sign(eps) * sd * z) / jnp.sqrt(1 - rho**2))
-    return jnp.where(still, z, (angle - jnp.arctanh(rho)) / eps)
+    return jnp.where(is_normal, z, (angle - jnp.arctanh(rho)) / eps)
 
 
 def hidden_sd(p: Params, dt: Value) -> Array:
@@ -47,7 +47,7 @@ def hidden_sd(p: Params, dt: Value) -> Array:
 
 
 def one_day(p: Params, x: Value, y: Array, next_x: Value, dt: Value, carry: Value = 0.0) -> Day:
-    law = step(p, jnp.inf, dt, x, y, carry)  # t is infinite: in a long history the ramp of fbar is over
+    law = step(p, jnp.inf, dt, x, y, carry)  # t is infinite: in a long history, fbar(t) has reached its limit
     rho = law.correlation
     midday = y + memory_drift(p, 0.0, y) * dt / 2
     sigma2, slope = jax.jvp(lambda at: variance(p, at, dt / 2), (midday,), (jnp.ones_like(midday),))

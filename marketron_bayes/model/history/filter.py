@@ -37,7 +37,7 @@ class MemoryGrid(NamedTuple):
 
     @property
     def offsets(self) -> np.ndarray:
-        """Each node's number, from ybar. More lie above it, where a crisis takes the memory."""
+        """Each node's distance from ybar, in nodes. More lie above it, where a crisis takes the memory."""
         return np.arange(2 * self.reach) - round(0.8 * self.reach)
 
 
@@ -50,7 +50,7 @@ class Filtered(NamedTuple):
     log_likelihood: Array
 
 
-class Ending(NamedTuple):
+class LastClose(NamedTuple):
     """Each day's log density given the days before, and the memory after the last close: a mixture of normals."""
 
     log_densities: Array
@@ -86,9 +86,9 @@ def filter_memory(p: Params, history: History, grid: MemoryGrid) -> Filtered:
     return Filtered(y, weights, (weights * ndtr(score)).sum(axis=1), jnp.log(totals).sum())
 
 
-def ending(p: Params, history: History, grid: MemoryGrid) -> Ending:
+def filter_to_last_close(p: Params, history: History, grid: MemoryGrid) -> LastClose:
     """What all the returns say about the memory at the last close."""
     y, _, (start, density, target) = _days(p, history, grid)
     weights, totals = forward(start, density, target, grid.spacing)
     last, width = weights[-1] * density[-1] / totals[-1], y[1] - y[0]
-    return Ending(jnp.log(totals), last, y[0] + width * target[-1], width / grid.spacing)
+    return LastClose(jnp.log(totals), last, y[0] + width * target[-1], width / grid.spacing)

@@ -31,7 +31,7 @@ def forward(start: Array, density: Array, target: Array, spacing: float) -> tupl
     """Each day's weights before its observation, and the density of that observation given the past."""
     windows = jax.lax.ScatterDimensionNumbers((1,), (), (0,))
 
-    def advance(weights: Array, day: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step_forward(weights: Array, day: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         joint = weights * day[0]
         total = joint.sum()
         first, _, share = _band(day[1], spacing)
@@ -45,7 +45,7 @@ def forward(start: Array, density: Array, target: Array, spacing: float) -> tupl
         )
         return padded[pad:-pad] / total + TINY, (weights, total)
 
-    return jax.lax.scan(advance, start, (density, target))[1]
+    return jax.lax.scan(step_forward, start, (density, target))[1]
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(3,))
@@ -64,7 +64,7 @@ def _evidence_backward(spacing: float, saved: tuple, cotangent: Array) -> tuple[
     windows = jax.lax.GatherDimensionNumbers((1,), (), (0,))
     scaled = density / totals[:, None]
 
-    def retreat(later: Array, day: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step_back(later: Array, day: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         """`later` is the relative likelihood of the days after tomorrow, from each of tomorrow's nodes."""
         first, distance, share = _band(day[1], spacing)
         pad = share.shape[1]
@@ -74,7 +74,7 @@ def _evidence_backward(spacing: float, saved: tuple, cotangent: Array) -> tuple[
 
     value: Array
     slope: Array
-    first, (value, slope) = jax.lax.scan(retreat, scaled[-1], (scaled[:-1], target[:-1]), reverse=True)
+    first, (value, slope) = jax.lax.scan(step_back, scaled[-1], (scaled[:-1], target[:-1]), reverse=True)
     value, slope = jnp.pad(value, ((0, 1), (0, 0)), constant_values=1.0), jnp.pad(slope, ((0, 1), (0, 0)))
     return (
         cotangent * first,

@@ -15,15 +15,15 @@ from marketron_bayes.model.space import as_params, static
 from marketron_bayes.model.target import Target
 from marketron_bayes.runtime import compiled
 
-REACHES = (24, 32, 40, 48, 64, 96, 128)  # by refinement; few, because each is compiled
-REFERENCE = MemoryGrid(300, 0.625)  # twice as fine as those, and wider than any
+REACHES = (24, 32, 40, 48, 64, 96, 128)  # the grid's reach at each refinement; each is compiled anew
+REFERENCE = MemoryGrid(300, 0.625)  # the audit's grid: twice as fine as those, and wider than any
 MAX_FILTER_ERROR = 0.25  # in the log likelihood
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Filter:
-    """Its one output is the geometric mean of the days' densities."""
+    """The forward map. Its one output is the geometric mean of the days' densities."""
 
     history: History
     grid: MemoryGrid = static()
@@ -37,7 +37,9 @@ class Filter:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Days:
+class DaysLikelihood:
+    """The log likelihood of `count` returns, from the geometric mean of their densities."""
+
     count: Value
 
     def __call__(self, outputs: Value, _: dict[str, Value]) -> Value:
@@ -85,25 +87,27 @@ class HistoryProblem:
     def __init__(self, history: History, refinement: int = 0, variant: Variant = PAPER) -> None:
         self.history, self.refinement, self.grid = history, refinement, MemoryGrid(REACHES[refinement])
         self.variant, self.space = variant, variant.space
-        self.target = HistoryTarget(self.space, Filter(history, self.grid), Days(len(history.x) - 1.0))
+        self.target = HistoryTarget(
+            self.space, Filter(history, self.grid), DaysLikelihood(len(history.x) - 1.0)
+        )
 
     def finer(self) -> "HistoryProblem | None":
         widest = self.grid.reach == REACHES[-1]
         return None if widest else HistoryProblem(self.history, self.refinement + 1, self.variant)
 
     def coarse(self) -> None:
-        """A narrower grid costs little less, and loses the crises."""
+        """There is none: a narrower grid would cost nearly as much, and would miss the memory in a crisis."""
 
     def reference(self, scores: np.ndarray) -> np.ndarray:
         accurate = dataclasses.replace(self.target, forward=Filter(self.history, REFERENCE))
         return np.array([accurate.outputs(point) for point in scores])
 
     def error(self, scores: np.ndarray, reference: np.ndarray) -> float:
-        own = np.array([self.target.outputs(point) for point in scores])
-        return float(np.sqrt(np.mean(self.target.likelihood(own / reference, {}) ** 2)))
+        on_grid = np.array([self.target.outputs(point) for point in scores])
+        return float(np.sqrt(np.mean(self.target.likelihood(on_grid / reference, {}) ** 2)))
 
     def starts(self, _: np.random.Generator) -> np.ndarray:
-        """The realized volatility, with either sign of rho."""
+        """Two points at the realized volatility, one for each sign of rho."""
         realized = np.std(np.diff(self.history.x)) / np.sqrt(self.history.dt)
         level = float(PRIORS["sigma0"].shape.score(realized))
         starts = [{"sigma0": level, "rho": rho} for rho in (-0.5, 0.5)]

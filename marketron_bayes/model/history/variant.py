@@ -25,9 +25,14 @@ PRIORS = {
     "g": Prior(prior="lognormal", median=0.3, sigma=0.5, lower=0.05),
     "sigma_z": Prior(prior="lognormal", median=0.5, sigma=0.5),
 }
-# In place of c. A price that trends for years under a steady volatility leaves little room for feedback.
-APART = {"c_x": Prior(prior="normal", mean=0.0, sd=0.25), "feedback": Prior(prior="normal", mean=0.0, sd=0.5)}
-UNSEEN = {"c": 0.0, "k": 1.0}  # nothing follows c once the couplings are apart, and k only shapes the ramp
+# These priors replace that of c where the two couplings differ. That of the feedback is narrow, since prices trend for
+# years under a steady volatility.
+SEPARATE_COUPLINGS = {
+    "c_x": Prior(prior="normal", mean=0.0, sd=0.25),
+    "feedback": Prior(prior="normal", mean=0.0, sd=0.5),
+}
+# Nothing reads c once the couplings are separate, and k only sets how fast fbar(t) reaches its limit.
+UNUSED_BY_CLOSES = {"c": 0.0, "k": 1.0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Variant:
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
-        """The freedoms of this spec. Its other priors are made for options, and do not carry over."""
+        """The variant with this spec's `power` and couplings. The spec's other priors are not used."""
         return cls(admissible_settings(spec)["power"], spec.sets("c_x") or spec.sets("c_y"))
 
     @classmethod
@@ -57,12 +62,12 @@ class Variant:
     @property
     def priors(self) -> dict[str, Prior]:
         priors = {name: prior for name, prior in PRIORS.items() if name != "c" or not self.couplings_apart}
-        priors |= APART if self.couplings_apart else {}
+        priors |= SEPARATE_COUPLINGS if self.couplings_apart else {}
         return priors | ({"power": self.power} if isinstance(self.power, Prior) else {})
 
     @functools.cached_property
     def space(self) -> Space:
-        fixed: dict[str, Any] = DEFAULTS | UNSEEN | {"power": self.power}
+        fixed: dict[str, Any] = DEFAULTS | UNUSED_BY_CLOSES | {"power": self.power}
         return Space.of(self.priors, {name: fixed[name] for name in fixed if name not in self.priors})
 
     @property

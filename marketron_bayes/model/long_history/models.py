@@ -42,7 +42,7 @@ PRIORS: dict[Kind, dict[str, Prior]] = {
     "free": WITHOUT_SIGNAL | SIGNAL | {"k": RATE},
     "equal": WITHOUT_SIGNAL | SIGNAL,
     "no signal": WITHOUT_SIGNAL,
-    "coupled": WITHOUT_SIGNAL | SIGNAL | {"k": RATE} | variant.APART,
+    "coupled": WITHOUT_SIGNAL | SIGNAL | {"k": RATE} | variant.SEPARATE_COUPLINGS,
 }
 # The pairs (mu, k) from which searches start. They lie on both sides of k = mu, since the rates can trade places.
 STARTING_RATES = ((30.0, 2.0), (10.0, 0.7), (10.0, 10.0), (3.0, 30.0))

@@ -32,15 +32,17 @@ from marketron_bayes.pricing.pde.stepper import SIGNAL_PECLET, Drift, Kind, Step
 
 GRADING = 1.3  # steps lengthen away from expiry, where payoffs have kinks and C0 starts from nothing
 SIGNAL_GRADING = 1.3  # with the signal they shorten again towards today, when its law changes fastest
-SHARP = 0.3  # implicit weight for prices: near the least stable one, where the splitting error is smallest
-SHARP_IN_THREE = 0.41  # with a third factor, mixed derivatives make the scheme unstable below 0.402
-DAMPED = 0.8  # and for C0, whose source can be stiff
-
-DRIFTING = 3.5  # the Sharpe ratio times sqrt(T) at which the weight for prices is halfway between the two
+# The weights of the implicit part of a time step. For prices it is near the smallest stable one, where the splitting
+# error is least. With a third factor, mixed derivatives make the scheme unstable below 0.402. C0 needs more damping,
+# since its source term can be stiff.
+PRICE_WEIGHT, PRICE_WEIGHT_WITH_SIGNAL, DAMPED_WEIGHT = 0.3, 0.41, 0.8
+HALF_DAMPED_SHARPE = (
+    3.5  # at this Sharpe ratio times sqrt(T), the weight for prices is halfway to the damped one
+)
 # Far down in x, a coupling makes lambda^2 T run to thousands, and the signal's polynomial cannot follow `C0` there.
-# Paths shun that region already at a few units. So with the signal it levels off, at this many plus that many
-# times its typical value.
-SHUNNED = 40.0, 30.0
+# Under the pricing measure, paths avoid that region already at a few units. So with the signal, lambda^2 levels off
+# smoothly at SHARPE_SQUARED_CAP / T + TYPICAL_SHARPE_MULTIPLE times its typical value.
+SHARPE_SQUARED_CAP, TYPICAL_SHARPE_MULTIPLE = 40.0, 30.0
 # Reverse mode repeats a step instead of storing its intermediate fields, which is faster as well as smaller.
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
@@ -55,11 +57,11 @@ class Resolution:
     memory_deviations: float
     steps: int
     signal_nodes: int = 7  # where the signal is kept
-    premium_steps: int | None = None  # if `C0` takes fewer
+    premium_steps: int | None = None  # if `C0` takes fewer steps than prices do
 
 
 def _graded(steps: int, late: float = 1.0) -> np.ndarray:
-    """The middles and the lengths of that many steps, in shares of the time back from expiry."""
+    """The midpoints and the lengths of the time steps, as shares of the time, counted back from expiry."""
     edges = 1 - (1 - np.linspace(0, 1, steps + 1) ** GRADING) ** late
     return np.array([(edges[1:] + edges[:-1]) / 2, np.diff(edges)])
 
@@ -93,9 +95,9 @@ class Equation:
         self.p, self.x_0 = p, x_0
         self.T, self.r, self.q = at.T[:, None], at.r[:, None], at.q[:, None]
         start, end = (0.0, self.T) if during is None else (time[:, None] for time in during)
-        own = _graded(resolution.steps, SIGNAL_GRADING if p.has_signal else 1.0)
-        long = _graded(resolution.premium_steps) if resolution.premium_steps else own
-        back, self.lengths = (end - start) * own[..., None, None]
+        price_times = _graded(resolution.steps, SIGNAL_GRADING if p.has_signal else 1.0)
+        premium_times = _graded(resolution.premium_steps) if resolution.premium_steps else price_times
+        back, self.lengths = (end - start) * price_times[..., None, None]
         self.times = end - back  # each step's middle, latest first
         span = reach(p, at.T)
         self.memory = memory_axis(
@@ -103,20 +105,22 @@ class Equation:
         )
         pull = -p.rho_x_theta * span.sharpe[:, None]
         self.signal = SignalAxis(p, self.T, resolution.signal_nodes, pull) if p.has_signal else None
-        # The small weight is stable only while diffusion rules. A large Sharpe ratio makes y drift instead.
-        drifting = (market_price_of_risk(p, 0.0, 0.0, p.value("y_0")) ** 2 * self.T / DRIFTING**2) ** 2
-        sharp = SHARP if self.signal is None else SHARP_IN_THREE
-        weight = sharp + (DAMPED - sharp) * drifting / (1 + drifting)
+        # The small weight is stable only while diffusion dominates. A large Sharpe ratio makes y drift instead.
+        drifting = (
+            market_price_of_risk(p, 0.0, 0.0, p.value("y_0")) ** 2 * self.T / HALF_DAMPED_SHARPE**2
+        ) ** 2
+        undamped = PRICE_WEIGHT if self.signal is None else PRICE_WEIGHT_WITH_SIGNAL
+        weight = undamped + (DAMPED_WEIGHT - undamped) * drifting / (1 + drifting)
         y, dt = self.memory.nodes, (end - start) / resolution.steps
         kind: Kind = "shares" if shares else "claim" if during is None else "volatility"
         self.grid = Stepper(p, y, self.signal, resolution.prices, at.scale, weight, dt, kind)
-        back, lengths = (end - start) * long[..., None, None]
+        back, lengths = (end - start) * premium_times[..., None, None]
         coarse = Stepper(
-            p, y, self.signal, resolution.premium, at.scale, DAMPED, lengths.mean(axis=0), "premium"
+            p, y, self.signal, resolution.premium, at.scale, DAMPED_WEIGHT, lengths.mean(axis=0), "premium"
         )
-        pushes = self._premium_push(coarse, end - back, lengths, span.sharpe[:, None])
+        pushes = self._risk_aversion_drift(coarse, end - back, lengths, span.sharpe[:, None])
         if resolution.premium_steps:
-            between = make_interp_spline(long[0], np.eye(len(back)), k=1)(own[0])
+            between = make_interp_spline(premium_times[0], np.eye(len(back)), k=1)(price_times[0])
             pushes = tuple(jnp.tensordot(between, push, axes=1) for push in pushes)
         finer = resolution.premium.weights(resolution.prices.nodes).T
         self.drifts = self._hedged_drift(self.grid, self.times, self.lengths)[0].plus(
@@ -137,22 +141,24 @@ class Equation:
         added = capped(p.rho_x_theta * hedged - signal.pull, spread, SIGNAL_PECLET)
         return Drift(of_y, signal.reversion(spread) + added, spread), sharpe
 
-    def _premium_push(
+    def _risk_aversion_drift(
         self, grid: Stepper, times: Array, lengths: Array, typical: Column
     ) -> tuple[Array, ...]:
-        """`M u_h` at every step."""
+        """`M u_h`, the drift that risk aversion adds to the hidden factors, at every step."""
         drifts, sharpe = self._hedged_drift(grid, times, lengths)
         squared = sharpe**2
         if self.signal is not None:
-            squared = capped(squared, 1 / (SHUNNED[0] / self.T + SHUNNED[1] * typical**2), 1.0)
+            squared = capped(
+                squared, 1 / (SHARPE_SQUARED_CAP / self.T + TYPICAL_SHARPE_MULTIPLE * typical**2), 1.0
+            )
 
         @_recomputed
-        def retreat(u: Field, step: tuple[Column, Drift, Field]) -> tuple[Field, tuple[Field, ...]]:
+        def step_back(u: Field, step: tuple[Column, Drift, Field]) -> tuple[Field, tuple[Field, ...]]:
             dt, drift, source = step
             earlier = grid.nonlinear_step(u, dt, drift, 1.0, lambda u: -source - self.r * u)
             return earlier, grid.push((u + earlier) / 2, 1.0, drift.spread)
 
-        return lax.scan(retreat, jnp.zeros(sharpe.shape[1:]), (lengths, drifts, squared / 2))[1]
+        return lax.scan(step_back, jnp.zeros(sharpe.shape[1:]), (lengths, drifts, squared / 2))[1]
 
     def readout(self, x_order: int = 0) -> Field:
         """Weights that read a field at today's state, or its derivative of order up to 2 in x."""
@@ -176,30 +182,30 @@ class Equation:
         """The weights that turn a payoff into `readout` of its marginal price."""
 
         @_recomputed
-        def advance(mass: Field, step: tuple[Column, Drift]) -> tuple[Field, None]:
+        def step_forward(mass: Field, step: tuple[Column, Drift]) -> tuple[Field, None]:
             return jax.linear_transpose(lambda P: self.grid.linear_step(P, *step), mass)(mass)[0], None
 
-        return lax.scan(advance, readout, (self.lengths, self.drifts), reverse=True)[0]
+        return lax.scan(step_forward, readout, (self.lengths, self.drifts), reverse=True)[0]
 
     def accrued(self, rate: Field) -> Field:
         """The expected integral of `rate` over the equation's time, as a field at its start."""
 
         @_recomputed
-        def retreat(total: Field, step: tuple[Column, Drift]) -> tuple[Field, None]:
+        def step_back(total: Field, step: tuple[Column, Drift]) -> tuple[Field, None]:
             return self.grid.linear_step(total, *step, rate), None
 
-        return lax.scan(retreat, jnp.zeros(self.drifts.y.shape[1:]), (self.lengths, self.drifts))[0]
+        return lax.scan(step_back, jnp.zeros(self.drifts.y.shape[1:]), (self.lengths, self.drifts))[0]
 
     def position(self, payoff: Float[Either, "maturity x"], size: Scalar) -> Field:
         """Today's field of the price per unit for the writer of `size` times `payoff`."""
         aversions = self.p.gamma * size * jnp.exp(self.r * self.times - self.q * self.T)
 
         @_recomputed
-        def retreat(P: Field, step: tuple[Column, Drift, Column]) -> tuple[Field, None]:
+        def step_back(P: Field, step: tuple[Column, Drift, Column]) -> tuple[Field, None]:
             return self.grid.nonlinear_step(P, *step), None
 
         terminal = jnp.broadcast_to(payoff, self.drifts.y.shape[1:])
-        return lax.scan(retreat, terminal, (self.lengths, self.drifts, aversions))[0]
+        return lax.scan(step_back, terminal, (self.lengths, self.drifts, aversions))[0]
 
     def prices(self, payoffs: Payoffs, size: Scalar | None) -> Float[Array, "maturity strike"]:
         """Undiscounted prices of `payoffs`; marginal if no `size`."""

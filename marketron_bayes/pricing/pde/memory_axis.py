@@ -1,4 +1,4 @@
-"""The grid in the memory y. It follows the process, and gathers where the volatility is least."""
+"""The grid in the memory y. It covers where the process goes, and is densest where the volatility is least."""
 
 from typing import NamedTuple
 
@@ -14,15 +14,22 @@ from marketron_bayes.dynamics.simulation import relaxation
 from marketron_bayes.pricing.pde.signal_axis import signal_mean
 from marketron_bayes.pricing.pde.stencils import angle_of, interpolation, stretch
 
-ENVELOPE_STEPS = 8
-FLOOR = 0.6  # in units of the typical variance; less gathers more nodes where sigma is least
-WIDEST = 4.0  # the variance of x at which its feedback on itself, which can explode, is cut off
-STRETCH = 0.2  # more thins the tails faster
-TAIL = 2.5  # and less thins the far tails faster
-CRASH, DEEPEST = 38.0, 3.0  # the fall that y must be able to follow: in deviations of x, and at most in x
-HOT = 3e3  # a total variance at which it no longer matters how much higher the volatility goes
-ESCAPE = 40.0  # in deviations of y
-SIGNAL_ROOM = 1.5  # times the variance that the signal gives y, since it adds to the feedback in a fall
+ENVELOPE_STEPS = 8  # time steps of the two paths that bracket the mean of y
+VARIANCE_FLOOR = 0.6  # in units of the typical variance; a lower one gathers more nodes where sigma is least
+MAX_X_VARIANCE = (
+    4.0  # the estimate of the variance of x is cut off here, since its feedback on itself can explode
+)
+TAIL_THINNING = 0.2  # a larger value spreads the nodes faster in the tails
+FAR_TAIL_ONSET = 2.5  # a smaller value spreads them faster in the far tails
+# The grid covers the move of y in a crash of this many standard deviations of x, but of at most MAX_CRASH in x.
+CRASH_DEVIATIONS, MAX_CRASH = 38.0, 3.0
+MAX_TOTAL_VARIANCE = (
+    3e3  # beyond it prices no longer depend on the volatility, so the grid need not go further
+)
+ESCAPE_DEVIATIONS = 40.0  # of y: the added room on the side where the forward can be lost
+SIGNAL_VARIANCE_MARGIN = (
+    1.5  # multiplies the variance that the signal gives y, which adds to the feedback in a fall
+)
 SIDES = np.array([[-1.0], [1.0]])
 
 
@@ -69,8 +76,12 @@ def reach(p: Params, T: ByMaturity) -> Reach:
     side, mu = SIDES, p.mu + 1e-6
 
     def y_variance(t: Array, x_variance: Array) -> Array:
-        own = -jnp.expm1(-2 * mu * t) / (2 * mu)
-        return own + 2 * _feedback(p, t) ** 2 * x_variance + SIGNAL_ROOM * _driven_variance(p, t)
+        from_noise = -jnp.expm1(-2 * mu * t) / (2 * mu)
+        return (
+            from_noise
+            + 2 * _feedback(p, t) ** 2 * x_variance
+            + SIGNAL_VARIANCE_MARGIN * _driven_variance(p, t)
+        )
 
     def advance(state: tuple, span: Float[Either, "2"]) -> tuple[tuple, None]:
         y, x_variance, mean_sharpe = state
@@ -82,7 +93,7 @@ def reach(p: Params, T: ByMaturity) -> Reach:
         mean_sharpe += (sharpe.mean(axis=0) - mean_sharpe) * span[1] / (span[0] + span[1] / 2)
         theta = signal_mean(p, t, -p.rho_x_theta * mean_sharpe) if p.has_signal else None
         y = y - jnp.expm1(-mu * dt) / mu * (memory_drift(p, 0.0, y, theta) - p.rho * sharpe + side * push)
-        return (y, jnp.minimum(x_variance + local.mean(axis=0) * dt, WIDEST), mean_sharpe), None
+        return (y, jnp.minimum(x_variance + local.mean(axis=0) * dt, MAX_X_VARIANCE), mean_sharpe), None
 
     edges = np.linspace(0, 1, ENVELOPE_STEPS + 1) ** 2
     spans = np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(edges)], axis=1)
@@ -98,15 +109,20 @@ def reach(p: Params, T: ByMaturity) -> Reach:
 def _ends(
     p: Params, T: ByMaturity, span: Reach, deviations: float, escape: bool
 ) -> Float[Array, "2 maturity"]:
-    """`deviations` beyond the paths of `span`, and as far as a crash pulls y, but not far beyond `HOT`."""
+    """The grid's two ends: `deviations` beyond the paths of `span`, and as far as a crash pulls y.
+
+    They stop near the memory at which the total variance reaches `MAX_TOTAL_VARIANCE`.
+    """
     side, sd = SIDES, jnp.sqrt(span.y_variance)
-    crash = _feedback(p, T) * jnp.expm1(jnp.minimum(CRASH * jnp.sqrt(span.x_variance), DEEPEST))
+    crash = _feedback(p, T) * jnp.expm1(jnp.minimum(CRASH_DEVIATIONS * jnp.sqrt(span.x_variance), MAX_CRASH))
     wanted = jnp.hypot(deviations * sd, jnp.maximum(side * crash, 0.0))
     if escape:
-        wanted += ESCAPE * sd * (side * p.rho > 0)
+        wanted += ESCAPE_DEVIATIONS * sd * (side * p.rho > 0)
     paths, beta = jnp.stack([span.low, span.high]), p.beta + 1e-9
-    hot = jnp.sqrt(jnp.exp(jnp.minimum(jnp.log(HOT / (T * p.sigma0**2)) / p.power, 50.0)) / beta)
-    room = jnp.hypot(jnp.maximum(hot - side * (paths - p.ybar + p.alpha / (2 * beta)), 0.0), sd)
+    saturation = jnp.sqrt(
+        jnp.exp(jnp.minimum(jnp.log(MAX_TOTAL_VARIANCE / (T * p.sigma0**2)) / p.power, 50.0)) / beta
+    )
+    room = jnp.hypot(jnp.maximum(saturation - side * (paths - p.ybar + p.alpha / (2 * beta)), 0.0), sd)
     return paths + side * wanted / (1 + (wanted / room) ** 4) ** 0.25
 
 
@@ -121,11 +137,12 @@ def memory_axis(
     middle = (span.low + span.high) / 2
     typical = quadratic(p, middle, span.y_variance)
     at = [quadratic(p, middle + step) / typical for step in (-1.0, 0.0, 1.0)]
-    bend = (at[0] + at[2]) / 2 - at[1] + STRETCH / (span.y_variance + (span.high - middle) ** 2)
+    bend = (at[0] + at[2]) / 2 - at[1] + TAIL_THINNING / (span.y_variance + (span.high - middle) ** 2)
     shift = (at[0] - at[2]) / (4 * bend)
-    centre, width = middle + shift, jnp.sqrt((at[1] + FLOOR) / bend - shift**2)
+    centre, width = middle + shift, jnp.sqrt((at[1] + VARIANCE_FLOOR) / bend - shift**2)
     first, last, start = (
-        angle_of((y - centre) / width, TAIL) for y in (*_ends(p, T, span, deviations, escape), p.value("y_0"))
+        angle_of((y - centre) / width, FAR_TAIL_ONSET)
+        for y in (*_ends(p, T, span, deviations, escape), p.value("y_0"))
     )
-    nodes = centre + width * stretch(first + (last - first) * np.linspace(0, 1, n)[:, None], TAIL)
+    nodes = centre + width * stretch(first + (last - first) * np.linspace(0, 1, n)[:, None], FAR_TAIL_ONSET)
     return MemoryAxis(nodes, interpolation(n, (n - 1) * (start - first) / (last - first)).T)

@@ -1,4 +1,4 @@
-"""The grid in the signal theta: Gauss and Hermite's nodes, which move and spread with its law.
+"""The grid in the signal theta: Gauss-Hermite nodes, which move and spread with its law.
 
 The signal stays nearly normal, and prices are smooth in it, so the polynomial through a few such nodes is as good
 as dozens of differences, and needs no boundary. The coordinate is w = (theta - mean(t)) / sigma_z, whose noise is 1.
@@ -18,9 +18,9 @@ from marketron_bayes.dynamics.params import Params
 from marketron_bayes.dynamics.simulation import relaxation
 
 HEAD_START = 0.1  # the nodes spread as if the signal had set out this share of the maturity before today
-NARROWER = (
-    0.85  # than that law. Much narrower, or with over 13 nodes, the generator no longer damps every mode
-)
+# The nodes' spread as a share of that law's. With a much smaller one, or with over 13 nodes, the generator no longer
+# damps every mode.
+NODE_SPREAD = 0.85
 
 
 class Hermite(NamedTuple):
@@ -62,17 +62,17 @@ class SignalAxis:
 
     def spread(self, t: Numbers) -> Array:
         """The distance in w that one unit of the nodes stands for."""
-        return NARROWER * relaxation(self.p.k, t + HEAD_START * self.T)[1]
+        return NODE_SPREAD * relaxation(self.p.k, t + HEAD_START * self.T)[1]
 
     def theta(self, t: Numbers, dt: Numbers) -> Array:
-        """During the step `dt` around `t`. A fast signal relaxes within a step, so its mean is averaged over it."""
+        """The nodes' theta in the step `dt` around `t`. A fast signal relaxes within it, so its mean is averaged."""
         k = self.p.k
         typical = t - dt / 2 - jnp.log(relaxation(k, dt)[0] / dt) / k
         return signal_mean(self.p, typical, self.pull) + self.p.sigma_z * self.spread(t) * self.nodes
 
     def reversion(self, spread: Numbers) -> Array:
         """The drift of w past its nodes, when the pricing measure adds just `pull`."""
-        return jnp.asarray(-(NARROWER**2) * self.nodes / (2 * spread))
+        return jnp.asarray(-(NODE_SPREAD**2) * self.nodes / (2 * spread))
 
     def slope(self, field: Field, spread: Numbers) -> Field:
         return along_theta(self.basis.first, field) / spread
@@ -81,5 +81,5 @@ class SignalAxis:
         return along_theta(self.basis.second, field) / spread**2
 
     def eigenvalues(self, spread: Numbers) -> Array:
-        """Those of a stand-in for the generator."""
+        """The eigenvalues of the approximate generator that a time step inverts."""
         return jnp.asarray(-np.arange(len(self.nodes))[:, None, None] / (2 * spread**2))

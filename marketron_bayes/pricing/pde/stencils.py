@@ -52,9 +52,9 @@ def angle_of(distance: Numbers, tail: float) -> Batch:
 def lagrange(nodes: Real[np.ndarray, "node"], at: Float[Either, "*point"]) -> Float[Either, "*point node"]:
     """Weights of the polynomial through `nodes`, evaluated at `at`."""
     xp, _ = backend(at)
-    own = np.eye(len(nodes), dtype=bool)
-    gaps = np.where(own, 1.0, nodes[:, None] - nodes).prod(axis=1)
-    return xp.where(own, 1.0, at[..., None, None] - nodes).prod(axis=-1) / gaps
+    diagonal = np.eye(len(nodes), dtype=bool)
+    gaps = np.where(diagonal, 1.0, nodes[:, None] - nodes).prod(axis=1)
+    return xp.where(diagonal, 1.0, at[..., None, None] - nodes).prod(axis=-1) / gaps
 
 
 def interpolation(n: int, at: Float[Either, "*point"]) -> Float[Either, "*point {n}"]:

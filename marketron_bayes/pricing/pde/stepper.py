@@ -1,7 +1,7 @@
 """One time step of the diffusion in two or three factors, by the Hundsdorfer-Verwer scheme.
 
 The scheme is of second order whatever operator it inverts. So it evaluates the equation with eighth-order
-differences, and inverts only cheap stand-ins: a tridiagonal upwind operator in y, and in x and the signal ones
+differences, and inverts only cheap approximations: a tridiagonal upwind operator in y, and in x and the signal ones
 whose eigenvectors are constants.
 """
 
@@ -16,11 +16,12 @@ from marketron_bayes.arrays import ByMaturity, Column, Field, Numbers
 from marketron_bayes.dynamics.coefficients import variance
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.pricing.pde.price_axis import PriceAxis
-from marketron_bayes.pricing.pde.signal_axis import NARROWER, SignalAxis, along_theta
+from marketron_bayes.pricing.pde.signal_axis import NODE_SPREAD, SignalAxis, along_theta
 from marketron_bayes.pricing.pde.stencils import differences, roughness, tridiagonal_solver
 
-STIFFER = 1.45  # the tridiagonal stand-in must keep up with the high-order operator on the shortest waves
-SWIFT_WEIGHT = 0.9  # the implicit weight of a drift that outruns the time step
+# The tridiagonal operator diffuses this much more, to match the high-order one on the shortest waves.
+DIFFUSION_MARGIN = 1.45
+FAST_DRIFT_WEIGHT = 0.9  # the implicit weight of a drift that outruns the time step
 # Where the quadratic term's drift times the node spacing passes these, the grid does not resolve it. Viscosity
 # and then a cap keep the solution finite there; both vanish as the grid is refined.
 VISCOUS_PECLET = 1.0
@@ -29,7 +30,7 @@ SIGNAL_PECLET = 1.0  # the same cap for the signal, in its deviations: beyond, i
 # A drift that outruns diffusion between nodes leaves a sawtooth that can grow. Beyond this Peclet number it
 # is differenced with an upwind bias, of fifth order.
 UPWIND_PECLET = 2.0
-STEP_VARIANCE = 8.0  # the most that one step may hold: with more, the drift of x, being explicit, is unstable
+MAX_STEP_VARIANCE = 8.0  # with more variance in one step, the explicit drift of x is unstable
 
 Solver = Callable[[Field], Field]
 Kind = Literal["claim", "shares", "volatility", "premium"]
@@ -84,8 +85,8 @@ class Stepper:
         # Coefficients per node, in the grid's own units. Each is formed once: time loops are costly to compile.
         self.spacing = _along_y(self.first, self.y)
         sigma2 = variance(p, self.y)
-        self.implicit = 1 - (1 - implicit) / (1 + (sigma2 * dt) ** 2)  # fully so where one step is a crash
-        self.x_diffusion = sigma2 / jnp.hypot(1.0, sigma2 * dt / STEP_VARIANCE) / (2 * self.scale**2)
+        self.implicit = 1 - (1 - implicit) / (1 + (sigma2 * dt) ** 2)  # 1 where a step's variance is huge
+        self.x_diffusion = sigma2 / jnp.hypot(1.0, sigma2 * dt / MAX_STEP_VARIANCE) / (2 * self.scale**2)
         self.y_diffusion = 1 / (2 * self.spacing**2)
         self.x_noise = jnp.sqrt(2 * self.x_diffusion)
         self.mixed = p.rho * self.x_noise / self.spacing * (self.end == 0)
@@ -161,35 +162,37 @@ class Stepper:
         basis, rates = self.signal.basis, rates + self.signal.eigenvalues(spread)
         return along_theta(basis.modes, along_theta(basis.inverse, modal) / (1 - weight * rates)) @ vectors.T
 
-    def _felt_by_y(self, weight: Field, drift: Drift) -> tuple[Field, Field]:
-        """The velocity and the diffusion of the stand-in for y.
+    def _approximate_y_operator(self, weight: Field, drift: Drift) -> tuple[Field, Field]:
+        """The velocity and the diffusion of the tridiagonal operator in y.
 
         A fast signal turns round within a step, so its pull on y then acts less as a drift and more as a noise.
         """
         if self.signal is None:
             return self._velocity(drift.y), self.y_diffusion
         lasting, middle = 1 / (1 + weight * self.p.k), drift.y[:, drift.y.shape[1] // 2, None]
-        pull = self.p.b2 * self.p.sigma_z * drift.spread / NARROWER / self.spacing
+        pull = self.p.b2 * self.p.sigma_z * drift.spread / NODE_SPREAD / self.spacing
         return (
             self._velocity(middle + lasting * (drift.y - middle)),
             self.y_diffusion + weight * lasting * (1 - lasting) * pull**2,
         )
 
     def _solver(self, dt: Column, drift: Drift) -> Solver:
-        """Inverts the stand-ins."""
+        """The function that inverts the approximate operators, one axis after another."""
         weight = self.implicit * dt
-        velocity, diffusion = self._felt_by_y(weight, drift)
+        velocity, diffusion = self._approximate_y_operator(weight, drift)
         # Where y crosses several nodes in a step, as it does far out in x when a coupling is large, only a more
         # implicit drift and more damping are stable.
-        swift = 1 - 1 / (1 + (weight * velocity) ** 4)
-        velocity = velocity * (1 + (SWIFT_WEIGHT / self.implicit - 1) * swift)
-        spread = jnp.sqrt((STIFFER * diffusion) ** 2 + velocity**2 / 4) * (1 + swift)
+        fast_drift = 1 - 1 / (1 + (weight * velocity) ** 4)
+        velocity = velocity * (1 + (FAST_DRIFT_WEIGHT / self.implicit - 1) * fast_drift)
+        spread = jnp.sqrt((DIFFUSION_MARGIN * diffusion) ** 2 + velocity**2 / 4) * (1 + fast_drift)
         down = weight * jnp.where(self.end == 0, spread - velocity / 2, (self.end > 0) * -velocity)
         up = weight * jnp.where(self.end == 0, spread + velocity / 2, (self.end < 0) * velocity)
         along_y = tridiagonal_solver(-down, 1 + down + up, -up)
-        return lambda change: self._lowest(along_y(self._solve_x_and_signal(change, weight, drift.spread)))
+        return lambda change: self._with_lower_boundary(
+            along_y(self._solve_x_and_signal(change, weight, drift.spread))
+        )
 
-    def _lowest(self, change: Field) -> Field:
+    def _with_lower_boundary(self, change: Field) -> Field:
         """Far below the forward, a claim's time value is in proportion to S. A crash can leave much of it."""
         if self.kind != "claim":
             return change

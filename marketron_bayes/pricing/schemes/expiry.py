@@ -13,7 +13,7 @@ from marketron_bayes.dynamics.params import Params
 from marketron_bayes.pricing import black
 from marketron_bayes.pricing.pde.memory_axis import reach
 from marketron_bayes.pricing.schemes import explicit, rbf, split
-from marketron_bayes.pricing.schemes.grid import PAPER, Box, Planes, SchemeGrid, Terms, terms
+from marketron_bayes.pricing.schemes.grid import PAPER, Box, Coefficients, Planes, SchemeGrid, terms
 from marketron_bayes.runtime import compiled
 
 MARGINAL = 1e-4  # the size that stands for 0; its risk premium is about 0.01 bp
@@ -22,8 +22,8 @@ MOST_DOUBLINGS = 5
 
 
 class Scheme(NamedTuple):
-    solve: Callable[[Terms, Planes], Planes]
-    longest_step: Callable[[Terms], float]
+    solve: Callable[[Coefficients, Planes], Planes]
+    longest_step: Callable[[Coefficients], float]
     nodes: tuple[int, int]
     steps: int
 
@@ -44,7 +44,7 @@ class Expiry:
     r: Scalar = 0.0
     q: Scalar = 0.0
 
-    def terms(self, grid: SchemeGrid) -> Terms:
+    def terms(self, grid: SchemeGrid) -> Coefficients:
         return jax.tree.map(np.asarray, _terms(self.p, grid, self.T, self.r, self.q))
 
     def holding_box(self) -> Box:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from marketron_bayes.arrays import Scalar
-from marketron_bayes.pricing.schemes.grid import Plane, Planes, Terms
+from marketron_bayes.pricing.schemes.grid import Coefficients, Plane, Planes
 from marketron_bayes.runtime import compiled
 
 
@@ -20,7 +20,7 @@ def _extend(C: Plane) -> Float[Array, "x+2 y+2"]:
 
 
 @compiled
-def march(at: Terms, payoff: Plane) -> Plane:
+def march(at: Coefficients, payoff: Plane) -> Plane:
     """Today's `C`, from `payoff` at expiry."""
     dx, dy, variance = at.dx, at.dy, at.sigma**2
 
@@ -43,11 +43,11 @@ def march(at: Terms, payoff: Plane) -> Plane:
     return lax.scan(step, payoff, at.ramps)[0]
 
 
-def solve(at: Terms, payoffs: Planes) -> Planes:
+def solve(at: Coefficients, payoffs: Planes) -> Planes:
     return np.stack([march(at, payoff) for payoff in payoffs])
 
 
-def longest_step(at: Terms) -> float:
+def longest_step(at: Coefficients) -> float:
     """Von Neumann's limits for the diffusion and for the drift of y. The quadratic term can lower them."""
     diffusion = (at.sigma.max() / at.dx) ** 2 + 1 / at.dy**2
     return float(1 / max(diffusion, np.max(at.drift_and_source(0.0)[0] ** 2)))

@@ -78,7 +78,7 @@ class SchemeGrid:
 PAPER = SchemeGrid(((-1.0, 1.0), (-1.5, 1.5)), (70, 50), 500)
 
 
-class Terms(NamedTuple):
+class Coefficients(NamedTuple):
     """The coefficients at one expiry. Time enters only through `ramps`."""
 
     dx: Scalar
@@ -102,11 +102,11 @@ class Terms(NamedTuple):
         return self.physical_drift - self.rho * sharpe, sharpe**2 / (2 * self.gamma)
 
 
-def terms(p: Params, grid: SchemeGrid, T: Scalar, r: Scalar, q: Scalar) -> Terms:
+def terms(p: Params, grid: SchemeGrid, T: Scalar, r: Scalar, q: Scalar) -> Coefficients:
     """The coefficients on `grid`. Below the potential's anchor they stay constant, as in the other pricers."""
     x, y = jnp.maximum(grid.inner(0), ANCHOR)[:, None], p.value("y_0") + grid.inner(1)
     sigma, dt = volatility(p, y), T / grid.steps
-    return Terms(
+    return Coefficients(
         dx=grid.spacing(0),
         dy=grid.spacing(1),
         dt=dt,

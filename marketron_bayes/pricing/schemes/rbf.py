@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from marketron_bayes.pricing.schemes.grid import Planes, Terms
+from marketron_bayes.pricing.schemes.grid import Coefficients, Planes
 
 SHAPE = 0.5  # between nodes a constant ripples by exp(-pi^2 / SHAPE); flatter Gaussians are ill-conditioned
 NEGLIGIBLE = 1e-11
@@ -33,12 +33,12 @@ def elements(
     return master, pulled * master[..., None]
 
 
-def _spreads(at: Terms) -> Float[np.ndarray, "2"]:
+def _spreads(at: Coefficients) -> Float[np.ndarray, "2"]:
     """The largest standard deviation of a step in x and in y, in nodes."""
     return np.sqrt(at.dt) * np.array([at.sigma.max() / at.dx, 1 / at.dy])
 
 
-def _margins(at: Terms) -> tuple[int, int]:
+def _margins(at: Coefficients) -> tuple[int, int]:
     """How many nodes away, in x and in y, an element is negligible."""
     mx, my = np.sqrt(-np.log(NEGLIGIBLE) * (1 / SHAPE + 2 * _spreads(at) ** 2))
     return int(mx + np.abs(at.x_drift).max() * at.dt / at.dx) + 1, int(my) + 1
@@ -51,7 +51,7 @@ def _weights_from_values(n: int, margin: int, **reflection: str) -> Float[np.nda
     return images @ np.linalg.inv(gaussians @ images)
 
 
-def _averages(at: Terms, margins: tuple[int, int]) -> sparse.csr_array:
+def _averages(at: Coefficients, margins: tuple[int, int]) -> sparse.csr_array:
     """From the weights of all centres to G*C at the nodes, and below that to G*C_y."""
     (nx, ny), (mx, my) = at.physical_drift.shape, margins
     offsets = np.mgrid[-mx : mx + 1, -my : my + 1].reshape(2, -1).T
@@ -69,7 +69,7 @@ def _averages(at: Terms, margins: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((values, (rows, columns)), shape=(2 * nx * ny, (nx + 2 * mx) * (ny + 2 * my)))
 
 
-def solve(at: Terms, payoffs: Planes) -> Planes:
+def solve(at: Coefficients, payoffs: Planes) -> Planes:
     claims, nx, ny = payoffs.shape
     mx, my = _margins(at)
     along_x = _weights_from_values(nx, mx, mode="reflect", reflect_type="odd")  # C goes on straight
@@ -84,7 +84,7 @@ def solve(at: Terms, payoffs: Planes) -> Planes:
     return C
 
 
-def longest_step(at: Terms) -> float:
+def longest_step(at: Coefficients) -> float:
     """The diffusion is stable at any step, and is limited only by its count of elements. The drift of y is not."""
     diffusion = (_spreads(at).max() / WIDEST) ** 2 / at.dt
     return float(1 / max(diffusion, np.max(at.drift_and_source(0.0)[0] ** 2)))

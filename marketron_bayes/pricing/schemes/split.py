@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 from marketron_bayes.arrays import Numbers, Scalar
 from marketron_bayes.errors import InputError
 from marketron_bayes.pricing.schemes import cross
-from marketron_bayes.pricing.schemes.grid import Plane, Planes, Terms
+from marketron_bayes.pricing.schemes.grid import Coefficients, Plane, Planes
 
 LARGEST_RHO = 0.999
 
@@ -39,7 +39,7 @@ def _backward_euler(generator: sparse.sparray, dt: Scalar) -> Callable[[Planes],
     return lambda C: factors.solve(C.reshape(len(C), -1).T).T.reshape(C.shape)
 
 
-def _x_generator(at: Terms, share: float) -> sparse.sparray:
+def _x_generator(at: Coefficients, share: float) -> sparse.sparray:
     """Drift, discounting and a `share` of the diffusion. x stops at its ends."""
     nx, ny = at.physical_drift.shape
     down, up = _rates(share * at.sigma**2, np.broadcast_to(at.x_drift, (nx, ny)), at.dx)
@@ -48,12 +48,12 @@ def _x_generator(at: Terms, share: float) -> sparse.sparray:
     return sparse.diags_array(bands, offsets=[-ny, 0, ny])
 
 
-def _cross_covariances(at: Terms, x_share: float, y_share: float) -> Float[np.ndarray, "y 2 2"]:
+def _cross_covariances(at: Coefficients, x_share: float, y_share: float) -> Float[np.ndarray, "y 2 2"]:
     scales = np.stack(np.broadcast_arrays(at.sigma / at.dx, 1 / at.dy), axis=1)
     return scales[:, :, None] * np.array([[x_share, at.rho], [at.rho, y_share]]) * scales[:, None, :]
 
 
-def cole_hopf_step(at: Terms, C: Planes, drift: Plane, share: float, dt: Scalar) -> Planes:
+def cole_hopf_step(at: Coefficients, C: Planes, drift: Plane, share: float, dt: Scalar) -> Planes:
     """A step of C_tau = share/2 C_yy + drift C_y + aversion/2 C_y^2, with y reflected at its ends.
 
     w = exp(aversion / share * C) solves the same without the last term. Shifting C by its maximum bounds w.
@@ -67,7 +67,7 @@ def cole_hopf_step(at: Terms, C: Planes, drift: Plane, share: float, dt: Scalar)
     return top + np.log(w).reshape(C.shape) / exponent
 
 
-def solve(at: Terms, payoffs: Planes) -> Planes:
+def solve(at: Coefficients, payoffs: Planes) -> Planes:
     if abs(at.rho) > LARGEST_RHO:
         raise InputError(
             f"The split scheme needs |rho| of at most {LARGEST_RHO}, but rho is {at.rho}: its cross term leaves "
@@ -89,5 +89,5 @@ def solve(at: Terms, payoffs: Planes) -> Planes:
     return C
 
 
-def longest_step(at: Terms) -> float:
+def longest_step(at: Coefficients) -> float:
     return np.inf

@@ -16,9 +16,8 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.pricing.schemes.expiry import SCHEMES, Expiry
 from marketron_bayes.pricing.schemes.grid import PAPER, Box, SchemeGrid
 
-GRID_TOLERANCE_BP = (
-    75  # of the change from a grid half as fine, which at second order is three times the error
-)
+# The most that a vol may change on a grid half as fine. At second order, that change is three times the error.
+GRID_TOLERANCE_BP = 75
 BOX_TOLERANCE_BP = 10
 FEWEST = (16, 16, 4)  # nodes in x and in y, and steps, of which half and a quarter still make a grid
 
@@ -42,10 +41,10 @@ def scheme_vols(
         raise InputError("The paper's schemes solve the reduced model alone. Unset b2, or leave scheme out.")
     box, counts = _box(box), _counts(grid)
     *terms, k = np.broadcast_arrays(*options)
-    expiries, owner = np.unique(np.stack(terms, axis=-1).reshape(-1, 3), axis=0, return_inverse=True)
+    expiries, expiry_index = np.unique(np.stack(terms, axis=-1).reshape(-1, 3), axis=0, return_inverse=True)
     vols = np.empty(k.size)
     for index, (T, r, q) in enumerate(expiries.tolist()):
-        expiry, rows = Expiry(SCHEMES[scheme], p, T, r, q), owner.ravel() == index
+        expiry, rows = Expiry(SCHEMES[scheme], p, T, r, q), expiry_index.ravel() == index
         vols[rows], doubts = _checked(expiry, expiry.grid(box, counts), k.ravel()[rows], float(size))
         for doubt in doubts:
             warnings.warn(f"With scheme={scheme!r} at T = {T:.4g}, {doubt}", stacklevel=3)
@@ -58,9 +57,8 @@ def _checked(expiry: Expiry, grid: SchemeGrid, k: Strikes, size: float) -> tuple
         cause = f"{grid.steps} steps are too few to be safe on box={_shown(grid.box)}, so the vols are NaN."
         return np.full(len(k), np.nan), [f"{cause} {_remedy(expiry, grid)}"]
     wider = expiry.stable(grid.refined(0.5).widened())
-    coarser = dataclasses.replace(
-        grid.refined(0.5), steps=wider.steps
-    )  # so that only the box sets the two apart
+    # With the same steps, only the box sets these two grids apart.
+    coarser = dataclasses.replace(grid.refined(0.5), steps=wider.steps)
     vols, coarse = expiry.vols(grid, k, size), expiry.vols(coarser, k, size)
     resolved, doubts = 1e4 * np.abs(vols - coarse) <= GRID_TOLERANCE_BP, []
     if not resolved.all():
