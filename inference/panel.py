@@ -28,7 +28,7 @@ def tested(surface: mb.Surface, spec: mb.Spec, rng: np.random.Generator) -> dict
     )
     free = rival_models.evidences(moved, found, rng)
     near = [coarse.space.values(mode.centre) for mode in found]
-    rivals = rival_models.beside(free, moved, near, rng)
+    rivals = rival_models.with_rivals(free, moved, near, rng)
     values = coarse.space.values(free[0].z)
     return rival_models.judged([rival_models.factors(*row) for row in rivals.items()]) | {
         "misfit": pooling.smooth_misfit(surface, fitted),

@@ -86,7 +86,7 @@ def recovery(_: str) -> Rows:
 
 def mbam(_: str) -> Rows:
     chart, function = log_prices(NINE, 0)
-    result = geodesic.mbam(function, chart.origin, chart.room)
+    result = geodesic.mbam(function, chart.origin, chart.margins)
     end = {name: chart.natural(name, at) for name, at in zip(NINE, result["path"][-1], strict=True)}
     yield {
         "ending": result["ending"],

@@ -87,7 +87,7 @@ class QuickTest:
         self.surface, self.spec = surface, spec
         rates = np.unique(np.geomspace(values["mu"], values["k"], 3).round(6))
         self.models = []
-        for each in (spec, rival_models.tied_spec(spec), rival_models.unsignalled_spec(spec)):
+        for each in (spec, rival_models.tied_spec(spec), rival_models.spec_without_signal(spec)):
             space = Problem(surface, each).space
             starts = [
                 space.scores(values | {"mu": rate}) for rate in ([values["mu"]] if each is spec else rates)

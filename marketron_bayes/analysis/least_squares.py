@@ -19,9 +19,12 @@ from marketron_bayes.pricing import audit
 from marketron_bayes.pricing.grid_rule import REFINEMENTS
 from marketron_bayes.runtime import cache_compiled_code
 
-EDGE = 1e-5  # the search keeps this share of each prior's mass beyond either end
-ACTIVE = 1e-3  # a bound is active when less than this share lies between it and the optimum
-RIVAL = 1.1  # a basin is refined while its RMSE, less the coarsest grid's error, is within this of the best
+# The search stays between this quantile of each prior and its complement.
+LOWEST_QUANTILE = 1e-5
+# A bound is active when less than this share of the prior's mass lies between it and the optimum.
+ACTIVE_BOUND_MASS = 1e-3
+# A basin is refined only while its RMSE, less the coarsest grid's error, is within this factor of the best.
+COMPETITIVE_RMSE_RATIO = 1.1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,22 +52,22 @@ def descend(
 ) -> np.ndarray:
     """The scores of the least-squares optimum nearest `start`, fitted to the quotes `rows`.
 
-    The search runs over the priors' quantiles, in which any bounds are a box. `guide` is `problem` on a cheaper
-    grid, which then gives the Jacobians.
+    The search runs over the priors' quantiles, in which any bounds are a box. `guide`, if given, is
+    `problem` on a cheaper grid, and is used for the Jacobians.
     """
-    priced = problem.space.n_forward
+    n_forward = problem.space.n_forward
 
     def scores(quantiles: np.ndarray) -> np.ndarray:
-        return np.concatenate([ndtri(quantiles), start[priced:]])
+        return np.concatenate([ndtri(quantiles), start[n_forward:]])
 
-    def missed(quantiles: np.ndarray, on: Problem = problem) -> np.ndarray:
-        return 100 * (on.quote_vols(scores(quantiles)) - problem.errors.iv)[rows]
+    def residuals(quantiles: np.ndarray, model: Problem = problem) -> np.ndarray:
+        return 100 * (model.quote_vols(scores(quantiles)) - problem.errors.iv)[rows]
 
     best = scipy.optimize.least_squares(
-        missed,
-        np.clip(ndtr(start[:priced]), 2 * EDGE, 1 - 2 * EDGE),
-        jac=(lambda at: scipy.optimize.approx_fprime(at, missed, 1e-8, guide)) if guide else "2-point",
-        bounds=(EDGE, 1 - EDGE),
+        residuals,
+        np.clip(ndtr(start[:n_forward]), 2 * LOWEST_QUANTILE, 1 - 2 * LOWEST_QUANTILE),
+        jac=(lambda at: scipy.optimize.approx_fprime(at, residuals, 1e-8, guide)) if guide else "2-point",
+        bounds=(LOWEST_QUANTILE, 1 - LOWEST_QUANTILE),
         ftol=1e-5,
         max_nfev=80,
     )
@@ -86,31 +89,31 @@ def fit(
     first = problems[0].starts(np.random.default_rng(seed), starts)
     ends = in_threads(lambda start: descend(problems[0], start), first)
     basins: list[Basin] = []
-    for group in _basins(problems[0], ends):
+    for group in _grouped_by_basin(problems[0], ends):
         best = min((basin.rmse_vol_points for basin in basins), default=np.inf)
-        basins.append(_polished(problems, group[0], len(group), best))
+        basins.append(_refined(problems, group[0], len(group), best))
     return sorted(basins, key=lambda basin: basin.rmse_vol_points)
 
 
-def _basins(problem: Problem, ends: list[np.ndarray]) -> list[list[np.ndarray]]:
-    """Optima grouped, best first. Two are one if no ridge lies on the line between them."""
+def _grouped_by_basin(problem: Problem, ends: list[np.ndarray]) -> list[list[np.ndarray]]:
+    """The optima grouped by basin, best first. Two share a basin if the RMSE does not rise on the line between them."""
 
     def rmse(scores: np.ndarray) -> float:
         return problem.rmse(problem.quote_vols(scores))
 
-    def joined(one: np.ndarray, other: np.ndarray) -> bool:
+    def share_a_basin(one: np.ndarray, other: np.ndarray) -> bool:
         along = [rmse(ndtri(point)) for point in np.linspace(ndtr(one), ndtr(other), 7)]
         return max(along[1:-1]) <= 1.05 * max(along[0], along[-1]) + 0.02
 
     groups: list[list[np.ndarray]] = []
     for end in sorted(ends, key=rmse):
-        home = next((group for group in groups if joined(group[0], end)), None)
-        groups.append([end]) if home is None else home.append(end)
+        basin = next((group for group in groups if share_a_basin(group[0], end)), None)
+        groups.append([end]) if basin is None else basin.append(end)
     return groups
 
 
-def _polished(problems: list[Problem], scores: np.ndarray, starts: int, best: float) -> Basin:
-    """The optimum on the first grid that passes the audit, since a coarse one can hold a false optimum."""
+def _refined(problems: list[Problem], scores: np.ndarray, starts: int, best_rmse: float) -> Basin:
+    """The optimum on the first grid that passes the pricer's audit, since a coarse grid can hold a false optimum."""
     for problem in problems:
         if problem.refinement:
             scores = descend(problem, scores)
@@ -119,17 +122,17 @@ def _polished(problems: list[Problem], scores: np.ndarray, starts: int, best: fl
         error = audit.error_bp(problem.pricer, point, accurate)
         passed = error <= audit.TOLERANCE_BP
         rmse = problem.rmse(problem.quote_vols(scores) if passed else accurate[0])
-        if passed or rmse - (0 if problem.refinement else error / 100) > RIVAL * best:
+        if passed or rmse - (0 if problem.refinement else error / 100) > COMPETITIVE_RMSE_RATIO * best_rmse:
             break
     space, quantiles = problem.space, ndtr(scores)
-    own = [name for name in NAMES if name not in FOLLOWS or problem.spec.sets(name)]
+    independent = [name for name in NAMES if name not in FOLLOWS or problem.spec.sets(name)]
     return Basin(
-        params=Params(**{name: getattr(point[0], name) for name in own}),
+        params=Params(**{name: getattr(point[0], name) for name in independent}),
         rmse_vol_points=rmse,
         active_bounds={
             name: "lower" if quantile < 0.5 else "upper"
             for name, quantile in zip(space.names[: space.n_forward], quantiles, strict=False)
-            if min(quantile, 1 - quantile) < ACTIVE
+            if min(quantile, 1 - quantile) < ACTIVE_BOUND_MASS
         },
         starts=starts,
         pricing_error_bp=error,

@@ -13,12 +13,15 @@ PHRASES = {
 
 
 def freedoms(space: Space) -> list[str]:
-    """The parameters that the options update, under their own names and not their stand-ins'."""
+    """The parameters that the options update.
+
+    One that is sampled through another, as `alpha` is through `tilt`, appears under its own name.
+    """
     return [STAND_INS.get(name, name) for name in space.names[space.cut : space.n_forward]]
 
 
 def origins(space: Space) -> dict[str, str]:
-    """For each of `freedoms`, and any extension held away from the paper's model: a key of PHRASES."""
+    """Where each fitted parameter comes from, as a key of PHRASES. A `power` fixed away from 1 is listed too."""
     extended = ["power"] if space.fixed.get("power", 1.0) != 1 else []
     return {
         name: {"Q": "paper", "extension": "ours", "signal": "signal"}.get(ROWS[name].block, "freed")
@@ -27,7 +30,7 @@ def origins(space: Space) -> dict[str, str]:
 
 
 def attributed(result: dict, space: Space) -> dict:
-    """An analysis's `result` with the `origins` of its parameters, as a table and in its conclusion."""
+    """An analysis's `result`, with the `origins` of its parameters added as a table and to its conclusion."""
     table = origins(space)
     if set(table.values()) == {"paper"}:
         words = "Every fitted parameter is the paper's."

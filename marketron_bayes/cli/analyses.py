@@ -26,6 +26,7 @@ def _show(result: Any, tables: dict[str, Any], as_json: bool, whole: Any = None)
 
 
 def _analyse(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]], as_json: bool) -> None:
+    """Load the run in `folder`, print its `analysis`, and store that under `name` with a new report."""
     from marketron_bayes.jobs.run import load_any_run, naming_damaged_analyses, update_folder
     from marketron_bayes.report.registry import sections_of
 
@@ -94,7 +95,9 @@ def wedge(
         str | None,
         typer.Option(metavar="VALUE|PRIOR", help="As in 0.1, or 'prior=\"normal\", mean=0.1, sd=0.02'."),
     ] = None,
-    physical_fbar: Annotated[str | None, typer.Option(metavar="VALUE|PRIOR", help="Likewise.")] = None,
+    physical_fbar: Annotated[
+        str | None, typer.Option(metavar="VALUE|PRIOR", help="The same for fbar.")
+    ] = None,
     horizon: Annotated[float | None, typer.Option(help="In years; by default the last expiry.")] = None,
     draws: Annotated[int, typer.Option(help="Posterior draws to simulate.")] = 200,
     paths: Annotated[int, typer.Option(help="Paths for each draw.")] = 512,
@@ -172,7 +175,12 @@ def predict(
     options: dict[str, Any] = {"portfolio": portfolio, "size": size, "draws": draws, "seed": seed}
     options["strikes"] = shared.numbers(strikes, "--strikes") if strikes else None
     options["expiries"] = expiries.split(",") if expiries else None
-    _analyse(run, "predict", lambda own: mb.predict(own, vix=read_vix(vix, own.surface), **options), as_json)
+    _analyse(
+        run,
+        "predict",
+        lambda loaded: mb.predict(loaded, vix=read_vix(vix, loaded.surface), **options),
+        as_json,
+    )
 
 
 def compare(

@@ -1,4 +1,4 @@
-"""The commands that fit a chain, and the one that makes one up."""
+"""The commands that fit a chain, and the one that simulates a chain."""
 
 import contextvars
 import shlex
@@ -158,7 +158,7 @@ def simulate(
     maturities: Annotated[
         str | None, typer.Option(metavar="YEARS,...", help="By default eight, from 0.05 to 0.49.")
     ] = None,
-    strikes: Annotated[int, typer.Option(help="Strikes to an expiry.")] = 10,
+    strikes: Annotated[int, typer.Option(help="Strikes in each expiry.")] = 10,
     rate: Annotated[float, typer.Option(help="The interest rate, as a decimal.")] = 0.02,
     dividend_yield: Annotated[float, typer.Option(help="As a decimal.")] = 0.01,
     size: Annotated[float, typer.Option(help="The position size; 0 gives marginal prices.")] = 0.0,

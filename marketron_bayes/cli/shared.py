@@ -38,7 +38,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on an interrupted run in that folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run in that folder.")]
 Draws = Annotated[
-    int | None, typer.Option(help="Draws a chain. By default 250, and up to 2,000 until the chains converge.")
+    int | None,
+    typer.Option(help="Draws for each chain. By default 250, and up to 2,000 until the chains converge."),
 ]
 WhichSampler = Annotated[
     Sampler, typer.Option(help="NUTS on an emulator corrected by the PDE, or on the PDE.")
@@ -47,8 +48,9 @@ TargetAccept = Annotated[float, typer.Option(help="Raise it towards 1 if transit
 Physical = Annotated[
     PhysicalMode | None,
     typer.Option(
-        help="The P-block: values, priors that options do not update, or priors that they do. With closes: two "
-        "posteriors, the P-block from the closes, or one posterior from both."
+        help="How the physical parameters (the P-block) enter. fixed: as values. cut: with priors that the options "
+        "do not update. joint: with priors that they do. With closes, fixed gives two separate posteriors, cut takes "
+        "the P-block from the closes, and joint gives one posterior from both."
     ),
 ]
 Closes = Annotated[
@@ -67,7 +69,9 @@ Scheduler = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    typer.Option(help="The size of the local cluster; by default one worker a core, if memory allows."),
+    typer.Option(
+        help="The size of the local cluster; by default one worker for each core, if memory allows."
+    ),
 ]
 
 

@@ -199,7 +199,7 @@ def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container
     dates, rows, tests, failures = [], [], {}, dict(failures)
     for folder in date_folders(out):
         if folder.name in failures:
-            continue  # this run is of other data
+            continue  # The run that this folder holds is of other quotes than those that just failed.
         try:
             if not (stored := _findings(folder, job, folder.name in known)):
                 continue
@@ -237,14 +237,17 @@ def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container
 
 
 def _pooled(tests: dict[str, Any]) -> PooledEquilibriumResult | None:
-    """Of the dates whose prices passed their audit. Their evidences have chains of their own, so few draws do."""
-    sound = {
+    """The pooled test of k = mu, over the dates whose prices passed their audit.
+
+    A date need not have converged, since its evidences come from samples of their own.
+    """
+    audited = {
         date: test for date, test in tests.items() if test["summary"]["pricing_error_bp"] <= TOLERANCE_BP
     }
-    if len(sound) < 2:
+    if len(audited) < 2:
         return None
-    result = PooledEquilibriumResult(plain(pooling.pooled(sound)))
-    if failed := [date for date in tests if date not in sound]:
+    result = PooledEquilibriumResult(plain(pooling.pooled(audited)))
+    if failed := [date for date in tests if date not in audited]:
         result["warnings"].append(
             f"The pricer failed its audit on {listing(failed)}, so the pool leaves that out."
         )

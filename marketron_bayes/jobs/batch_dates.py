@@ -26,6 +26,8 @@ from marketron_bayes.sampling.stages import Options
 
 
 class Need(enum.Enum):
+    """What a date's folder still needs."""
+
     NOTHING = enum.auto()
     MORE_DRAWS = enum.auto()
     CALIBRATION = enum.auto()
@@ -124,7 +126,7 @@ def date_folders(out: Path) -> list[Path]:
 
 
 def underlying_of(out: Path) -> str:
-    """That of the first date in `out` that can be read."""
+    """The underlying of the first run in `out` that can be read, or nothing."""
     for folder in date_folders(out):
         with contextlib.suppress(InputError):
             return load_run(folder).surface.underlying

@@ -13,12 +13,15 @@ from marketron_bayes import __version__
 from marketron_bayes.errors import InputError
 from marketron_bayes.parallel import cores
 
-QUEUED = 3  # tasks in flight for each worker thread, so that a thousand dates are not all held in memory
-WORKER_MEMORY = 2 * 2**30  # bytes: about twice what one calibration needs, since compiled code piles up
+# Only this many tasks are submitted for each worker thread, so that a thousand dates are not all held in memory.
+TASKS_PER_THREAD = 3
+# In bytes. This is about twice what one calibration needs, since compiled code piles up.
+WORKER_MEMORY = 2 * 2**30
 # A worker's memory is compiled code, which it can neither spill nor free, so a pause would never end. One that
 # outgrows its share is restarted instead.
 NEVER_PAUSE = {f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")}
-PATIENCE = 30.0  # seconds without a result, after which the scheduler is asked whether any worker runs
+# After this long without a result, the scheduler is asked whether any worker is running.
+SECONDS_BEFORE_ASKING = 30.0
 
 log = logging.getLogger(__name__)
 
@@ -136,7 +139,11 @@ def run_tasks(
                 running.add(future)
 
         def top_up() -> None:
-            submit(islice(waiting, max(0, QUEUED * max(1, sum(client.nthreads().values())) - len(names))))
+            submit(
+                islice(
+                    waiting, max(0, TASKS_PER_THREAD * max(1, sum(client.nthreads().values())) - len(names))
+                )
+            )
 
         submit(first)
         top_up()
@@ -153,11 +160,11 @@ def run_tasks(
 
 
 def _await_result(client: Any, running: Any) -> None:
-    """Return when a task has ended. Workers may yet come, so their absence is said and not raised."""
+    """Return when a task has ended. Workers may yet come, so their absence is a warning and not an error."""
     since, stalled = time.monotonic(), False
     while not running.has_ready():
         time.sleep(0.05)
-        if not stalled and time.monotonic() - since > PATIENCE:
+        if not stalled and time.monotonic() - since > SECONDS_BEFORE_ASKING:
             since = time.monotonic()
             if stalled := not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.running)):
                 log.warning(

@@ -88,7 +88,10 @@ def estimate_physical(
 
 
 class Request:
-    """The closes of `window`, which was to cover `years`, and the model to fit to them."""
+    """A physical run that is yet to be sampled: the closes of `window`, and the model `variant` to fit to them.
+
+    `years` is the length that was asked for. A shorter window gets a note.
+    """
 
     def __init__(
         self, window: pd.Series, years: float | None, carry: float, variant: Variant | Model

@@ -23,9 +23,9 @@ from marketron_bayes.runs.recognition import POSTERIOR_FILE, STUDY_FILE
 from marketron_bayes.runs.results import Result, as_result
 from marketron_bayes.runs.stored import Calibration, Stored
 
-# What makes a figure's data, where that is not the command of its part's name.
+# The command that computes a figure's data, where that is not simply the name of its analysis.
 COMMANDS = {"profiles": "identify --profiles", "geodesic": "identify --mbam"}
-# Journals refuse Type 3 fonts. Without a salt and with a date, no two exports would be the same file.
+# Journals refuse Type 3 fonts. The fixed salt, and leaving out the date, make two exports the very same file.
 FOR_PRINT: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "marketron-bayes"}
 UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 

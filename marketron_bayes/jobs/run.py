@@ -37,7 +37,7 @@ from marketron_bayes.runs.stored import (
     tree_of,
 )
 
-MALFORMED = (LookupError, TypeError, AttributeError, ValueError)  # what a result with a piece missing causes
+MALFORMED = (LookupError, TypeError, AttributeError, ValueError)  # An incomplete result causes one of these.
 
 
 if TYPE_CHECKING:

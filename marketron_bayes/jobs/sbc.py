@@ -30,10 +30,15 @@ from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 from marketron_bayes.storage import foreign_file, plain, to_json, write_text
 
-RANKED_DRAWS, BINS, LEVEL = 99, 10, 0.01
+RANKED_DRAWS, BINS = 99, 10
+SIGNIFICANCE = 0.01
 CHAINS, DRAWS = 2, 150
-LEVEL_OF_STRIKES, SUITED = 0.17, 1.6  # simulated at-the-money vols must lie within this factor of that level
-LEAST_VOL, ATTEMPTS = 0.04, 100
+# The strikes are spaced for this at-the-money vol. A truth is drawn again unless its at-the-money vols lie within
+# MAX_VOL_RATIO of that, and all its vols lie above MIN_VOL.
+TYPICAL_VOL = 0.17
+MAX_VOL_RATIO = 1.6
+MIN_VOL = 0.04
+MAX_ATTEMPTS = 100
 # The default priors allow vols from 3% to 300%, which no one set of strikes suits. These stay near an index's.
 INDEX_LIKE = {
     "parameters": {
@@ -53,12 +58,13 @@ INDEX_LIKE = {
 log = logging.getLogger(__name__)
 
 
-def _design() -> Surface:
+def _template_surface() -> Surface:
+    """The strikes and maturities of the 30 quotes that every replicate simulates."""
     T = np.array([[0.06], [0.2], [0.45]])
     return build_surface(
         T,
-        LEVEL_OF_STRIKES * np.sqrt(T) * np.linspace(-2, 1, 10),
-        np.array(LEVEL_OF_STRIKES),
+        TYPICAL_VOL * np.sqrt(T) * np.linspace(-2, 1, 10),
+        np.array(TYPICAL_VOL),
         r=0.02,
         q=0.01,
         spread=0.001,
@@ -70,23 +76,25 @@ def _simulated(problem: Problem, rng: np.random.Generator) -> tuple[dict[str, An
 
     Choosing by the quotes alone leaves every posterior, and so the ranks' distribution, as it is.
     """
-    money = np.abs(problem.surface.column("log_moneyness")) < 1e-9
-    for _ in range(ATTEMPTS):
+    at_the_money = np.abs(problem.surface.column("log_moneyness")) < 1e-9
+    for _ in range(MAX_ATTEMPTS):
         scores = rng.standard_normal(len(problem.space.names))
         values = problem.space.values(scores)
         vols = accurate_vols(problem.surface, [problem.params(scores)], problem.spec.size)[0]
         iv = problem.errors.simulate(vols, values, rng)
-        if np.all(iv > LEAST_VOL) and np.all(np.abs(np.log(iv[money] / LEVEL_OF_STRIKES)) < np.log(SUITED)):
+        if np.all(iv > MIN_VOL) and np.all(
+            np.abs(np.log(iv[at_the_money] / TYPICAL_VOL)) < np.log(MAX_VOL_RATIO)
+        ):
             return values, iv
     raise InputError(
-        "The prior gives vols that strikes for a vol of 17% cannot carry. Move it nearer to that."
+        "The simulated strikes suit a vol of about 17%, and the prior gives vols far from that. Move it nearer."
     )
 
 
 def _replicate(truth: Spec, fitted: Spec, seed: int, index: int) -> dict[str, Any]:
     """On a worker: simulate with the accurate pricer under `truth`, calibrate under `fitted`, and rank."""
     cache_compiled_code()
-    rng, problem = np.random.default_rng([seed, index]), Problem(_design(), truth)
+    rng, problem = np.random.default_rng([seed, index]), Problem(_template_surface(), truth)
     values, iv = _simulated(problem, rng)
     surface = problem.surface.with_vols(iv)
     options = Options(seed=int(rng.integers(2**31)), chains=CHAINS, draws=DRAWS)
@@ -105,13 +113,18 @@ def _replicate(truth: Spec, fitted: Spec, seed: int, index: int) -> dict[str, An
 def rank_test(ranks: dict[str, list[int]]) -> dict[str, Any]:
     """A chi-square test of each parameter's ranks in BINS bins, with Bonferroni's correction over them."""
     parameters = {}
-    for name, own in ranks.items():
-        counts, _ = np.histogram(own, BINS, (-0.5, RANKED_DRAWS + 0.5))
+    for name, of_parameter in ranks.items():
+        counts, _ = np.histogram(of_parameter, BINS, (-0.5, RANKED_DRAWS + 0.5))
         statistic, p_value = scipy.stats.chisquare(counts)
-        covered = np.mean(np.abs(np.array(own) - RANKED_DRAWS / 2) < 0.45 * (RANKED_DRAWS + 1))
-        parameters[name] = {"chi_square": statistic, "p_value": p_value, "coverage_90": covered, "ranks": own}
+        covered = np.mean(np.abs(np.array(of_parameter) - RANKED_DRAWS / 2) < 0.45 * (RANKED_DRAWS + 1))
+        parameters[name] = {
+            "chi_square": statistic,
+            "p_value": p_value,
+            "coverage_90": covered,
+            "ranks": of_parameter,
+        }
     p_value = min(1.0, len(parameters) * min(row["p_value"] for row in parameters.values()))
-    return {"passed": p_value >= LEVEL, "p_value": p_value, "parameters": parameters}
+    return {"passed": p_value >= SIGNIFICANCE, "p_value": p_value, "parameters": parameters}
 
 
 def sbc(

@@ -107,15 +107,15 @@ def equilibrium(run: Calibration) -> str:
 
 
 def _equilibrium_from_options(result: dict[str, Any]) -> str:
-    unseen = result["prior_dominated"]
+    prior_dominated = result["prior_dominated"]
     if "degrees" in result:
         factors = [row["bayes_factor_equal"] for row in result["degrees"]]
-        want = "want" if result["signal_wanted"] else "do not clearly want"
+        favours = "favours" if result["signal_wanted"] else "does not clearly favour"
         return (
-            f"{result['verdict'].capitalize()}. The data {want} the signal. The Bayes factor for k = mu is from "
-            f"{min(factors):.2g} to {max(factors):.2g}, depending on the error model."
+            f"{result['verdict'].capitalize()}. The evidence {favours} the model with the signal. The Bayes "
+            f"factor for k = mu is from {min(factors):.2g} to {max(factors):.2g}, depending on the error model."
         )
     return (
         f"{result['verdict'].capitalize()}. The Bayes factor for k = mu is {result['bayes_factor_equal']:.2g}"
-        + (f", but that rests on the prior of {listing(unseen)}." if unseen else ".")
+        + (f", but that rests on the prior of {listing(prior_dominated)}." if prior_dominated else ".")
     )

@@ -132,18 +132,18 @@ def agreement_answer(run: Calibration) -> str:
         return f"Undetermined. The test's verdict is {result['verdict']}, but its draws failed their diagnostics."
     if result["verdict"] == "undetermined":
         return "Undetermined. On each shared quantity, one side has only its prior."
-    chance = p_in_words(result)
+    p_value = p_in_words(result)
     if result["verdict"] == "borderline":
         close = [name for name, row in result["parameters"].items() if row.get("verdict") == "borderline"]
-        return f"Too close to call ({chance})." + (f" They differ on {listing(close)}." if close else "")
+        return f"Too close to call ({p_value})." + (f" They differ on {listing(close)}." if close else "")
     if result["verdict"] == "consistent":
-        strained = [name for name, row in result["parameters"].items() if row.get("verdict") == "tension"]
-        return f"No conflict shows ({chance})" + (
-            f", though they differ on {listing(strained)}." if strained else "."
+        in_tension = [name for name, row in result["parameters"].items() if row.get("verdict") == "tension"]
+        return f"No conflict shows ({p_value})" + (
+            f", though they differ on {listing(in_tension)}." if in_tension else "."
         )
     if lost := result.get("log_likelihood_lost"):
         return (
             f"No. Sharing parameters costs the options {lost['options']:.0f} and the closes {lost['closes']:.0f} in "
-            f"log likelihood ({chance})."
+            f"log likelihood ({p_value})."
         )
-    return f"No. They conflict on {listing(result['conflicts'])} ({chance})."
+    return f"No. They conflict on {listing(result['conflicts'])} ({p_value})."

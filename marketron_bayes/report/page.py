@@ -94,7 +94,7 @@ def _png(figure: Figure) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _once(sections: Sequence[Section]) -> list[Section]:
+def _without_repeats(sections: Sequence[Section]) -> list[Section]:
     """A paragraph or a warning stays only where it first stands."""
     said: set[str] = set()
 
@@ -117,7 +117,7 @@ def render(title: str, subtitle: str, sections: Sequence[Section], opening: Open
     """The page. All text is escaped, so words from a user's file stay words."""
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
     environment.filters.update(png=_png, readable=readable, alignments=_alignments)
-    sections = _once(sections)
+    sections = _without_repeats(sections)
     cautions = {section.name: len(section.warnings) for section in sections}
     with rc_context({"axes.titley": 1.0}):  # placing a title by itself measures every tick again
         return environment.get_template("page.html").render(

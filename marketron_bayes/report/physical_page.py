@@ -121,8 +121,8 @@ def parameters(run: PhysicalEstimate) -> Section:
     }
     groups = {opening: table["parameter"][table["label"] == label] for label, opening in openings.items()}
     unseen = (
-        "sigma_z and k shape only the ramp of fbar, which is over in a long history: sigma_z keeps its prior, and k "
-        "is not estimated."
+        "sigma_z and k only set how fast the averaged signal rises to fbar, which it has long done in a history of "
+        "years. So sigma_z keeps its prior, and k is not estimated."
     )
     if run.has_signal:
         unseen = f"Prices see only the product of b2 and sigma_z, so sigma_z is held at {SIGMA_Z:g}."

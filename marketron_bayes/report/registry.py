@@ -208,7 +208,7 @@ PARTS = {
         {
             "marginals": Plot("Prior against posterior.", posterior_figures.prior_and_posterior),
             "pairs": Plot(
-                f"Pairs of draws, of {posterior_figures.MOST_PAIRED} parameters at most. Red crosses are divergences.",
+                f"Pairs of draws, of {posterior_figures.MAX_PAIRED} parameters at most. Red crosses are divergences.",
                 posterior_figures.pairs,
                 takes="mode",
             ),
@@ -267,7 +267,7 @@ PARTS = {
 
 
 class Drawing(NamedTuple):
-    """A figure that a subject has, not yet drawn. `mode` counts from 1, and is None unless there are several."""
+    """A figure that is not yet drawn. `mode` counts from 1, and is None unless there are several."""
 
     name: str
     mode: int | None
@@ -310,7 +310,7 @@ def drawings(subject: Subject, only: str | None = None) -> Iterator[Drawing]:
 
 
 def figures_of(subject: Subject, name: str) -> dict[str, Callable[[], Figure]]:
-    """Those of one part, as a `Section` holds them."""
+    """The figures of the part `name`, each as a function that draws it, by caption."""
     return {drawing.caption: drawing.draw for drawing in drawings(subject, name)}
 
 

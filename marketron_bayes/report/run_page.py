@@ -21,6 +21,7 @@ FAILED = "The run FAILED its diagnostics, so do not rely on it"
 
 
 def described(parameters: Mapping[str, Mapping[str, Any]], mode: int) -> pd.DataFrame:
+    """A mode's parameters as a table, with the meaning of each."""
     table = by_name(parameters)
     table.insert(0, "mode", mode)
     return table.assign(meaning=list(map(_meaning, parameters)))
@@ -59,7 +60,7 @@ def _closes(facts: Mapping[str, Any]) -> str:
 
 
 def diagnostics(run: Calibration) -> Section:
-    """Did it converge, and on what."""
+    """The section that says whether the run converged, with each mode's parameters."""
     summary, modes, tables = run.summary, run.summary["modes"], {}
     for facts, (number, table) in zip(modes, parameter_frame(run).groupby("mode"), strict=True):
         mode = f"Mode {number}, weight {facts['weight']:.1%}, RMSE {facts['rmse_vol_points']:.2f}"
@@ -79,6 +80,7 @@ def diagnostics(run: Calibration) -> Section:
 
 
 def _mixing(summary: dict[str, Any]) -> str:
+    """R-hat, effective sample sizes and divergences, in words."""
     sizes = f"the bulk ESS at least {summary['min_ess_bulk'] or 0:.0f}"
     if "min_ess_tail" in summary:
         sizes += f", the tail ESS at least {summary['min_ess_tail'] or 0:.0f}"
@@ -90,6 +92,7 @@ def _mixing(summary: dict[str, Any]) -> str:
 
 
 def _accuracy(summary: dict[str, Any]) -> str:
+    """How close the sampled posterior is to that of exact prices, in words."""
     audit = f"The fast pricer is within {summary['pricing_error_bp']:.1f} bp of the accurate one"
     if not (checked := sum(mode.get("pde_distance_draws", 0) for mode in summary["modes"])):
         return f"{audit}, and it priced every draw."
@@ -119,15 +122,15 @@ def verdict(run: Calibration) -> Section:
 
 
 def fit(run: Calibration) -> Section:
-    missed = 100 * (
+    residuals = 100 * (
         tree_of(run)["model_vols"]["iv"].mean(("chain", "draw")).to_numpy() - run.surface.column("iv")
     )
-    worst = run.surface.quotes.iloc[abs(missed).argmax()]
+    worst = run.surface.quotes.iloc[abs(residuals).argmax()]
     return Section(
         title="Fit",
         conclusion=[
-            f"The posterior mean lies from {missed.min():+.2f} to {missed.max():+.2f} vol points off the mids. It is "
-            f"furthest at the strike {worst['strike']:.6g}, {worst['T']:.2f} years out."
+            f"The posterior mean lies from {residuals.min():+.2f} to {residuals.max():+.2f} vol points off the mids. "
+            f"It is furthest at the strike {worst['strike']:.6g}, {worst['T']:.2f} years out."
         ],
     )
 

@@ -15,15 +15,15 @@ from marketron_bayes.runs import results
 
 Result = dict[str, Any]
 Tables = dict[str, pd.DataFrame]
-LONGEST_TABLE = 40
+MAX_ROWS = 40
 POWER_SCALING = (
-    "Power-scaling sensitivity; above 0.05 counts. It depends on the coordinates: the finding is made in normal "
-    "scores, and ArviZ's psense works in each parameter's own units"
+    "Power-scaling sensitivity; above 0.05 counts. It depends on the coordinates: the finding is made where each "
+    "prior is standard normal, and ArviZ's psense works in each parameter's own units"
 )
 
 
 def short_frames(result: Result) -> Tables:
-    """The tables of an analysis that chooses none."""
+    """The default tables of a section: those of the result that have at most MAX_ROWS rows."""
     frames = results.as_result(result).frames()
     if "scalars" in frames:
         values = readable(frames["scalars"]).iloc[0]
@@ -31,12 +31,12 @@ def short_frames(result: Result) -> Tables:
     return {
         name.replace(".", ": ").replace("_", " ").capitalize(): frame
         for name, frame in frames.items()
-        if len(frame) <= LONGEST_TABLE
+        if len(frame) <= MAX_ROWS
     }
 
 
 def analysis(title: str, tables: Callable[[Result], Tables] = short_frames) -> Callable[[Result], Section]:
-    """What makes the section of a result."""
+    """A function that makes a result's section, with its conclusion, its warnings and these `tables`."""
     return lambda result: Section(
         title=title, conclusion=result["conclusion"], warnings=result["warnings"], tables=tables(result)
     )
@@ -49,7 +49,7 @@ def identify_tables(result: Result) -> Tables:
         tables["What the data did to each prior"] = table.drop(
             columns=[*ENDS, *([] if table["cut"].any() else ["cut"])]
         )
-        tables["Principal combinations of scores; the prior's width is 1"] = pd.DataFrame(
+        tables["Principal axes of the posterior, with each prior scaled to a standard normal"] = pd.DataFrame(
             result["combinations"]
         ).drop(columns="vector")
     for key, title in (("q_block", "the Q-block"), ("nine", "the reduced parameters")):
@@ -135,11 +135,11 @@ def checks_tables(result: Result) -> Tables:
 
 def predict_tables(result: Result) -> Tables:
     def prices(row: Result) -> Result:
-        own = {
+        bands = {
             "price": interval(row["price"]),
             "with model error": interval(row["price"]["with_model_error"]),
         }
-        return own | {"buyer": row["buyer_price"], "writer": row["writer_price"]}
+        return bands | {"buyer": row["buyer_price"], "writer": row["writer_price"]}
 
     def greeks(row: Result) -> Result:
         return {name: row[name]["median"] for name in ("delta", "gamma", "correlation_hedge")} | {
@@ -147,11 +147,11 @@ def predict_tables(result: Result) -> Tables:
         }
 
     def vols(row: Result) -> Result:
-        own = {
+        bands = {
             "implied vol": interval(row["iv"], percent=True),
             "with model error": interval(row["iv"]["with_model_error"], percent=True),
         }
-        return own | {"extrapolates": row["extrapolates"] or "no"}
+        return bands | {"extrapolates": row["extrapolates"] or "no"}
 
     captions = {
         f"Prices: median (90% interval); buyer and writer at size {result['size']:g}": prices,

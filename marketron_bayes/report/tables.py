@@ -66,8 +66,8 @@ def rounded(median: Any, lower: Any, upper: Any) -> list[str]:
     ends = [median, lower, upper]
     if not all(isinstance(end, float) and math.isfinite(end) for end in ends):
         return [number(end) for end in ends]
-    reach = min((gap for gap in (median - lower, upper - median) if gap > 0), default=0.0)
-    decimals = 1 - math.floor(math.log10(reach)) if reach else 99
+    nearer_gap = min((gap for gap in (median - lower, upper - median) if gap > 0), default=0.0)
+    decimals = 1 - math.floor(math.log10(nearer_gap)) if nearer_gap else 99
     if decimals > 7:
         return [number(end, ".3g") for end in ends]
     # An interval that excludes 0 must not seem to reach it.

@@ -36,14 +36,17 @@ def answer(run: Calibration) -> str:
 
 def by_expiry(tables: Result) -> dict[str, pd.DataFrame]:
     smiles = pd.DataFrame(tables["smiles"])
-    missed = (100 * (smiles["median"] - smiles["iv"])).groupby(smiles["T"])
+    residuals = (100 * (smiles["median"] - smiles["iv"])).groupby(smiles["T"])
     rows = [
         {name: row[name] for name in ("expiry", "T")}
         | {"market future": f"{row['market']:.2f}", "model future": interval(row)}
-        | {"mean miss, vol points": f"{own.mean():+.1f}", "rmse_vol_points": np.sqrt(np.mean(own**2))}
-        for row, (_, own) in zip(tables["futures"], missed, strict=True)
+        | {
+            "mean error, vol points": f"{of_expiry.mean():+.1f}",
+            "rmse_vol_points": np.sqrt(np.mean(of_expiry**2)),
+        }
+        for row, (_, of_expiry) in zip(tables["futures"], residuals, strict=True)
     ]
-    return {"VIX futures, with 90% intervals, and the miss of each smile": pd.DataFrame(rows)}
+    return {"VIX futures, with 90% intervals, and the model's error in each smile": pd.DataFrame(rows)}
 
 
 def fit(run: Calibration) -> Section:
@@ -80,10 +83,13 @@ def market(tables: Result, alone: Result | None = None) -> Figure:
     """The futures' curve, then each smile. `alone` adds the posterior that has not seen them."""
     futures, smiles = (pd.DataFrame(tables[name]) for name in ("futures", "smiles"))
     figure, (curve, *axes) = panels(len(futures) + 1, columns=4, height=2.3)
-    for own, colour, label in ((alone, GREY, "fitted to the index alone"), (tables, BLUE, "Marketron, 90%")):
-        if own:
-            shade(curve, futures["T"], pd.DataFrame(own["futures"]), colour, label)
-            for axis, (_, rows) in zip(axes, pd.DataFrame(own["smiles"]).groupby("T"), strict=True):
+    for posterior, colour, label in (
+        (alone, GREY, "fitted to the index alone"),
+        (tables, BLUE, "Marketron, 90%"),
+    ):
+        if posterior:
+            shade(curve, futures["T"], pd.DataFrame(posterior["futures"]), colour, label)
+            for axis, (_, rows) in zip(axes, pd.DataFrame(posterior["smiles"]).groupby("T"), strict=True):
                 shade(axis, rows["log_moneyness"], 100 * rows[list(ENDS)], colour)
     curve.plot(futures["T"], futures["market"], ".", color=ORANGE, label="market, with bid and ask")
     curve.set_title("Futures", fontsize=9)

@@ -51,12 +51,12 @@ def test_the_factors_are_those_of_quadrature_under_each_degree(monkeypatch):
     result = mb.equilibrium(run)
     by_degree = sorted(rival_models.specs_by_degree(run.spec), key=lambda spec: spec.errors.degree)
     for row, spec in zip(result["degrees"], by_degree, strict=True):
-        specs = spec, rival_models.tied_spec(spec), rival_models.unsignalled_spec(spec)
-        free, tied, unsignalled = (by_quadrature(surface, each) for each in specs)
+        specs = spec, rival_models.tied_spec(spec), rival_models.spec_without_signal(spec)
+        free, tied, no_signal = (by_quadrature(surface, each) for each in specs)
         assert row["degree"] == spec.errors.degree
         assert row["log_bayes_factor_equal"] == pytest.approx(tied - free, abs=0.25)
-        assert row["log_bayes_factor_signal"] == pytest.approx(free - unsignalled, abs=0.25)
-    assert result["verdict"] == "driven" and result["conclusion"][0].startswith("The data want the signal")
+        assert row["log_bayes_factor_signal"] == pytest.approx(free - no_signal, abs=0.25)
+    assert result["verdict"] == "driven" and result["conclusion"][0].startswith("The evidence favours the")
     assert result["log_bayes_factor_equal"] == pytest.approx(result["degrees"][1]["log_bayes_factor_equal"])
     assert answers.equilibrium(run).startswith("Driven") and len(equilibrium_tables(result)) == 2
 

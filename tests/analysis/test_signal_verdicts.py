@@ -86,11 +86,11 @@ def test_the_correlation_of_the_errors_is_recovered():
 
 def test_the_rivals_differ_from_the_spec_in_one_thing_each():
     spec = mb.load_spec("signal")
-    own, tied, unsignalled = (
+    own, tied, no_signal = (
         set(build_space(each).names)
-        for each in (spec, rival_models.tied_spec(spec), rival_models.unsignalled_spec(spec))
+        for each in (spec, rival_models.tied_spec(spec), rival_models.spec_without_signal(spec))
     )
-    assert own - tied == {"k"} and own - unsignalled == {"drive", "lean", "excitation"}
+    assert own - tied == {"k"} and own - no_signal == {"drive", "lean", "excitation"}
     assert spec.parameters["k"] == spec.parameters["mu"]
 
 

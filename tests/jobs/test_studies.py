@@ -70,7 +70,7 @@ def test_a_scheduler_without_a_running_worker_is_reported_and_awaited(monkeypatc
     with LocalCluster(n_workers=0, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **local) as empty:
         late = threading.Timer(20, empty.scale, [1])  # so that silence fails the test, and does not hang it
         late.start()
-        monkeypatch.setattr(cluster, "PATIENCE", 0.0)
+        monkeypatch.setattr(cluster, "SECONDS_BEFORE_ASKING", 0.0)
         monkeypatch.setattr(cluster.log, "warning", lambda text: (said.append(text), empty.scale(1)))
         assert list(cluster.run_tasks(abs, [("one", (-1,))], empty.scheduler_address)) == [("one", 1)]
         late.cancel()

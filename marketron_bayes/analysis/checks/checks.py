@@ -1,4 +1,4 @@
-"""Checks of a run: its prior, its sensitivity, how it predicts left-out quotes, and two yardsticks."""
+"""Checks of a run: its prior, its sensitivity, how it predicts left-out quotes, and two benchmark fits."""
 
 from typing import Any
 
@@ -14,12 +14,12 @@ from marketron_bayes.runs.stored import Calibration, keep
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.diagnostics import pareto_smooth
 
-BAD_K = 0.7
-SENSITIVE = 0.05  # ArviZ's threshold for power-scaling
+MAX_PARETO_K = 0.7  # Above this, Pareto-smoothed importance sampling (PSIS) is unreliable.
+SENSITIVITY_THRESHOLD = 0.05  # This is ArviZ's threshold for power-scaling.
 
 
 def leave_one_out(run: Calibration) -> dict[str, Any]:
-    """PSIS-LOO over quotes, each given all the others."""
+    """PSIS-LOO over quotes: how well each is predicted from all the others."""
     pointwise = draws_of(run).group("log_likelihood")["iv"]
     elpd, k_hat = [], []
     for column in pointwise.reshape(-1, pointwise.shape[-1]).T:
@@ -29,7 +29,7 @@ def leave_one_out(run: Calibration) -> dict[str, Any]:
     return {
         "elpd": np.sum(elpd),
         "se": np.std(elpd) * np.sqrt(len(elpd)),
-        "unreliable_quotes": int(np.sum(np.array(k_hat) > BAD_K)),
+        "unreliable_quotes": int(np.sum(np.array(k_hat) > MAX_PARETO_K)),
         "pointwise": np.array(elpd),
     }
 
@@ -40,25 +40,30 @@ def leave_expiry_out(run: Calibration) -> dict[str, Any]:
     errors, T = draws.problem.errors, run.surface.column("T")
     values, vols = draws.flat(1000), draws.vols.reshape(-1, len(T))[draws.rows(1000)]
     predicted = vols + errors.new_errors(vols.shape, values, rng)
-    expiries, missed, covered = [], np.zeros(len(T)), np.zeros(len(T), dtype=bool)
+    expiries, residuals, covered = [], np.zeros(len(T)), np.zeros(len(T), dtype=bool)
     for maturity in np.unique(T):
         rows = np.flatnonzero(maturity == T)
         weights, k_hat = pareto_smooth(-errors.held_out(rows, vols, values))
         below = weights @ (predicted[:, rows] < errors.iv[rows])
-        missed[rows] = 100 * (weights @ vols[:, rows] - errors.iv[rows])
+        residuals[rows] = 100 * (weights @ vols[:, rows] - errors.iv[rows])
         covered[rows] = (below >= INTERVAL[0]) & (below <= INTERVAL[1])
-        rmse = np.sqrt(np.mean(missed[rows] ** 2))
+        rmse = np.sqrt(np.mean(residuals[rows] ** 2))
         expiries.append(
             {"T": maturity, "rmse_vol_points": rmse, "coverage": covered[rows].mean(), "pareto_k": k_hat}
         )
-    return {"rmse_vol_points": np.sqrt(np.mean(missed**2)), "coverage": covered.mean(), "expiries": expiries}
+    return {
+        "rmse_vol_points": np.sqrt(np.mean(residuals**2)),
+        "coverage": covered.mean(),
+        "expiries": expiries,
+    }
 
 
 def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
     """How far each marginal moves when the prior, or the likelihood, is raised to a power near 1.
 
-    That depends on the coordinates. The finding is made in normal scores, because in a parameter's own units no power
-    changes a uniform prior. The figures in those units stand beside it, since ArviZ's `psense` gives them.
+    That depends on the coordinates. The finding is made in those where every prior is standard normal, because in a
+    parameter's own units no power changes a uniform prior. The figures in its own units are given too, since those are
+    what ArviZ's `psense` gives.
     """
     scores, powers = draws.scores, (0.99, 1.01)
 
@@ -77,9 +82,13 @@ def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
             "prior": sensitivity(scores[..., index], prior),
             "likelihood": sensitivity(scores[..., index], likelihood),
         }
-        finding = "prior and data both matter" if row["likelihood"] >= SENSITIVE else "the prior decides"
+        finding = (
+            "prior and data both matter"
+            if row["likelihood"] >= SENSITIVITY_THRESHOLD
+            else "the prior decides"
+        )
         table[name] = row | {
-            "finding": finding if row["prior"] >= SENSITIVE else "insensitive to the prior",
+            "finding": finding if row["prior"] >= SENSITIVITY_THRESHOLD else "insensitive to the prior",
             "prior_own_units": sensitivity(draws.values[name], prior_own_units),
             "likelihood_own_units": sensitivity(draws.values[name], likelihood),
         }
@@ -108,20 +117,22 @@ def check(run: Calibration) -> CheckResult:
 
 def _conclusion(run: Calibration, result: dict[str, Any]) -> list[str]:
     left_out, loo = result["left_out_expiries"], result["loo"]
-    yardstick = (
+    benchmark = (
         f"Heston's model fits the same quotes to {result['heston']['rmse_vol_points']:.2f}."
         if result["heston"]
         else "Install QuantLib (the extra `heston`) for a Heston fit beside it."
     )
-    swayed = [name for name, row in result["power_scaling"].items() if row["prior"] >= SENSITIVE]
+    sensitive = [
+        name for name, row in result["power_scaling"].items() if row["prior"] >= SENSITIVITY_THRESHOLD
+    ]
     return [
         f"The posterior mean misses the quotes by {run.summary['rmse_vol_points']:.2f} vol points, and the "
-        f"least-squares optimum by {result['physical_conflict']['least_squares_rmse']:.2f}. {yardstick}",
+        f"least-squares optimum by {result['physical_conflict']['least_squares_rmse']:.2f}. {benchmark}",
         f"An expiry that is left out is missed by {left_out['rmse_vol_points']:.2f} vol points, and the 90% intervals "
         f"cover {left_out['coverage']:.0%} of its quotes. PSIS-LOO gives an elpd of {loo['elpd']:.1f} (standard error "
         f"{loo['se']:.1f}).",
         f"The prior's 90% band holds {result['prior_predictive']['coverage']:.0%} of the quotes."
-        + (f" Power-scaling the prior moves {listing(swayed)}." if swayed else ""),
+        + (f" Power-scaling the prior moves {listing(sensitive)}." if sensitive else ""),
     ]
 
 
@@ -132,11 +143,11 @@ def _warnings(run: Calibration, result: dict[str, Any]) -> list[str]:
             "Most quotes lie outside the prior's 90% band. Check the priors against this market's vols."
         )
     if count := result["loo"]["unreliable_quotes"]:
-        warnings.append(f"PSIS-LOO is unreliable for {count} of the quotes (Pareto k above {BAD_K}).")
-    if count := sum(expiry["pareto_k"] > BAD_K for expiry in result["left_out_expiries"]["expiries"]):
+        warnings.append(f"PSIS-LOO is unreliable for {count} of the quotes (Pareto k above {MAX_PARETO_K}).")
+    if count := sum(expiry["pareto_k"] > MAX_PARETO_K for expiry in result["left_out_expiries"]["expiries"]):
         warnings.append(
             f"For {count} of the expiries, leaving one out changes the posterior too much for importance sampling "
-            f"(Pareto k above {BAD_K}), so those left-out figures are optimistic."
+            f"(Pareto k above {MAX_PARETO_K}), so those left-out figures are optimistic."
         )
     if run.spec.physical.mode == "cut":
         warnings.append(

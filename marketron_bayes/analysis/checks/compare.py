@@ -41,8 +41,8 @@ def compare(runs: Mapping[str, Calibration] | Sequence[Calibration]) -> CompareR
         raise InputError("compare needs at least two different runs.")
     first, reference = next(iter(runs.items()))
     for name, run in runs.items():
-        own, theirs = _fitted(run), _fitted(reference)
-        if own.shape != theirs.shape or not np.allclose(own, theirs, rtol=1e-9):
+        quotes, reference_quotes = _fitted_quotes(run), _fitted_quotes(reference)
+        if quotes.shape != reference_quotes.shape or not np.allclose(quotes, reference_quotes, rtol=1e-9):
             raise InputError(
                 f"{name} and {first} fit different quotes. Calibrate both with the same files and selection."
             )
@@ -80,23 +80,26 @@ def compare(runs: Mapping[str, Calibration] | Sequence[Calibration]) -> CompareR
         )
     specs = {name: run.spec for name, run in runs.items()}
     leader = rows[0]["run"]
-    if unlike := [name for name in runs if _error_model(specs[name]) != _error_model(specs[leader])]:
+    if other_error_model := [
+        name for name in runs if _error_model(specs[name]) != _error_model(specs[leader])
+    ]:
         warnings.append(
-            f"The error model of {listing(unlike)} differs from that of {leader}. That alone can move the evidence "
-            "and LOO by hundreds, so they do not say which dynamics fit better. Read the RMSE, or give every spec the "
-            "same [errors]."
+            f"The error model of {listing(other_error_model)} differs from that of {leader}. That alone can move the "
+            "evidence and LOO by hundreds, so they do not say which dynamics fit better. Read the RMSE, or give every "
+            "spec the same [errors]."
         )
     conclusion = f"{rows[0]['run']} leads {rows[1]['run']} by {lead:.1f} in {key.replace('_', ' ')}"
-    if rows[1]["run"] in unlike:
+    if rows[1]["run"] in other_error_model:
         conclusion += ", but under another error model"
     conclusion += ", which is too little to choose." if lead < 2 else "."
-    steps = _steps({row["run"]: row for row in rows}, free, specs)
-    words = [conclusion, *map(_step_in_words, steps)]
-    result = {"conclusion": words, "warnings": warnings, "ranked_by": key, "runs": rows, "freedoms": steps}
+    nested = _nested_comparisons({row["run"]: row for row in rows}, free, specs)
+    words = [conclusion, *map(_nested_in_words, nested)]
+    result = {"conclusion": words, "warnings": warnings, "ranked_by": key, "runs": rows, "freedoms": nested}
     return CompareResult(plain(result))
 
 
-def _fitted(run: Calibration) -> np.ndarray:
+def _fitted_quotes(run: Calibration) -> np.ndarray:
+    """The maturity, strike and implied vol of every quote that the run fitted, the VIX's included."""
     return np.vstack([market.quotes[["T", "strike", "iv"]] for market in (run.surface, run.vix) if market])
 
 
@@ -118,8 +121,10 @@ def _other_changes(old: Spec, new: Spec, freed: list[str]) -> list[str]:
     """In words, how two specs differ beside the parameters that the second frees."""
 
     def settings(spec: Spec) -> dict[str, Any]:
-        named = {STAND_INS.get(name, name): (name, own) for name, own in spec.settings().items()}
-        return {name: own for name, own in named.items() if "error" not in name and "futures" not in name}
+        named = {STAND_INS.get(name, name): (name, setting) for name, setting in spec.settings().items()}
+        return {
+            name: setting for name, setting in named.items() if "error" not in name and "futures" not in name
+        }
 
     before, after = settings(old), settings(new)
     changed = [name for name in after if name in before and name not in freed and before[name] != after[name]]
@@ -131,16 +136,16 @@ def _other_changes(old: Spec, new: Spec, freed: list[str]) -> list[str]:
     return [words for words, differs in differences.items() if differs]
 
 
-def _steps(
+def _nested_comparisons(
     rows: dict[str, dict[str, Any]], free: dict[str, list[str]], specs: dict[str, Spec]
 ) -> list[dict[str, Any]]:
     """What each run gains over the largest of the runs whose free parameters it includes.
 
     A run with the same error model is preferred. Against any other, the change in evidence is withheld.
     """
-    # Where c_x is free, c is no further freedom, and no lost one.
-    alike = {"c": "c_x"}
-    sets = {run: {alike.get(name, name) for name in names} for run, names in free.items()}
+    # A spec that frees c_x does so in place of c, so the two count as one parameter.
+    same_freedom = {"c": "c_x"}
+    sets = {run: {same_freedom.get(name, name) for name in names} for run, names in free.items()}
     errors, steps = {run: _error_model(spec) for run, spec in specs.items()}, []
     for run in sorted(rows, key=lambda run: len(sets[run])):
         nested = [other for other in rows if sets[other] < sets[run]]
@@ -148,8 +153,10 @@ def _steps(
             continue
         simpler = max(nested, key=lambda other: (errors[other] == errors[run], len(sets[other])))
         new, old = rows[run], rows[simpler]
-        frees = [name for name in free[run] if alike.get(name, name) not in sets[simpler]]
-        weighed = None not in (new["log_evidence"], old["log_evidence"]) and errors[simpler] == errors[run]
+        frees = [name for name in free[run] if same_freedom.get(name, name) not in sets[simpler]]
+        evidences_comparable = (
+            None not in (new["log_evidence"], old["log_evidence"]) and errors[simpler] == errors[run]
+        )
         steps.append(
             {
                 "run": run,
@@ -158,13 +165,15 @@ def _steps(
                 "also_changes": "; ".join(_other_changes(specs[simpler], specs[run], frees)),
                 "rmse_gain": old["rmse_vol_points"] - new["rmse_vol_points"],
                 "left_out_gain": old["left_out_rmse"] - new["left_out_rmse"],
-                "log_evidence_gain": new["log_evidence"] - old["log_evidence"] if weighed else None,
+                "log_evidence_gain": new["log_evidence"] - old["log_evidence"]
+                if evidences_comparable
+                else None,
             }
         )
     return steps
 
 
-def _step_in_words(step: dict[str, Any]) -> str:
+def _nested_in_words(step: dict[str, Any]) -> str:
     others, gain = step["also_changes"], step["log_evidence_gain"]
     cause = f"freeing {listing(step['frees'])}"
     if others:
@@ -174,7 +183,7 @@ def _step_in_words(step: dict[str, Any]) -> str:
         f"and by {-step['left_out_gain']:+.2f} on left-out expiries."
     )
     if ERROR_MODEL in others:
-        return f"{words} With two error models, the evidence does not say what that freedom is worth."
+        return f"{words} With two error models, the evidence does not say what those parameters are worth."
     if gain is None:
         return words
     return f"{words} The log evidence, which also weighs their priors, changes by {gain:+.1f}."

@@ -1,4 +1,4 @@
-"""Whether the surface disagrees with the P-block, and what that costs in fit."""
+"""Whether the quotes disagree with the P-block, the paper's physical parameters, and what that costs in fit."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from marketron_bayes.model.spec import Spec
 from marketron_bayes.runs.draws import Draws
 from marketron_bayes.sampling.modes import climb
 
-CONFLICT = 2.0  # prior standard deviations
+CONFLICT_SDS = 2.0  # A pull of more prior standard deviations than this is reported as a conflict.
 
 
 def physical_conflict(draws: Draws) -> dict[str, Any]:
@@ -58,7 +58,7 @@ def _warnings(result: dict[str, Any]) -> list[str]:
         f"The surface conflicts with the P-block: it pulls {name} from {pull['centre']:.3g} to "
         f"{pull['pulled_to']:.3g}, {abs(pull['sds']):.1f} standard deviations of its physical prior."
         for name, pull in result["pull"].items()
-        if abs(pull["sds"]) > CONFLICT
+        if abs(pull["sds"]) > CONFLICT_SDS
     ]
     held, freed = result["least_squares_rmse"], result.get("rho_free")
     if freed and held > 1.25 * freed["least_squares_rmse"] + 0.05:

@@ -1,4 +1,4 @@
-"""Heston's model fitted to the same quotes, as a yardstick. It needs the optional QuantLib."""
+"""Heston's model fitted to the same quotes, as a benchmark. It needs the optional QuantLib."""
 
 import importlib.util
 import warnings
@@ -20,9 +20,10 @@ def available() -> bool:
 
 
 def pricer(surface: Surface) -> Callable[..., np.ndarray]:
-    """`vols(parameters, engine)` for the quotes, on a unit forward; `engine(ql, model)` is analytic by default.
+    """A function `vols(parameters, engine)` that gives Heston's implied vol of each quote.
 
-    QuantLib counts whole days, so each vol is that of the nearest whole day.
+    `engine(ql, model)` makes QuantLib's pricing engine, by default the analytic one. QuantLib counts whole days, so
+    each vol is that of the nearest whole day.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # from its SWIG bindings

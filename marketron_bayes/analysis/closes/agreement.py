@@ -33,13 +33,19 @@ from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.modes import find_modes
 
 SIGNIFICANCE = 0.05  # of the whole test
-TENSION = 0.1  # the p-value of one quantity below which the 90% interval of its difference leaves out zero
+# Below this p-value, the 90% interval of one quantity's difference leaves out zero.
+TENSION_P_VALUE = 0.1
+# The closes' likelihood is evaluated at this many draws.
 FILTERED_DRAWS = 200
-STARTS = 2  # of the search for the options' own mode, beside the joint posterior's best draw
+# The search for the options' own mode starts from the joint posterior's best draw, and from this many other points.
+STARTS = 2
 BINS = 40
-BATCHES = 20  # of consecutive draws, whose means give Monte Carlo errors that allow for autocorrelation
-CLOSE = 3.0  # Monte Carlo errors within which a p-value is too near SIGNIFICANCE to call
-UNTESTED = "may differ"  # the verdict on a quantity that a change of measure can move
+# Monte Carlo errors come from the means of this many batches of consecutive draws, which allows for autocorrelation.
+BATCHES = 20
+# A p-value within this many Monte Carlo errors of SIGNIFICANCE is too near to call.
+BORDERLINE_ERRORS = 3.0
+# This is the verdict on a quantity that a change of measure can move.
+UNTESTED = "may differ"
 
 
 def _error_of_mean(chain: np.ndarray) -> float:
@@ -49,10 +55,13 @@ def _error_of_mean(chain: np.ndarray) -> float:
 
 
 def _order_test(one: np.ndarray, other: np.ndarray) -> dict[str, float]:
-    """Twice the chance that independent draws of the two lie in their rarer order, and its Monte Carlo error."""
+    """A two-sided p-value for two posteriors of one quantity, and its Monte Carlo error.
+
+    It is twice the smaller of P(one < other) and P(one > other), for independent draws of the two.
+    """
     ranks = [np.searchsorted(np.sort(b), a) / len(b) for a, b in ((one, other), (other, one))]
     below = ranks[0].mean()
-    # Where no pair of draws lies in the rarer order, the batches agree, but the next draw might have differed.
+    # If the two sets of draws do not overlap, the batches show no error. But one more draw might have overlapped.
     error = max(np.hypot(_error_of_mean(ranks[0]), _error_of_mean(ranks[1])), 1 / (len(one) + len(other)))
     return {"p_value": float(2 * min(below, 1 - below)), "monte_carlo_error": float(2 * error)}
 
@@ -63,7 +72,7 @@ def _verdict(p_value: float, error: float) -> str:
     A small p-value is a count of rare draws, whose error grows with it. That of its square root does not.
     """
     error_of_root = error / (2 * np.sqrt(max(p_value, error, 1e-300)))
-    if abs(np.sqrt(p_value) - np.sqrt(SIGNIFICANCE)) < CLOSE * error_of_root:
+    if abs(np.sqrt(p_value) - np.sqrt(SIGNIFICANCE)) < BORDERLINE_ERRORS * error_of_root:
         return "borderline"
     return "conflict" if p_value < SIGNIFICANCE else "consistent"
 
@@ -92,15 +101,15 @@ def compared(options: Arrays, closes: Arrays, priors: tuple[Arrays, Arrays]) -> 
     for row in tested:
         row["adjusted_p_value"] = min(1.0, len(tested) * row["p_value"])
         row["verdict"] = _verdict(len(tested) * row["p_value"], len(tested) * row["monte_carlo_error"])
-        if row["verdict"] == "consistent" and row["p_value"] < TENSION:
+        if row["verdict"] == "consistent" and row["p_value"] < TENSION_P_VALUE:
             row["verdict"] = "tension"
-    least = min(tested, key=lambda row: row["p_value"], default=None)
+    most_significant = min(tested, key=lambda row: row["p_value"], default=None)
     found = {row["verdict"] for row in tested}
     worst = next((verdict for verdict in ("conflict", "borderline") if verdict in found), "consistent")
     return {
         "verdict": worst if tested else "undetermined",
-        "p_value": least and least["adjusted_p_value"],
-        "monte_carlo_error": least and len(tested) * least["monte_carlo_error"],
+        "p_value": most_significant and most_significant["adjusted_p_value"],
+        "monte_carlo_error": most_significant and len(tested) * most_significant["monte_carlo_error"],
         "tests": len(tested),
         "conflicts": [name for name, row in rows.items() if row["verdict"] == "conflict"],
         "parameters": rows,
@@ -108,24 +117,27 @@ def compared(options: Arrays, closes: Arrays, priors: tuple[Arrays, Arrays]) -> 
 
 
 def apart(draws: Draws, closes: PhysicalEstimate) -> dict[str, Any]:
-    """The test for a run whose options have not seen the closes, but for a cut `rho`, which is left out."""
+    """The test for a run in which options and closes each have a posterior of their own.
+
+    In a cut posterior the options take `rho` from the closes, so it is not tested.
+    """
     spaces, implied = (draws.space, variant_of(closes).space), with_resting_level(draws.flat())
     if draws.run.spec.keeps_signal:
         implied = {"vol_today": implied["vol_today"]}
     elif "rho" in draws.space.names[: draws.space.cut]:
         del implied["rho"]
-    ours, theirs = (with_resting_level(space.prior_sample(SAMPLE)) for space in spaces)
-    return compared(implied, with_resting_level(from_closes(closes)), (ours, theirs))
+    options_prior, closes_prior = (with_resting_level(space.prior_sample(SAMPLE)) for space in spaces)
+    return compared(implied, with_resting_level(from_closes(closes)), (options_prior, closes_prior))
 
 
-def _closes_fit(returns: Returns, columns: Arrays) -> np.ndarray:
+def _closes_log_likelihood(returns: Returns, columns: Arrays) -> np.ndarray:
     """At evenly spread draws, the log density of the returns and of today's memory."""
     rows = np.linspace(0, len(columns["mu"]) - 1, FILTERED_DRAWS).astype(int)
     points = [{name: np.float64(column[row]) for name, column in columns.items()} for row in rows]
     return np.sum(in_threads(returns, points), axis=1)
 
 
-def _sharing(run: Calibration, closes: PhysicalEstimate) -> dict[str, Any]:
+def _cost_of_sharing(run: Calibration, closes: PhysicalEstimate) -> dict[str, Any]:
     """What each fit loses in a joint posterior, in the posterior mean of its log likelihood.
 
     The options' own posterior is not sampled: its mean lies below the mode's by half the number of parameters that
@@ -135,21 +147,26 @@ def _sharing(run: Calibration, closes: PhysicalEstimate) -> dict[str, Any]:
     problem = heaviest.problem
     starts = np.vstack([heaviest.best(), problem.starts(np.random.default_rng(0), STARTS)])
     centre, root = find_modes(problem.target, starts)[0].shape
-    own = centre @ centre / 2 - problem.target.energy(centre, problem.target.outputs(centre))
-    quotes = np.ravel(draws.log_density + (draws.scores**2).sum(axis=-1) / 2)
+    options_at_mode = centre @ centre / 2 - problem.target.energy(centre, problem.target.outputs(centre))
+    options_in_joint = np.ravel(draws.log_density + (draws.scores**2).sum(axis=-1) / 2)
     returns = Returns(history_of(closes), grid_of(closes, wider=1))
     together, alone = from_joint(draws), from_closes(closes)
-    fit_alone, fit_together = _closes_fit(returns, alone), _closes_fit(returns, together)
+    closes_alone, closes_in_joint = (
+        _closes_log_likelihood(returns, alone),
+        _closes_log_likelihood(returns, together),
+    )
     costs = {
-        "options": own - (len(centre) - (root**2).sum()) / 2 - quotes.mean(),
-        "closes": fit_alone.mean() - fit_together.mean(),
+        "options": options_at_mode - (len(centre) - (root**2).sum()) / 2 - options_in_joint.mean(),
+        "closes": closes_alone.mean() - closes_in_joint.mean(),
     }
     # Each quantity that the closes alone could choose is now tied to the options, or to the spec's fixed value.
     shared = sum(np.ptp(column) > 0 for column in invariants(alone).values()) + shares_resting_level(run)
     statistic = 2 * sum(costs.values()) + shared
-    statistic_error = 2 * np.linalg.norm([_error_of_mean(fit) for fit in (quotes, fit_alone, fit_together)])
+    statistic_error = 2 * np.linalg.norm(
+        [_error_of_mean(fit) for fit in (options_in_joint, closes_alone, closes_in_joint)]
+    )
     chi_square = scipy.stats.chi2(shared)
-    close = abs(statistic - chi_square.isf(SIGNIFICANCE)) < CLOSE * statistic_error
+    close = abs(statistic - chi_square.isf(SIGNIFICANCE)) < BORDERLINE_ERRORS * statistic_error
     p_value = float(chi_square.sf(statistic))
     joint, physical, mode = map(with_resting_level, (together, alone, problem.space.values(centre)))
     return {
@@ -190,13 +207,14 @@ def agreement(run: Calibration) -> AgreementResult:
         )
     cache_compiled_code()
     draws, joint = draws_of(run), is_joint(run)
-    result = _sharing(run, closes) if joint else apart(draws, closes)
+    result = _cost_of_sharing(run, closes) if joint else apart(draws, closes)
     sides = {
         "joint" if joint else "options": with_resting_level(from_joint(draws) if joint else draws.flat()),
         "closes": with_resting_level(from_closes(closes)),
     }
     result["histograms"] = {
-        name: _histograms({side: own[name] for side, own in sides.items()}) for name in result["parameters"]
+        name: _histograms({side: quantities[name] for side, quantities in sides.items()})
+        for name in result["parameters"]
     }
     conclusion = _cost_in_words(result) if joint else _in_words(result)
     return keep(
@@ -240,7 +258,7 @@ def _in_words(result: dict[str, Any]) -> list[str]:
     elif result["p_value"] is not None:
         sentences.append(f"No conflict shows between options and closes ({p_in_words(result)}).")
     if named["tension"]:
-        sentences.append(f"They differ on {listing(named['tension'])}, by less than a conflict takes.")
+        sentences.append(f"They differ on {listing(named['tension'])}, but too little to call it a conflict.")
     if named["consistent"]:
         sentences.append(f"They are consistent on {listing(named['consistent'])}.")
     if named["undetermined"]:

@@ -16,23 +16,26 @@ from marketron_bayes.model.space import Space, as_params
 from marketron_bayes.runs.draws import band
 
 SIGNIFICANCE = 0.01
-SURPRISE = 5.5  # a residual this large comes once in 100,000 years
+OUTLIER_RESIDUAL = 5.5  # Under the model, a residual this large comes once in 100,000 years.
 
 
 def describe(space: Space, scores: np.ndarray) -> dict[str, dict[str, Any]]:
     """Per parameter: median, 90% interval, and the contraction of its normal score with a label for it."""
     values, normal = space.values(scores), dict(zip(space.names, np.moveaxis(scores, -1, 0), strict=True))
-    sources, prior = (
+    sampled_as, prior = (
         {STAND_INS[name]: name for name in space.names if name in STAND_INS},
         space.prior_sample(),
     )
-    normal |= {name: implied_scores(values[name], prior[name]) for name in sorted(sources)}
+    normal |= {name: implied_scores(values[name], prior[name]) for name in sorted(sampled_as)}
     contraction = {name: 1 - np.var(score) for name, score in normal.items()}
-    # Beside its wide implied prior, a derived parameter can look better known than what stands in for it.
+    # Beside its wide implied prior, a derived parameter can look better known than the one that is sampled for it.
     return {
         name: band(values[name], None)
-        | {"contraction": own, "label": contraction_label(min(own, contraction[sources.get(name, name)]))}
-        for name, own in contraction.items()
+        | {
+            "contraction": contracted,
+            "label": contraction_label(min(contracted, contraction[sampled_as.get(name, name)])),
+        }
+        for name, contracted in contraction.items()
     }
 
 
@@ -60,15 +63,19 @@ def summarize(
     converged = not warnings
 
     parameters, tests = describe(variant.space, scores), residual_tests(filtered["residual"].to_numpy())
-    if unmoved := [name for name in variant.estimated if parameters[name]["label"] == "prior-dominated"]:
-        warnings.append(f"Prices say little about {', '.join(unmoved)}: those draws reflect the prior.")
+    if prior_dominated := [
+        name for name in variant.estimated if parameters[name]["label"] == "prior-dominated"
+    ]:
+        warnings.append(
+            f"Prices say little about {', '.join(prior_dominated)}: those draws reflect the prior."
+        )
     if failed := [name.replace("_", " ") for name, p_value in tests.items() if p_value < SIGNIFICANCE]:
         warnings.append(
             f"The residuals fail these checks at {SIGNIFICANCE:.0%}: {', '.join(failed)}. The model misses "
             "part of the returns' behaviour, so the intervals may be too narrow."
         )
     worst = filtered.isel(date=int(np.abs(filtered["residual"].to_numpy()).argmax()))
-    if abs(worst["residual"]) > SURPRISE:
+    if abs(worst["residual"]) > OUTLIER_RESIDUAL:
         warnings.append(
             f"The model all but rules out the return of {np.expm1(float(worst['log_return'])):+.1%} on "
             f"{str(worst['date'].to_numpy())[:10]}. Check that close for an error or a split."
@@ -89,7 +96,7 @@ def summarize(
 
 
 def outdated(summary: dict[str, Any]) -> list[str]:
-    """The warning that a stored run needs if its filter took Euler's step."""
+    """The warning, if any, for a run stored by a release whose filter held volatility fixed within each day."""
     if summary.get("intraday_volatility"):
         return []
     return [

@@ -11,7 +11,7 @@ from marketron_bayes.model.history.returns import HistoryProblem
 from marketron_bayes.model.space import as_params
 
 LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
-REPLAYS = 20  # draws on which the filter is run again
+FILTERED_DRAWS = 20  # The filter is run again on this many posterior draws.
 LAGS = 10
 
 
@@ -23,10 +23,11 @@ def _bands(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def replay(problem: HistoryProblem, scores: np.ndarray, dates: pd.Index) -> xr.Dataset:
-    """Each day's forecast from the days before."""
+    """The group `filtered`: each day's memory and volatility as forecast from the days before, and its residual."""
     flat, history = scores.reshape(-1, scores.shape[-1]), problem.history
     draws = [
-        as_params(problem.space.values(flat[i])) for i in np.linspace(0, len(flat) - 1, REPLAYS, dtype=int)
+        as_params(problem.space.values(flat[i]))
+        for i in np.linspace(0, len(flat) - 1, FILTERED_DRAWS, dtype=int)
     ]
     runs = [filter_memory(p, history, problem.grid) for p in draws]
     pairs = list(zip(draws, runs, strict=True))

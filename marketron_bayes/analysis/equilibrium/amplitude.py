@@ -11,7 +11,7 @@ from marketron_bayes.runs.draws import band
 from marketron_bayes.runtime import compiled
 from marketron_bayes.sampling.evidence import DECISIVE_FACTOR
 
-WITHIN = 2.0  # the factor within which the two sides count as equal
+EQUAL_WITHIN = 2.0  # The two sides count as equal within this factor.
 LAGS = np.linspace(0, 0.25, 26)
 
 
@@ -35,22 +35,25 @@ def amplitude_condition(
     `posterior` and `prior` hold vectors of draws by name.
     """
     ratios, prior_ratios = _ratios(posterior, LAGS), _ratios(prior, LAGS[:1])
-    after, before = (
-        float(np.mean((own[:, 0] > 1 / WITHIN) & (own[:, 0] < WITHIN))) for own in (ratios, prior_ratios)
+    posterior_near, prior_near = (
+        float(np.mean((drawn[:, 0] > 1 / EQUAL_WITHIN) & (drawn[:, 0] < EQUAL_WITHIN)))
+        for drawn in (ratios, prior_ratios)
     )
-    # This much of a probability is beyond what so few draws resolve.
-    blur = 3 / len(ratios) + 2 * (after / effective_draws) ** 0.5
+    # The draws give that probability only to within about this much.
+    resolution = 3 / len(ratios) + 2 * (posterior_near / effective_draws) ** 0.5
     verdict = "undetermined"
-    if after + blur < before / DECISIVE_FACTOR:
+    if posterior_near + resolution < prior_near / DECISIVE_FACTOR:
         verdict = "violated"
-    elif after - blur > max(0.5, DECISIVE_FACTOR * before / (1 + (DECISIVE_FACTOR - 1) * before)):
+    elif posterior_near - resolution > max(
+        0.5, DECISIVE_FACTOR * prior_near / (1 + (DECISIVE_FACTOR - 1) * prior_near)
+    ):
         verdict = "holds"
     return {
         "verdict": verdict,
         "ratio": band(ratios[:, 0]),
         "absolute_ratio": band(np.abs(ratios[:, 0])),
-        "probability_near_one": after,
-        "prior_probability_near_one": before,
+        "probability_near_one": posterior_near,
+        "prior_probability_near_one": prior_near,
         "lag": LAGS,
         "ratio_by_lag": band(ratios),
     }
@@ -67,7 +70,7 @@ def in_words(result: dict[str, Any]) -> str:
         least = float(f"{result['absolute_ratio']['lower']:.2g}")
         size = f"of unknown sign, and with 95% probability at least {least:g} times as large as equilibrium asks for"
     return (
-        f"{finding} At short lags the forcing's autocovariance is {size}. It is within a factor {WITHIN:g} of that "
-        f"with probability {result['probability_near_one']:.3f}, against "
+        f"{finding} At short lags the forcing's autocovariance is {size}. It is within a factor {EQUAL_WITHIN:g} of "
+        f"that with probability {result['probability_near_one']:.3f}, against "
         f"{result['prior_probability_near_one']:.3f} under the prior."
     )

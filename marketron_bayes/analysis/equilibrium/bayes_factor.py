@@ -28,7 +28,7 @@ from marketron_bayes.sampling.diagnostics import ess_bulk
 
 RATES = ("k", "mu")
 CONDITIONAL_DRAWS = 500
-HEAVIEST = 10  # terms that are always priced on the grid of the draws
+REPRICED_TERMS = 10  # This many of the largest terms are always priced on the grid that the run itself used.
 
 
 class Estimate(NamedTuple):
@@ -68,7 +68,7 @@ class Rates:
         ends = self.space.values(np.outer([-7.0, 7.0], np.ones(len(self.space.names))))
         return bool(max(np.min(ends[name]) for name in RATES) <= min(np.max(ends[name]) for name in RATES))
 
-    def log_stretch(self, rates: dict[str, np.ndarray], width: float) -> np.ndarray:
+    def log_prior_ratio(self, rates: dict[str, np.ndarray], width: float) -> np.ndarray:
         """The log density ratio of priors whose scores are `width` times as wide, to those of the spec."""
         scores = [
             self.space.marginal(name, {}).score(rates[name]) for name in rates if name in self.space.names
@@ -77,33 +77,35 @@ class Rates:
 
 
 def conditional(target: Target, scores: np.ndarray, cheaper: Target | None = None) -> Estimate:
-    """From the draws `scores` (chain, draw, name) of one mode.
+    """Chen's estimate from the draws `scores` (chain, draw, name) of one mode.
 
-    Only the change of energy counts, so a `cheaper` density can price it. That may fail at a rare draw, whose term
-    could then outweigh all others, so `target` prices the heaviest terms again.
+    Only the change in log density counts, so a `cheaper` approximation can give it. That may fail at a rare draw, whose
+    term could then outweigh all others, so `target` prices the largest terms again.
     """
     rates, flat = Rates(target.space), scores.reshape(-1, scores.shape[-1])
     column = target.space.names.index(rates.moved)
     others = np.column_stack([np.ones(len(flat)), np.delete(flat, column, axis=1)])
-    surprise = flat[:, column] - others @ np.linalg.lstsq(others, flat[:, column], rcond=None)[0]
+    residual = flat[:, column] - others @ np.linalg.lstsq(others, flat[:, column], rcond=None)[0]
     # Any conditional density of the moved score will do; a slightly narrow one keeps the variance finite.
-    guess = scipy.stats.norm.logpdf(surprise, scale=0.85 * surprise.std()).reshape(scores.shape[:2])
+    log_conditional = scipy.stats.norm.logpdf(residual, scale=0.85 * residual.std()).reshape(scores.shape[:2])
     thinned = slice(None), slice(None, None, max(1, len(flat) // CONDITIONAL_DRAWS))
     points = np.delete(scores[thinned], column, axis=-1)
     rate = rates.tied().values(points)["mu"] + np.zeros(points.shape[:2])
 
-    def gains(density: Target, rows: Iterable[tuple[int, ...]]) -> list[float]:
+    def log_density_changes(density: Target, rows: Iterable[tuple[int, ...]]) -> list[float]:
         tied = dataclasses.replace(density, space=rates.tied())
         return in_threads(
             lambda at: evaluate(density, scores[thinned][at])[1] - evaluate(tied, points[at])[1], rows
         )
 
-    gain = np.reshape(gains(cheaper or target, np.ndindex(rate.shape)), rate.shape)
-    if cheaper:  # NaN, where both energies fail, sorts as the heaviest
-        heavy = np.unravel_index(np.argsort(guess[thinned] + gain, axis=None)[-HEAVIEST:], rate.shape)
-        gain[heavy] = gains(target, zip(*heavy, strict=True))
-    # Energies omit the normal's constant, of which the tied model has one fewer.
-    terms = guess[thinned] + gain + np.log(2 * np.pi) / 2
+    change = np.reshape(log_density_changes(cheaper or target, np.ndindex(rate.shape)), rate.shape)
+    if cheaper:  # Where both prices fail the term is NaN, which sorts as the largest.
+        largest = np.unravel_index(
+            np.argsort(log_conditional[thinned] + change, axis=None)[-REPRICED_TERMS:], rate.shape
+        )
+        change[largest] = log_density_changes(target, zip(*largest, strict=True))
+    # The log densities omit each prior's normalizing constant, and the tied model has one prior fewer.
+    terms = log_conditional[thinned] + change + np.log(2 * np.pi) / 2
     if not np.isfinite(terms).any():
         return Estimate(terms.ravel(), rate.ravel(), np.inf)
     scaled = np.exp(terms - terms.max())
@@ -136,6 +138,6 @@ def log_bayes_factor(
 ) -> float:
     """In favour of k = mu, under priors `width` times as wide. `values` are the posterior's draws."""
     rates = Rates(space)
-    tied = logsumexp(estimate.log_terms + rates.log_stretch({rates.held: estimate.rate}, width))
-    stretched = rates.log_stretch({name: values[name] for name in RATES}, width)
+    tied = logsumexp(estimate.log_terms + rates.log_prior_ratio({rates.held: estimate.rate}, width))
+    stretched = rates.log_prior_ratio({name: values[name] for name in RATES}, width)
     return float(tied - logsumexp(stretched) + np.log(stretched.size))

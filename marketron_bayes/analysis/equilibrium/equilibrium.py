@@ -22,7 +22,9 @@ from marketron_bayes.sampling.evidence import verdict
 from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
-PRECISE = 0.15  # the relative error up to which the cheap estimator is trusted
+MAX_CONDITIONAL_ERROR = (
+    0.15  # The conditional estimator, which is the cheap one, is trusted up to this relative error.
+)
 
 
 def untestable(run: Calibration) -> str | None:
@@ -55,7 +57,7 @@ def equilibrium(
             closes answers from that, and gives what its options say under `options`.
         tolerance: Rates within this factor of each other count as practically equal.
         estimator: Of the options' Bayes factor. `auto` turns to `bridge` when `conditional` is imprecise. Where
-            the run keeps the signal, `auto` surveys the rival models.
+            the run keeps the signal, `auto` finds the evidence of each rival model by importance sampling.
         extra_modes: Further `(mu, c_y)` modes to add to the memory kernel that is shown.
         theta_hat: The signal's mean, on which the forcing's autocovariance depends.
         seed: Seeds the estimators.
@@ -73,21 +75,21 @@ def equilibrium(
     if any(rate <= 0 for rate, _ in extra_modes):
         raise InputError("Each extra mode needs a positive mu.")
     cache_compiled_code()
-    view = tolerance, extra_modes, theta_hat, seed
+    settings = tolerance, extra_modes, theta_hat, seed
     if isinstance(run, PhysicalEstimate):
         if not run.has_signal:
             raise InputError(
                 "This physical run averages the signal out, so it has no rate k to test. Run physical again with "
                 "--signal (signal=True), on ten years of closes or more."
             )
-        return keep(run, EquilibriumResult, from_closes(run, *view))
+        return keep(run, EquilibriumResult, from_closes(run, *settings))
     reason = untestable(run)
     if run.long_history is None:
         if reason:
             raise InputError(reason)
-        return keep(run, EquilibriumResult, _from_options(run, estimator, *view))
-    options = _no_answer(reason) if reason else _from_options(run, estimator, *view)
-    closes = from_closes(run.long_history, *view, run.analyses.get("equilibrium"))
+        return keep(run, EquilibriumResult, _from_options(run, estimator, *settings))
+    options = _no_answer(reason) if reason else _from_options(run, estimator, *settings)
+    closes = from_closes(run.long_history, *settings, run.analyses.get("equilibrium"))
     if (until := run.long_history.until) > (date := run.surface.quoted_at[:10] or until):
         closes["warnings"].append(f"The quotes of {date} are judged with later closes, up to {until}.")
     return keep(run, EquilibriumResult, _side_by_side(closes, options))
@@ -133,7 +135,7 @@ def _from_options(
         for width in rate_views.WIDTHS
     }
     table = parameter_table(modes_of(run)[0])
-    unseen = [name for name in RATES if table.get(name, {}).get("label") == "prior-dominated"]
+    prior_dominated = [name for name in RATES if table.get(name, {}).get("label") == "prior-dominated"]
     found = "undetermined" if run.spec.keeps_signal else verdict(logs[1.0], estimate.relative_error)
     result = {
         "verdict": rival_models.VERDICTS[found],
@@ -142,7 +144,7 @@ def _from_options(
         "log_bayes_factor_equal": logs[1.0],
         "log_bayes_factor_error": estimate.relative_error,
         "estimator": used,
-        "prior_dominated": unseen,
+        "prior_dominated": prior_dominated,
         **rate_views.rate_ratio(draws.values, draws.space.prior_sample(50_000), tolerance),
         "prior_sensitivity": [
             {"width": width, "bayes_factor_equal": np.exp(log)} for width, log in logs.items()
@@ -154,7 +156,7 @@ def _from_options(
     if rivals:
         result |= rival_models.judged([rival_models.factors(*row) for row in rivals.items()])
         result["misfit"] = pooling.smooth_misfit(run.surface, draws.vols.mean(axis=(0, 1)))
-    if unseen:
+    if prior_dominated:
         result = rival_models.without_verdicts(result)
     if run.spec.keeps_signal:
         result["amplitude"] = amplitude.amplitude_condition(
@@ -168,8 +170,12 @@ def _has_rivals(run: Calibration) -> bool:
     return run.spec.keeps_signal and run.summary["log_evidence"] is not None and run.spec.vix is None
 
 
-def _cheaper(mode: Draws) -> Target | None:
-    """What prices most terms of the Bayes factor. The emulator knows neither the VIX nor a signal's distant rates."""
+def _cheaper_density(mode: Draws) -> Target | None:
+    """A cheaper density for most terms of the conditional estimator, if there is one.
+
+    The emulator will not do with VIX quotes, which it does not cover, or with the signal, where k = mu can lie far
+    from the draws that trained it.
+    """
     if not (mode.run.vix or mode.run.spec.keeps_signal):
         return mode.emulated
     return mode.coarsest.target if mode.facts["refinement"] else None
@@ -178,21 +184,25 @@ def _cheaper(mode: Draws) -> Target | None:
 def _estimate(
     run: Calibration, estimator: str, seed: int, rivals: rival_models.Rivals | None
 ) -> tuple[Estimate, str]:
+    """The Bayes factor, and the name of the estimator that gave it. `survey` names the rival models' evidences."""
     modes, tied_spec = modes_of(run), rival_models.tied_spec(run.spec)
     if rivals and estimator == "auto":
         rate = build_space(tied_spec).values(rivals.tied.z)["mu"] + np.zeros(len(rivals.tied.z))
         row = rival_models.factors(run.spec.errors.degree, rivals)
         logs = row["log_bayes_factor_equal"], row["log_bayes_factor_error"]
         return bayes_factor.bridge(rate, *logs), "survey"
-    unweighed = run.summary["log_evidence"] is None
-    if estimator == "bridge" and unweighed:
+    lacks_evidence = run.summary["log_evidence"] is None
+    if estimator == "bridge" and lacks_evidence:
         raise InputError(
             "A cut posterior, or one given closes too, has no evidence to bridge to. Use --estimator conditional."
         )
     if estimator != "bridge":
-        each = [bayes_factor.conditional(mode.problem.target, mode.scores, _cheaper(mode)) for mode in modes]
+        each = [
+            bayes_factor.conditional(mode.problem.target, mode.scores, _cheaper_density(mode))
+            for mode in modes
+        ]
         estimate = bayes_factor.pooled(each, np.array([mode.facts["weight"] for mode in modes]))
-        if estimator == "conditional" or unweighed or estimate.relative_error <= PRECISE:
+        if estimator == "conditional" or lacks_evidence or estimate.relative_error <= MAX_CONDITIONAL_ERROR:
             return estimate, "conditional"
     tied = sample_posterior(modes[0].problem.under(tied_spec), Stages(Options(draws=250, seed=seed)))
     each = [
@@ -241,9 +251,9 @@ def _in_words(result: dict[str, Any], draws: Draws) -> dict[str, list[str]]:
         )
     if result["verdict"] == "undetermined" and draws.run.long_history is None:
         conclusion.append(
-            "Decades of closes see both rates far better than a day of options does. Give ten years or more with "
+            "Decades of closes measure both rates far better than a day of options does. Give ten years or more with "
             "--closes, or run physical --signal on them."
         )
-    if result["log_bayes_factor_error"] > 2 * PRECISE:
+    if result["log_bayes_factor_error"] > 2 * MAX_CONDITIONAL_ERROR:
         warnings.append("The Bayes factor is imprecise. Rely on the interval of k / mu instead.")
     return {"conclusion": conclusion, "warnings": warnings}

@@ -19,8 +19,10 @@ from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.spec import Errors
 
+# Misfits are compared on this grid of strikes, in at-the-money standard deviations, and maturities, in years.
 DEVIATIONS, MATURITIES = np.linspace(-2.25, 1.25, 8), np.geomspace(0.02, 2.0, 17)
-LEAST_SHARED = 16  # points of that grid; dates that share fewer are taken to be alike
+# Two dates that share fewer points of that grid are taken to be perfectly correlated.
+MIN_SHARED_POINTS = 16
 FACTORS = {
     "log_bayes_factor_signal": "log_bayes_factor_signal_error",
     "log_bayes_factor_equal": "log_bayes_factor_error",
@@ -40,7 +42,10 @@ def on_common_grid(surface: Surface, by_quote: np.ndarray) -> np.ndarray:
 
 
 def smooth_misfit(surface: Surface, vols: np.ndarray) -> np.ndarray:
-    """The part of the quotes less `vols` that bears on the parameters. The rough rest would dilute a correlation."""
+    """The smooth part of the quotes less the model's `vols`, on the common grid.
+
+    Only that part bears on the parameters. The rest is noise from quote to quote, which would dilute a correlation.
+    """
     errors = ErrorModel(surface, Errors())
     smooth = errors.basis[:, : errors.terms]
     return on_common_grid(surface, smooth @ ((errors.iv - vols) @ smooth))
@@ -51,30 +56,32 @@ def _correlation(one: np.ndarray, other: np.ndarray) -> float:
     sizes = np.linalg.norm(one[shared]) * np.linalg.norm(other[shared])
     return (
         float(np.clip(one[shared] @ other[shared] / sizes, 0, 1))
-        if shared.sum() >= LEAST_SHARED and sizes
+        if shared.sum() >= MIN_SHARED_POINTS and sizes
         else 1.0
     )
 
 
 def pooled(tests: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """From the results of `equilibrium` by date, on at least two runs that keep the signal."""
-    unseen = {date: test["prior_dominated"] for date, test in tests.items() if test.get("prior_dominated")}
-    measured = {date: test for date, test in tests.items() if date not in unseen}
+    """The pooled test, from the results of `equilibrium` by date on at least two runs that keep the signal."""
+    prior_dominated = {
+        date: test["prior_dominated"] for date, test in tests.items() if test.get("prior_dominated")
+    }
+    measured = {date: test for date, test in tests.items() if date not in prior_dominated}
     tests = measured or tests  # With no measured date, the factors are still shown, but give no verdict.
     count, misfits = len(tests), [np.array(test["misfit"], dtype=float) for test in tests.values()]
     correlations = np.array([[_correlation(one, other) for other in misfits] for one in misfits])
     effective, rows = count**2 / correlations.sum(), []
-    for same in zip(*(test["degrees"] for test in tests.values()), strict=True):
-        row: dict[str, Any] = {"degree": same[0]["degree"]}
+    for of_degree in zip(*(test["degrees"] for test in tests.values()), strict=True):
+        row: dict[str, Any] = {"degree": of_degree[0]["degree"]}
         for factor, error in FACTORS.items():
-            row[factor] = effective * np.mean([own[factor] for own in same])
-            row[error] = effective / count * np.linalg.norm([own[error] for own in same])
+            row[factor] = effective * np.mean([of_date[factor] for of_date in of_degree])
+            row[error] = effective / count * np.linalg.norm([of_date[error] for of_date in of_degree])
         rows.append(row)
     result: dict[str, Any] = rival_models.judged(rows) | {
         "dates": list(tests),
         "effective_dates": effective,
         "correlations": correlations,
-        "prior_dominated_dates": list(unseen),
+        "prior_dominated_dates": list(prior_dominated),
     }
     if not measured:
         result = rival_models.without_verdicts(result)
@@ -95,12 +102,14 @@ def pooled(tests: dict[str, dict[str, Any]]) -> dict[str, Any]:
     warnings = [
         "Some dates favour k = mu and others reject it, so one verdict describes them badly."
     ] * opposed
-    if unseen:
-        rates = listing(sorted({name for names in unseen.values() for name in names}))
+    if prior_dominated:
+        rates = listing(sorted({name for names in prior_dominated.values() for name in names}))
         outcome = (
             "the pool leaves that out"
             if measured
             else "the pooled factors rest on that prior and give no verdict"
         )
-        warnings.append(f"On {listing(list(unseen))} the quotes leave {rates} at the prior, so {outcome}.")
+        warnings.append(
+            f"On {listing(list(prior_dominated))} the quotes leave {rates} at the prior, so {outcome}."
+        )
     return {"conclusion": [signal, f"{opening} {degrees}", sharing], "warnings": warnings} | result

@@ -12,11 +12,8 @@ from marketron_bayes.dynamics.params import Params, Value, among, unchecked
 from marketron_bayes.runs.draws import band
 from marketron_bayes.runtime import compiled
 
-WIDTHS = (
-    0.5,
-    1.0,
-    1.5,
-)  # of the rates' priors, relative to their own, at which the Bayes factor is given too
+# The Bayes factor is also given under priors of the rates that are this many times as wide as their own.
+WIDTHS = (0.5, 1.0, 1.5)
 
 
 def rate_ratio(

@@ -1,7 +1,8 @@
 """The evidence of a run that keeps the signal, beside that of two rivals: k = mu, and no signal.
 
-Each is found under several degrees of the error model. The degree says as how many observations a smooth misfit
-counts, so it scales every log Bayes factor, and nothing in the quotes can settle it.
+Each is found under several degrees of the error model. That is the degree of the polynomial surface which the
+correlated errors follow. It sets how many observations a smooth misfit counts as, so it scales every log Bayes
+factor, and nothing in the quotes can settle it.
 """
 
 import dataclasses
@@ -26,33 +27,39 @@ from marketron_bayes.sampling.modes import Gaussian, find_modes
 
 DEGREES = (4, 6, 8)
 VERDICTS = {"for": "equilibrium", "against": "driven", "undetermined": "undetermined"}  # on k = mu
-FRESH_STARTS = 2  # beside those from the run's own modes
-RIVAL = 10.0  # in log evidence on the coarse grid, below the best mode
-KNOWN_DRAWS = 300
+# The search for a rival's modes starts from the run's own modes, and from this many draws of the prior.
+FRESH_STARTS = 2
+# A mode is dropped if its log evidence on the coarse grid is further than this below the best mode's.
+MAX_LOG_EVIDENCE_GAP = 10.0
+# This many draws of each mode, whose vols the run stores, help to train the emulator.
+TRAINING_DRAWS = 300
 
 
 class Rivals(NamedTuple):
-    """Under one degree."""
+    """The three models under one degree: with k and mu free, with k = mu, and without the signal."""
 
     free: EvidenceAndDraws
     tied: EvidenceAndDraws
-    unsignalled: EvidenceAndDraws
+    no_signal: EvidenceAndDraws
 
 
 def tied_spec(spec: Spec) -> Spec:
+    """The spec with k = mu imposed."""
     space = build_space(spec)
     if Rates(space).moved == "k":
         return spec.model_copy(update={"equilibrium": True})
     return spec.with_parameters(mu=float(space.fixed["k"]))
 
 
-def unsignalled_spec(spec: Spec) -> Spec:
-    kept = {name: own for name, own in spec.parameters.items() if STAND_INS.get(name, name) not in SIGNAL}
+def spec_without_signal(spec: Spec) -> Spec:
+    kept = {
+        name: setting for name, setting in spec.parameters.items() if STAND_INS.get(name, name) not in SIGNAL
+    }
     return spec.model_copy(update={"parameters": kept})
 
 
 def degrees_of(spec: Spec) -> list[int]:
-    """The spec's own first. Independent errors have no degree."""
+    """The degrees of the error model to try, the spec's own first. Independent errors have no other."""
     return list(dict.fromkeys([spec.errors.degree, *(DEGREES if spec.errors.model == "correlated" else ())]))
 
 
@@ -62,7 +69,7 @@ def specs_by_degree(spec: Spec) -> list[Spec]:
 
 
 def by_degree(problem: Problem) -> list[QuoteTarget]:
-    """Its density under each degree. The outputs are the quotes' vols, which a run stores."""
+    """The problem's density under each degree. Its outputs are the quotes' vols, which a run stores."""
 
     def vols(values: dict[str, Value]) -> Value:
         return problem.vols_of(np.asarray(problem.target.forward(values)))
@@ -76,18 +83,22 @@ def by_degree(problem: Problem) -> list[QuoteTarget]:
 def evidences(
     problem: Problem, modes: list[Gaussian], rng: np.random.Generator, known: Evaluations | None = None
 ) -> list[EvidenceAndDraws]:
-    """Its evidence under each degree."""
+    """The problem's evidence under each degree, by importance sampling on an emulator."""
     coarse = by_degree(problem.under(problem.spec))[0] if problem.refinement else None
     return emulated_evidence(by_degree(problem), modes, rng, known, coarse)
 
 
 def leading_modes(coarse: Problem, starts: np.ndarray) -> list[Gaussian]:
+    """Laplace's approximation at each mode that has a share of the evidence worth counting."""
     found = find_modes(coarse.target, starts)
-    return [mode.shape for mode in found if mode.log_evidence > found[0].log_evidence - RIVAL]
+    return [mode.shape for mode in found if mode.log_evidence > found[0].log_evidence - MAX_LOG_EVIDENCE_GAP]
 
 
 def rival_modes(coarse: Problem, near: list[dict[str, Value]], rng: np.random.Generator) -> list[Gaussian]:
-    """Searched for from the points `near`, with the common rate at their mu, at their k and between, and afresh."""
+    """A rival's modes. The search starts from the prior, and from each point in `near`.
+
+    At such a point the common rate is tried at its mu, at its k, and between them.
+    """
     starts = list(coarse.starts(rng, FRESH_STARTS))
     for values in near:
         rates = np.geomspace(values["mu"], values["k"], 3) + 1e-9
@@ -95,26 +106,26 @@ def rival_modes(coarse: Problem, near: list[dict[str, Value]], rng: np.random.Ge
     return leading_modes(coarse, np.array(starts))
 
 
-def _known(mode: Draws) -> Evaluations:
-    rows = mode.rows(KNOWN_DRAWS)
+def _stored_evaluations(mode: Draws) -> Evaluations:
+    rows = mode.rows(TRAINING_DRAWS)
     return Evaluations(mode.flat_scores()[rows], mode.vols.reshape(-1, mode.vols.shape[-1])[rows])
 
 
 def rivals(run: Calibration, seed: int) -> dict[int, Rivals]:
-    """By degree."""
+    """The evidences of the run's model and of its two rivals, by degree."""
     rng, modes = np.random.default_rng(seed), modes_of(run)
     problem = modes[0].problem.under(run.spec, max(mode.facts["refinement"] for mode in modes))
-    known = Evaluations(*map(np.concatenate, zip(*map(_known, modes), strict=True)))
+    known = Evaluations(*map(np.concatenate, zip(*map(_stored_evaluations, modes), strict=True)))
     free = evidences(problem, [Gaussian.of(mode.scores) for mode in modes], rng, known)
-    return beside(free, problem, [mode.space.values(mode.best()) for mode in modes], rng)
+    return with_rivals(free, problem, [mode.space.values(mode.best()) for mode in modes], rng)
 
 
-def beside(
+def with_rivals(
     free: list[EvidenceAndDraws], problem: Problem, near: list[dict[str, Value]], rng: np.random.Generator
 ) -> dict[int, Rivals]:
     """The evidences `free` of a problem whose modes are `near`, with those of its two rivals."""
     found = [free]
-    for spec in (tied_spec(problem.spec), unsignalled_spec(problem.spec)):
+    for spec in (tied_spec(problem.spec), spec_without_signal(problem.spec)):
         shapes = rival_modes(problem.under(spec), near, rng)
         found.append(evidences(problem.under(spec, problem.refinement), shapes, rng))
     return dict(zip(degrees_of(problem.spec), map(Rivals, *found), strict=True))
@@ -122,7 +133,7 @@ def beside(
 
 def factors(degree: int, rivals: Rivals) -> dict[str, Any]:
     """The log Bayes factors for the signal and for k = mu, with their Monte Carlo errors."""
-    signal = rivals.free.evidence.over(rivals.unsignalled.evidence)
+    signal = rivals.free.evidence.over(rivals.no_signal.evidence)
     equal = rivals.tied.evidence.over(rivals.free.evidence)
     return {
         "degree": degree,
@@ -134,14 +145,14 @@ def factors(degree: int, rivals: Rivals) -> dict[str, Any]:
 
 
 def judged(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """From `factors` of each degree: whether the data want the signal, and the verdict on which all degrees agree."""
+    """From the `factors` of each degree: whether they favour the signal, and the verdict on which all degrees agree."""
     degrees = []
     for row in sorted(rows, key=lambda row: row["degree"]):
         signal, equal = row["log_bayes_factor_signal"], row["log_bayes_factor_equal"]
-        wanted = verdict(signal, row["log_bayes_factor_signal_error"]) == "for"
-        found = VERDICTS[verdict(equal, row["log_bayes_factor_error"])] if wanted else "undetermined"
+        favoured = verdict(signal, row["log_bayes_factor_signal_error"]) == "for"
+        found = VERDICTS[verdict(equal, row["log_bayes_factor_error"])] if favoured else "undetermined"
         factor = math.exp(min(equal, 700.0))
-        degrees.append(row | {"bayes_factor_equal": factor, "signal_wanted": wanted, "verdict": found})
+        degrees.append(row | {"bayes_factor_equal": factor, "signal_wanted": favoured, "verdict": found})
     verdicts = {row["verdict"] for row in degrees}
     return {
         "verdict": verdicts.pop() if len(verdicts) == 1 else "undetermined",
@@ -166,12 +177,12 @@ def in_words(result: dict[str, Any]) -> tuple[str, str]:
         return ", ".join(f"{row[key]:.1f} at degree {row['degree']}" for row in rows)
 
     if result["signal_wanted"]:
-        finding = "The data want the signal, so they can speak of its rate k."
+        finding = "The evidence favours the model with the signal, so the quotes can inform its rate k."
     else:
-        finding = "The data do not clearly want the signal, and without it k barely reaches prices."
+        finding = "The evidence does not clearly favour the model with the signal, without which k barely matters."
     agreed = len({row["verdict"] for row in rows}) == 1
     return (
-        f"{finding} Its log Bayes factor is {listed('log_bayes_factor_signal')} of the error model.",
+        f"{finding} The log Bayes factor for the signal is {listed('log_bayes_factor_signal')} of the error model.",
         f"The log Bayes factor for equality is {listed('log_bayes_factor_equal')}. A verdict needs "
         f"{math.log(DECISIVE_FACTOR):.1f} either way, beyond twice the Monte Carlo error, at every degree."
         + ("" if agreed else " Here the degrees disagree."),

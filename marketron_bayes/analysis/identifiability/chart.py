@@ -15,16 +15,22 @@ from marketron_bayes.pricing.fast import Lattice, Tiers
 
 @dataclasses.dataclass(frozen=True)
 class Chart:
-    """Moves `names` away from the point `base`, which holds only parameters that no other implies."""
+    """A coordinate chart for the parameters `names`, while all others keep their values in `base`.
+
+    `base` holds only parameters that no other implies. The coordinate of a parameter in `logged` is its logarithm.
+    """
 
     names: tuple[str, ...]
     base: dict[str, float]
     logged: tuple[str, ...]
 
     @classmethod
-    def at(cls, values: dict[str, Value], names: tuple[str, ...], apart: set[str]) -> "Chart":
-        """`apart` names those of c_x, c_y, y_0 and k that do not follow another parameter."""
-        implied = {*FOLLOWS, "k"} - apart - set(names) | {"alpha" if "tilt" in names else "tilt"}
+    def at(cls, values: dict[str, Value], names: tuple[str, ...], independent: set[str]) -> "Chart":
+        """The chart around the point `values`.
+
+        By default c_x and c_y follow c, y_0 follows ybar, and k follows mu. `independent` names those that do not.
+        """
+        implied = {*FOLLOWS, "k"} - independent - set(names) | {"alpha" if "tilt" in names else "tilt"}
         tilt = {"tilt": values["alpha"] / (2 * math.sqrt(values["beta"]) or 1.0)}
         base = {name: float(value) for name, value in (tilt | values).items() if name not in implied}
         return cls(names, base, tuple(name for name in names if ROWS[name].logged and base[name] > 0))
@@ -38,12 +44,15 @@ class Chart:
         return [f"log {name}" if name in self.logged else name for name in self.names]
 
     def coordinate(self, name: str, value: Value) -> Value:
+        """One parameter's value as a coordinate."""
         return np.log(np.maximum(value, 1e-300)) if name in self.logged else value
 
     def natural(self, name: str, coordinate: Value) -> Value:
+        """One coordinate as the parameter's value."""
         return backend(coordinate)[0].exp(coordinate) if name in self.logged else coordinate
 
     def values(self, coordinates: Value) -> dict[str, Value]:
+        """Every parameter at the point with these coordinates."""
         moved = {name: self.natural(name, coordinates[i]) for i, name in enumerate(self.names)}
         return completed({name: np.float64(value) for name, value in self.base.items()} | moved)
 
@@ -51,10 +60,10 @@ class Chart:
         """Where the coordinate is admissible, whatever the others are."""
         if name == "g":
             return math.log(1.01 * smallest_g(self.base["D"])), math.inf
-        most = max(ROWS[name].bounds[1], abs(self.base[name]))
-        return (0.0 if ROWS[name].logged and name not in self.logged else -most), most
+        largest = max(ROWS[name].bounds[1], abs(self.base[name]))
+        return (0.0 if ROWS[name].logged and name not in self.logged else -largest), largest
 
-    def room(self, coordinates: np.ndarray) -> dict[str, float]:
+    def margins(self, coordinates: np.ndarray) -> dict[str, float]:
         """How far inside each edge of the admissible region a point lies; negative outside."""
         values = self.values(coordinates)
         return {

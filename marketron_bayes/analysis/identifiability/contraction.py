@@ -10,19 +10,21 @@ from marketron_bayes.dynamics.parameter_table import STAND_INS
 from marketron_bayes.model.priors import FAR, IDENTIFIED, contraction_label, implied_scores
 from marketron_bayes.runs.draws import Draws, band
 
-LITTLE_GAIN = 0.25  # bits
-NEAR_BOUND = 0.1  # of the 95% interval's width, between that interval and the bound
+# A posterior that gains fewer bits than this over its prior, and is about as wide, is prior-dominated.
+MIN_INFORMATION_GAIN = 0.25
+# A parameter is at a bound if the gap between that and its 95% interval is under this share of the interval's width.
+NEAR_BOUND = 0.1
 
 
 def _bound_reached(draws: Draws, name: str) -> bool:
     shape = draws.space.marginal(name, draws.values)
     position = np.log(draws.values[name]) if shape.log else draws.values[name]
     width = np.ptp(np.quantile(position, [0.025, 0.975]))
-    real = [np.all(np.abs(end) < FAR - 1e-6) for end in shape.standard_bounds()]
+    bounded = [np.all(np.abs(end) < FAR - 1e-6) for end in shape.standard_bounds()]
     gaps = (position - shape.lower, shape.upper - position)
     return any(
-        is_real and np.quantile(gap, 0.025) < NEAR_BOUND * width
-        for is_real, gap in zip(real, gaps, strict=True)
+        is_bounded and np.quantile(gap, 0.025) < NEAR_BOUND * width
+        for is_bounded, gap in zip(bounded, gaps, strict=True)
     )
 
 
@@ -34,8 +36,8 @@ def _describe(scores: np.ndarray, values: np.ndarray, at_bound: bool, cut: bool)
     entropy = scipy.stats.differential_entropy(distinct) if len(distinct) > 10 else np.nan
     gain = np.maximum(0.0, (np.log(2 * np.pi) / 2 + np.mean(scores**2) / 2 - entropy) / np.log(2))
     label = contraction_label(contraction)
-    if label == "prior-dominated" and gain >= LITTLE_GAIN:
-        label = "weak"  # as wide as its prior, but moved
+    if label == "prior-dominated" and gain >= MIN_INFORMATION_GAIN:
+        label = "weak"  # It is as wide as its prior, but the data have moved it.
     if cut:
         label = "prior-dominated"
     elif at_bound and label != "prior-dominated":
@@ -52,16 +54,15 @@ def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
         name: _describe(draws.scores[..., i], draws.values[name], _bound_reached(draws, name), i < space.cut)
         for i, name in enumerate(space.names[: space.n_forward])
     }
-    for name in {
-        STAND_INS[name] for name in table if name in STAND_INS
-    }:  # their priors are implied by others
+    # A parameter that is sampled through another, as alpha is through tilt, has the prior that this implies.
+    for name in {STAND_INS[name] for name in table if name in STAND_INS}:
         values = draws.values[name]
         table[name] = _describe(implied_scores(values, space.prior_sample()[name]), values, False, False)
     return {name: table[name] for name in space.reported() if name in table}
 
 
 def combinations(draws: Draws) -> list[dict[str, Any]]:
-    """The principal axes of the posterior in scores, stiffest first. Under the prior every width is 1."""
+    """The posterior's principal axes, narrowest first, in coordinates where every prior is standard normal."""
     names = draws.space.names[: draws.space.n_forward]
     variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.flat_scores()[:, : len(names)].T)))
     return [
@@ -89,5 +90,5 @@ def in_words(table: dict[str, dict[str, Any]]) -> str:
     opening = [] if named["identified"] else ["The data determine no parameter well."]
     sentences = opening + [phrases[label].format(listing(names)) for label, names in named.items() if names]
     if cut := [name for name, row in table.items() if row["cut"]]:
-        sentences.append(f"The cut keeps them from updating {listing(cut)}.")
+        sentences.append(f"In this cut posterior they do not update {listing(cut)}.")
     return " ".join(sentences)

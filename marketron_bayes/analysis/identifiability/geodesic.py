@@ -16,17 +16,21 @@ from marketron_bayes.dynamics.params import Value
 from marketron_bayes.runtime import compiled
 
 TOLERANCES = (1e-3, 1e-4)
-MOST_STEPS = 120
-STALLED = 1e-3  # at a boundary the data move this much slower than they did at their fastest
-Room = Callable[[np.ndarray], dict[str, float]]
+MAX_STEPS = 120
+# The path has reached a boundary once the predictions move at this share of their greatest speed along it.
+BOUNDARY_SPEED = 1e-3
+Margins = Callable[[np.ndarray], dict[str, float]]
 
 
 def mbam(
-    residuals: Callable[[Value], Value], start: np.ndarray, room: Room = lambda _: {}, length: float = 15.0
+    residuals: Callable[[Value], Value],
+    start: np.ndarray,
+    margins: Margins = lambda _: {},
+    length: float = 15.0,
 ) -> dict[str, Any]:
-    """The geodesic from `start`, to a boundary, an edge where `room` turns negative, or `length`.
+    """The geodesic from `start`, to a boundary, an edge where one of the `margins` turns negative, or `length`.
 
-    Of the two senses, it takes the one in which the parameters accelerate. `step_check` is the largest
+    Of the two ways along it, it takes the one in which the parameters accelerate. `step_check` is the largest
     distance in the parameters from the same curve at a tenfold looser tolerance.
     """
 
@@ -46,14 +50,21 @@ def mbam(
 
     sloppiest = np.linalg.svd(np.asarray(derivatives(start, np.zeros_like(start))[0]))[2][-1]
     sloppiest = sloppiest * (1.0 if motion(start, sloppiest)[0] @ sloppiest >= 0 else -1.0)
-    loose, tight = (_trace(motion, start, sloppiest, room, length, tolerance) for tolerance in TOLERANCES)
+    loose, tight = (
+        _integrate(motion, start, sloppiest, margins, length, tolerance) for tolerance in TOLERANCES
+    )
     shared = np.linspace(0, min(loose["arc"][-1], tight["arc"][-1]), 50)
     apart = np.linalg.norm(loose["curve"](shared) - tight["curve"](shared), axis=0).max()
     return {name: value for name, value in tight.items() if name != "curve"} | {"step_check": float(apart)}
 
 
-def _trace(
-    motion: Callable, start: np.ndarray, direction: np.ndarray, room: Room, length: float, tolerance: float
+def _integrate(
+    motion: Callable,
+    start: np.ndarray,
+    direction: np.ndarray,
+    margins: Margins,
+    length: float,
+    tolerance: float,
 ) -> dict[str, Any]:
     n = len(start)
 
@@ -69,20 +80,20 @@ def _trace(
     )
     arcs, states, speeds, pieces = [0.0], [first], [solver.f[-1]], []
     ending = "step limit"
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         solver.step()
         if solver.status == "failed":
             break
         pieces.append(solver.dense_output())
-        crossed = [edge for edge, inside in room(solver.y[:n]).items() if inside < 0]
+        crossed = [edge for edge, inside in margins(solver.y[:n]).items() if inside < 0]
         if crossed:
             ending = f"edge: {crossed[0]}"
             break
         arcs.append(solver.t)
         states.append(solver.y)
         speeds.append(solver.f[-1])
-        if speeds[-1] < STALLED * max(speeds) or solver.status == "finished":
-            ending = "boundary" if speeds[-1] < STALLED * max(speeds) else "no boundary"
+        if speeds[-1] < BOUNDARY_SPEED * max(speeds) or solver.status == "finished":
+            ending = "boundary" if speeds[-1] < BOUNDARY_SPEED * max(speeds) else "no boundary"
             break
     path = np.array(states)
     ends = [piece.t_max for piece in pieces]

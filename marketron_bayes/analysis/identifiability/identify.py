@@ -1,4 +1,4 @@
-"""What the quotes determine: the posterior's view, and the local one beside it."""
+"""What the quotes determine: from the posterior, and from the likelihood's curvature at its optimum."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -26,8 +26,8 @@ from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.modes import climb
 from marketron_bayes.storage import plain
 
-BAND_DRAWS = 20
-DISAGREE = 2.0  # the ratio of widths at which the two views are said to differ
+BAND_DRAWS = 20  # The spectrum's bands are taken over this many posterior draws.
+WIDTH_RATIO_LIMIT = 2.0  # Local and posterior widths that differ by more than this factor are pointed out.
 
 
 def identify(
@@ -46,13 +46,13 @@ def identify(
     if not 1 <= mode <= len(modes):
         raise InputError(f"--mode must be from 1 to {len(modes)} for this run, not {mode}.")
     draws, tables = modes[mode - 1], [contraction.parameter_table(each) for each in modes]
-    view = _at_optimum(draws)
+    local_model = _at_optimum(draws)
     result: dict[str, Any] = {
         "mode": mode,
         "parameters": tables[mode - 1],
         "parameters_by_mode": tables,
         "combinations": contraction.combinations(draws),
-        "gauss_newton": _with_bands(view, draws),
+        "gauss_newton": _with_bands(local_model, draws),
     }
     earlier = run.analyses.get("identify", {})
     result |= {
@@ -64,9 +64,11 @@ def identify(
         priors = {
             name: prior for name, prior in admissible_settings(run.spec).items() if isinstance(prior, Prior)
         }
-        result["profiles"] = view.profiles(updated, {name: prior.support for name, prior in priors.items()})
+        result["profiles"] = local_model.profiles(
+            updated, {name: prior.support for name, prior in priors.items()}
+        )
     if mbam:
-        result["mbam"] = view.mbam(tuple("alpha" if name == "tilt" else name for name in updated))
+        result["mbam"] = local_model.mbam(tuple("alpha" if name == "tilt" else name for name in updated))
     conclusion, warnings = local.in_words(result)
     if run.vix:
         warnings.append(
@@ -79,8 +81,9 @@ def identify(
         )
     stiff, sloppy = result["combinations"][0], result["combinations"][-1]
     opening = (
-        f"{contraction.in_words(result['parameters'])} The stiffest combination of scores, {stiff['combination']}, "
-        f"keeps {stiff['width']:.0%} of its prior width; the sloppiest, {sloppy['combination']}, {sloppy['width']:.0%}."
+        f"{contraction.in_words(result['parameters'])} With each prior scaled to a standard normal, the best "
+        f"determined combination, {stiff['combination']}, keeps {stiff['width']:.0%} of its prior width. The worst "
+        f"determined, {sloppy['combination']}, keeps {sloppy['width']:.0%}."
     )
     conclusion.insert(1, _disagreements(result["gauss_newton"]["q_block"]))
     return keep(
@@ -90,37 +93,39 @@ def identify(
     )
 
 
-def _at_optimum(draws: Draws) -> local.Local:
+def _at_optimum(draws: Draws) -> local.LocalModel:
+    """The residuals around this mode's optimum, with any cut parameters at their priors' medians."""
     problem, space = draws.coarse, draws.space
     start = np.where(np.arange(len(space.names)) < space.cut, 0.0, draws.best())
     values = space.values(climb(problem.target, start, slice(space.cut, space.n_forward), problem.coarse()))
-    own, level = problem.errors.of_quotes, problem.refinement
-    other = draws.facts["refinement"] if draws.facts["refinement"] > level else 1 - level
-    return local.Local(
+    errors, level = problem.errors.of_quotes, problem.refinement
+    second_level = draws.facts["refinement"] if draws.facts["refinement"] > level else 1 - level
+    return local.LocalModel(
         values=among(values),
-        apart={name for name in FOLLOWS if problem.spec.sets(name)}
+        independent={name for name in FOLLOWS if problem.spec.sets(name)}
         | (set() if problem.spec.equilibrium else {"k"}),
         freed=tuple(name for name in space.reported() if name in ("y_0", "power", *SIGNAL)),
         pricer=problem.pricer,
-        other=Problem(draws.run.surface, problem.spec, other).pricer,
-        whitener=(own.design / np.sqrt(own.variance(values))[:, None])[own.smooth > 0],
+        second_pricer=Problem(draws.run.surface, problem.spec, second_level).pricer,
+        whitener=(errors.design / np.sqrt(errors.variance(values))[:, None])[errors.smooth > 0],
         quotes=problem.errors.iv,
     )
 
 
-def _with_bands(view: local.Local, draws: Draws) -> dict[str, Any]:
+def _with_bands(local_model: local.LocalModel, draws: Draws) -> dict[str, Any]:
     """The spectra at the optimum, with their bands over draws and the posterior's widths."""
-    spectra, points = view.spectra(), draws.flat(BAND_DRAWS)
-    pricer = draws.coarsest.pricer  # the bands span orders of magnitude, beside which a grid's error is small
+    spectra, points = local_model.spectra(), draws.flat(BAND_DRAWS)
+    # The bands span orders of magnitude, beside which the coarsest grid's error is small.
+    pricer = draws.coarsest.pricer
     jacobians = in_threads(
         lambda row: dataclasses.replace(
-            view, values={name: column[row] for name, column in among(points).items()}
+            local_model, values={name: column[row] for name, column in among(points).items()}
         ).jacobians(pricer),
         range(len(points["mu"])),
     )
     for block, entry in spectra.items():
         eigenvalues, _, widths = zip(*(spectrum.decompose(each[block]) for each in jacobians), strict=True)
-        chart = view.chart(entry["parameters"])
+        chart = local_model.chart(entry["parameters"])
         entry["eigenvalue_band"], entry["width_band"] = band(np.array(eigenvalues)), band(np.array(widths))
         entry["posterior_widths"] = [
             chart.coordinate(name, draws.values[name]).std() if name in draws.space.reported() else None
@@ -130,10 +135,11 @@ def _with_bands(view: local.Local, draws: Draws) -> dict[str, Any]:
 
 
 def _disagreements(block: dict[str, Any]) -> str:
+    """In words, where the widths from the local curvature differ from the posterior's."""
     rows = zip(block["parameters"], block["widths"], block["posterior_widths"], strict=True)
     ratios = {name: width / posterior for name, width, posterior in rows if posterior}
-    wider = [name for name, ratio in ratios.items() if ratio > DISAGREE]
-    narrower = [name for name, ratio in ratios.items() if ratio < 1 / DISAGREE]
+    wider = [name for name, ratio in ratios.items() if ratio > WIDTH_RATIO_LIMIT]
+    narrower = [name for name, ratio in ratios.items() if ratio < 1 / WIDTH_RATIO_LIMIT]
     sentences = []
     if wider:
         sentences.append(
@@ -173,21 +179,21 @@ def identify_at(
     if not noise > 0:
         raise InputError(f"--noise must be a positive vol, such as 0.001, not {noise}.")
     pricer, other = (surface_pricer(surface, refinement=level) for level in (1, 2))
-    view = local.Local(
+    local_model = local.LocalModel(
         values=among({name: params.value(name) for name in NAMES if params.has_signal or name not in SIGNAL}),
-        apart={name for name in (*FOLLOWS, "k") if getattr(params, name) is not None},
+        independent={name for name in (*FOLLOWS, "k") if getattr(params, name) is not None},
         pricer=pricer,
-        other=other,
+        second_pricer=other,
         whitener=np.eye(len(surface)) / noise,
         quotes=np.asarray(pricer(params)),
         freed=(("power",) if params.power != 1 else ()) + (SIGNAL if params.has_signal else ()),
     )
-    result: dict[str, Any] = {"gauss_newton": view.spectra()}
+    result: dict[str, Any] = {"gauss_newton": local_model.spectra()}
     if profiles:
-        result["profiles"] = view.profiles(
+        result["profiles"] = local_model.profiles(
             tuple("tilt" if name == "alpha" else name for name in parameters), {}
         )
     if mbam:
-        result["mbam"] = view.mbam(tuple(parameters))
+        result["mbam"] = local_model.mbam(tuple(parameters))
     conclusion, warnings = local.in_words(result)
     return IdentifyResult(plain({"conclusion": conclusion, "warnings": warnings} | result))

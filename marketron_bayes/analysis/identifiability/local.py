@@ -15,27 +15,36 @@ from marketron_bayes.dynamics.reduction import NINE
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing.fast import SurfacePricer
 
-SPAN = 5.0  # profiles reach this far from the optimum in any coordinate: a factor of 150 in a logged one
-STEP_CHECK = 0.05
+# Profiles reach this far from the optimum in any coordinate, which is a factor of 150 in a logarithmic one.
+PROFILE_RANGE = 5.0
+# A geodesic that moves further than this when its tolerance is tightened gets a warning.
+MAX_GEODESIC_ERROR = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
-class Local:
+class LocalModel:
     """Residuals `whitener @ (model vols - quotes)` around the point `values`.
 
-    `other` prices the same quotes on another grid. `apart` is as in `Chart.at`, and `freed` join the Q-block.
+    Attributes:
+        values: The parameters at that point.
+        independent: As in `Chart.at`.
+        pricer: Gives the model's vols.
+        second_pricer: Prices the same quotes on another grid, which shows the numerical error of a Jacobian.
+        whitener: The matrix that turns the quotes' errors into independent standard normals.
+        quotes: The market's implied vols.
+        freed: Parameters that the spec fits beyond the paper's Q-block, and which are analysed with it.
     """
 
     values: dict[str, Value]
-    apart: set[str]
+    independent: set[str]
     pricer: SurfacePricer
-    other: SurfacePricer
+    second_pricer: SurfacePricer
     whitener: np.ndarray
     quotes: np.ndarray
     freed: tuple[str, ...] = ()
 
     def chart(self, names: tuple[str, ...]) -> Chart:
-        return Chart.at(self.values, names, self.apart)
+        return Chart.at(self.values, names, self.independent)
 
     def residuals(self, chart: Chart, pricer: SurfacePricer | None = None) -> Callable[[Value], Value]:
         pricer = pricer or self.pricer
@@ -43,10 +52,10 @@ class Local:
 
     @property
     def blocks(self) -> dict[str, tuple[str, ...]]:
-        """The Q-block and the paper's nine. Couplings that are set apart stand in for `c`."""
-        separate = tuple(name for name in ("c_x", "c_y") if name in self.apart)
+        """The paper's Q-block, and its nine reduced parameters. Where c_x or c_y is independent, it replaces `c`."""
+        separate = tuple(name for name in ("c_x", "c_y") if name in self.independent)
         couplings = separate if len(separate) == 2 else ("c", *separate)
-        q_block = [name for name in Q_BLOCK if name != "k" or "k" in self.apart] + list(self.freed)
+        q_block = [name for name in Q_BLOCK if name != "k" or "k" in self.independent] + list(self.freed)
         return {
             block: tuple(part for name in names for part in (couplings if name == "c" else (name,)))
             for block, names in (("q_block", q_block), ("nine", NINE))
@@ -55,7 +64,7 @@ class Local:
     def jacobians(
         self, pricer: SurfacePricer | None = None, step: float = spectrum.STEP
     ) -> dict[str, np.ndarray]:
-        """Of each block, which share their columns."""
+        """The Jacobian of each block. A parameter that is in both is differentiated once."""
         chart = self.chart(tuple(dict.fromkeys(name for names in self.blocks.values() for name in names)))
         inside = [
             np.clip(at, *np.add(chart.limits(name), [step, -step]))
@@ -68,10 +77,10 @@ class Local:
         }
 
     def spectra(self) -> dict[str, dict[str, Any]]:
-        own, other = self.jacobians(), self.jacobians(self.other, 2 * spectrum.STEP)
+        first, second = self.jacobians(), self.jacobians(self.second_pricer, 2 * spectrum.STEP)
         return {
             block: {"parameters": names}
-            | spectrum.spectrum(own[block], other[block], self.chart(names).labels)
+            | spectrum.spectrum(first[block], second[block], self.chart(names).labels)
             for block, names in self.blocks.items()
         }
 
@@ -80,11 +89,16 @@ class Local:
         chart = self.chart(names)
         allowed = [chart.coordinate(name, np.array(supports.get(name, (-np.inf, np.inf)))) for name in names]
         limits = [chart.limits(name) for name in names]
-        lower = np.max([np.array(allowed)[:, 0], np.array(limits)[:, 0], chart.origin - SPAN], axis=0)
-        upper = np.min([np.array(allowed)[:, 1], np.array(limits)[:, 1], chart.origin + SPAN], axis=0)
+        lower = np.max(
+            [np.array(allowed)[:, 0], np.array(limits)[:, 0], chart.origin - PROFILE_RANGE], axis=0
+        )
+        upper = np.min(
+            [np.array(allowed)[:, 1], np.array(limits)[:, 1], chart.origin + PROFILE_RANGE], axis=0
+        )
         function = self.residuals(chart)
         optimum = chart.origin
-        for _ in range(3):  # along a flat valley one search stops short, which would dent every profile
+        # Along a flat valley one search stops short of the optimum, which would distort every profile.
+        for _ in range(3):
             optimum, _ = profiles.minimize(function, optimum, lower, upper)
         curves = in_threads(
             lambda index: profiles.profile(function, optimum, index, lower, upper), range(len(names))
@@ -100,7 +114,7 @@ class Local:
 
     def mbam(self, names: tuple[str, ...]) -> dict[str, Any]:
         chart = self.chart(names)
-        result = geodesic.mbam(self.residuals(chart), chart.origin, chart.room)
+        result = geodesic.mbam(self.residuals(chart), chart.origin, chart.margins)
         limit = {
             name: "infinity" if part > 0 else "0" if name in chart.logged else "-infinity"
             for name, part in zip(names, result["direction"], strict=True)
@@ -114,14 +128,14 @@ def in_words(result: dict[str, Any]) -> tuple[list[str], list[str]]:
     """Conclusions and warnings from whichever of the three analyses `result` holds."""
     nine, warnings = result["gauss_newton"]["nine"], []
     resolved = np.asarray(nine["eigenvalues"])[nine["resolved"]]
-    hidden = [str(index + 1) for index in np.flatnonzero(~np.asarray(nine["resolved"]))]
+    unresolved = [str(index + 1) for index in np.flatnonzero(~np.asarray(nine["resolved"]))]
     span = f"{np.log10(resolved.max() / resolved.min()):.1f}" if len(resolved) else "no"
     conclusion = [
         f"Locally, the resolved Gauss-Newton eigenvalues of the reduced parameters span {span} decades. The "
         f"stiffest direction is {nine['leading'][0]}, and the flattest is {nine['leading'][-1]}. "
         + (
-            f"Below numerical resolution: eigenvalue {listing(hidden)}."
-            if hidden
+            f"Below numerical resolution: eigenvalue {listing(unresolved)}."
+            if unresolved
             else "All are numerically resolved."
         )
     ]
@@ -134,7 +148,7 @@ def in_words(result: dict[str, Any]) -> tuple[list[str], list[str]]:
         )
     if path := result.get("mbam"):
         conclusion.append("The sloppiest direction's geodesic " + _ending_in_words(path))
-        if path["step_check"] > STEP_CHECK:
+        if path["step_check"] > MAX_GEODESIC_ERROR:
             warnings.append(
                 f"The geodesic moves by {path['step_check']:.2g} when its tolerance is tightened tenfold, so "
                 "its later course is not reliable."

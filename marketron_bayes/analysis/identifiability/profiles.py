@@ -9,13 +9,14 @@ import scipy.optimize
 import scipy.stats
 
 Residuals = Callable[[np.ndarray], np.ndarray]
-THRESHOLD = scipy.stats.chi2.ppf(0.9, 1) / 2  # the rise that ends a 90% interval
-MOST_STEPS = 24
+THRESHOLD = scipy.stats.chi2.ppf(0.9, 1) / 2  # A 90% interval ends where the profile has risen this much.
+MAX_STEPS = 24
 
 
 def minimize(
     residuals: Residuals, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, float]:
+    """The least-squares optimum within the bounds, and half its sum of squares."""
     if not len(start):
         return start, float(np.sum(residuals(start) ** 2) / 2)
     start = np.clip(start, lower, upper)
@@ -31,7 +32,7 @@ def profile(
     An end of the interval is None where the profile stays under the threshold all the way to the bound.
     """
     cost = float(np.sum(residuals(optimum) ** 2) / 2)
-    left, right = (_walk(residuals, optimum, cost, index, side, lower, upper) for side in (-1, 1))
+    left, right = (_one_side(residuals, optimum, cost, index, side, lower, upper) for side in (-1, 1))
     grid, costs = np.array([*left[::-1], (optimum[index], cost), *right]).T
     rise, best = costs - costs.min(), int(np.argmin(costs))
     return {
@@ -42,7 +43,7 @@ def profile(
     }
 
 
-def _walk(
+def _one_side(
     residuals: Residuals,
     optimum: np.ndarray,
     cost: float,
@@ -51,31 +52,31 @@ def _walk(
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> list[tuple[float, float]]:
-    """Points on one side, in steps that each raise the root of the rise by about a quarter."""
+    """(position, cost) on one `side` of the optimum. Each step adds about 0.25 to the square root of the rise."""
     others, position = np.delete(optimum, index), optimum[index]
     bounds = np.delete(lower, index), np.delete(upper, index)
     end = upper[index] if side > 0 else lower[index]
-    step, root = 0.02 * (upper[index] - lower[index]), 0.0
+    step, root_rise = 0.02 * (upper[index] - lower[index]), 0.0
     points: list[tuple[float, float]] = []
 
     def holding(at: float, rest: np.ndarray) -> np.ndarray:
         return residuals(np.insert(rest, index, at))
 
-    for _ in range(MOST_STEPS):
-        if side * (end - position) < 1e-9 or root**2 > 2.5 * THRESHOLD:
+    for _ in range(MAX_STEPS):
+        if side * (end - position) < 1e-9 or root_rise**2 > 2.5 * THRESHOLD:
             break
         trial = position + side * min(step, abs(end - position))
-        moved, level = minimize(functools.partial(holding, trial), others, *bounds)
-        gained = np.sqrt(max(level - cost, 0.0)) - root
+        moved, trial_cost = minimize(functools.partial(holding, trial), others, *bounds)
+        gained = np.sqrt(max(trial_cost - cost, 0.0)) - root_rise
         step *= np.clip(0.25 / max(abs(gained), 1e-9), 0.02, 2.0)
-        if gained < 0.6:  # otherwise the step was too long to draw the curve: try again
-            others, position, root = moved, trial, root + gained
-            points.append((position, level))
+        if gained < 0.6:  # A longer step would leave a gap in the curve, so it is tried again shorter.
+            others, position, root_rise = moved, trial, root_rise + gained
+            points.append((position, trial_cost))
     return points
 
 
 def _crossing(grid: np.ndarray, rise: np.ndarray) -> float | None:
-    """Interpolates the root of the rise, which is linear in the coordinate for a linear model."""
+    """Where the rise first reaches THRESHOLD. Its square root is interpolated, which is exact for a linear model."""
     beyond = np.flatnonzero(rise > THRESHOLD)
     if not len(beyond):
         return None

@@ -12,6 +12,7 @@ from marketron_bayes.market.portfolio import maturity, read_portfolio
 from marketron_bayes.market.surface import Surface
 
 Expiry = float | str | datetime.date
+# The default strikes lie this many at-the-money standard deviations from the forward.
 DEFAULT_DEVIATIONS = np.array([-2.0, -1.0, 0.0, 1.0])
 
 

@@ -21,12 +21,14 @@ from marketron_bayes.runs.stored import Calibration
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.storage import plain
 
-UNQUOTED = 0.5  # the share of a payoff's value from levels beyond the fitted strikes that earns a warning
-UNRESOLVED = 0.01  # and from the ends of the grid
+# A payoff gets a warning if more than these shares of its value come from such levels of the index.
+MAX_SHARE_BEYOND_STRIKES = 0.5
+MAX_SHARE_AT_GRID_ENDS = 0.01
 Payoff = Callable[[Any], Any]
 
 
-def _paid(payoff: Payoff, levels: np.ndarray) -> np.ndarray:
+def _evaluated(payoff: Payoff, levels: np.ndarray) -> np.ndarray:
+    """The payoff at each level of the index, whether or not the function is vectorized."""
     with np.errstate(all="ignore"):
         try:
             paid = payoff(levels.copy())
@@ -51,7 +53,7 @@ def payoff_draws(
     """Each draw's price, and warnings if its value comes from where `surface` or the grid says little."""
     valued, axis = valued_at(points, T, np.zeros(1), market), MEDIUM.prices
     edges, paid = cells(
-        lambda x: _paid(payoff, market["forward"] * np.exp(x)), axis, float(valued.scale.max())
+        lambda x: _evaluated(payoff, market["forward"] * np.exp(x)), axis, float(valued.scale.max())
     )
     x, (low, high) = (edges[1:] + edges[:-1]) / 2, quoted_range(surface, T)
     prices, weights, at_ends = [], np.zeros(len(x)), 0.0
@@ -64,11 +66,11 @@ def payoff_draws(
     total, warnings = weights.sum() or 1.0, []
     if "maturity" in extrapolation(surface, T, 0.0):
         warnings.append("The expiry lies outside the fitted ones, so the price extrapolates.")
-    if (share := weights[(x < low) | (x > high)].sum() / total) > UNQUOTED:
+    if (share := weights[(x < low) | (x > high)].sum() / total) > MAX_SHARE_BEYOND_STRIKES:
         warnings.append(
             f"{share:.0%} of the value comes from levels beyond the fitted strikes, so it extrapolates."
         )
-    if (share := at_ends / total) > UNRESOLVED:
+    if (share := at_ends / total) > MAX_SHARE_AT_GRID_ENDS:
         warnings.append(
             f"{share:.0%} of the value comes from the ends of the grid, so the price is unreliable and may be "
             "infinite. Cap the payoff."

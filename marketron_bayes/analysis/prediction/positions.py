@@ -8,7 +8,8 @@ from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import black, valuation
 
 PREMIUM_DRAWS = 9
-SOLVED_STRIKES = 7  # of one expiry; each takes a nonlinear solve, so any others are interpolated
+# Each strike takes a nonlinear solve, so only this many of an expiry are solved, and any others are interpolated.
+SOLVED_STRIKES = 7
 SIDES = ("writer_price", "buyer_price")
 
 
@@ -44,19 +45,19 @@ def position_premiums(
         market: From `contracts.market_at`.
         size: The position, in options or in books.
     """
-    few = np.arange(len(points))[:: max(1, len(points) // PREMIUM_DRAWS)][:PREMIUM_DRAWS]
-    strikes, first, owner = np.unique(k, return_index=True, return_inverse=True)
-    payoffs = {row: valuation.strike_payoffs(scales[row], strikes) for row in few}
+    rows = np.arange(len(points))[:: max(1, len(points) // PREMIUM_DRAWS)][:PREMIUM_DRAWS]
+    strikes, first, strike_of_option = np.unique(k, return_index=True, return_inverse=True)
+    payoffs = {row: valuation.strike_payoffs(scales[row], strikes) for row in rows}
     terms = np.float64(T), market["r"], market["q"], np.float64(size)
 
     def premiums(basket: np.ndarray) -> np.ndarray:
-        """The writer's and the buyer's."""
+        """The writer's and the buyer's premium for a `basket` that holds so many of each strike."""
         each = in_threads(
-            lambda row: valuation.risk_premiums(points[row], payoffs[row] @ basket, *terms), few
+            lambda row: valuation.risk_premiums(points[row], payoffs[row] @ basket, *terms), rows
         )
         return market["discount"] * market["forward"] * np.median(each, axis=0)
 
-    def alone(indices: np.ndarray) -> np.ndarray:
+    def single_option_premiums(indices: np.ndarray) -> np.ndarray:
         return np.array([premiums(1.0 * (np.arange(len(strikes)) == index)) for index in indices])
 
     by_strike, resolved = np.zeros((len(strikes), 2)), np.flatnonzero(np.isfinite(vols[first]))
@@ -65,9 +66,11 @@ def position_premiums(
         deviations = strikes[resolved] / (market["atm_iv"] * np.sqrt(T))
         vega = black.vega(strikes[resolved], vols[first][resolved] * np.sqrt(T))[:, None]
         solved, position = _solved_strikes(deviations), np.arcsinh(deviations)
-        in_vol = CubicSpline(position[solved], alone(resolved[solved]) / vega[solved])(position)
+        in_vol = CubicSpline(position[solved], single_option_premiums(resolved[solved]) / vega[solved])(
+            position
+        )
         by_strike[resolved] = vega * np.column_stack([in_vol[:, 0].clip(min=0), in_vol[:, 1].clip(max=0)])
     elif len(resolved):
-        by_strike[resolved] = alone(resolved)
-    book = np.zeros(2) if quantities is None else premiums(np.bincount(owner, quantities))
-    return dict(zip(SIDES, by_strike[owner].T, strict=True)), dict(zip(SIDES, book, strict=True))
+        by_strike[resolved] = single_option_premiums(resolved)
+    book = np.zeros(2) if quantities is None else premiums(np.bincount(strike_of_option, quantities))
+    return dict(zip(SIDES, by_strike[strike_of_option].T, strict=True)), dict(zip(SIDES, book, strict=True))

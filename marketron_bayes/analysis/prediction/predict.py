@@ -29,8 +29,8 @@ from marketron_bayes.runs.stored import Calibration, keep
 from marketron_bayes.runtime import cache_compiled_code
 
 VIX_HORIZON = 30 / 365
-ERRORS_PER_DRAW = 20
-LARGE_POSITION = 100.0
+ERRORS_PER_DRAW = 20  # Each posterior draw is paired with this many draws of the model's error.
+LARGE_POSITION = 100.0  # A position of more options than this gets a warning.
 GREEKS = ("delta", "gamma", "correlation_hedge", "hedge")
 
 
@@ -45,14 +45,15 @@ def option_draws(
 ) -> tuple[dict[str, np.ndarray], valuation.Valuation]:
     """Price, vol and Greeks (draw, option) of options with one expiry, in the currency of `spot`.
 
-    `hedge` is the stock that the writer holds against one option: delta, plus what it spans of the hidden
-    factors' noise, (rho C_y + rho_x_theta sigma_z C_theta) / (sigma S).
+    `hedge` is the stock that the writer holds against one option: delta, plus the hedge of the part of the
+    hidden factors' noise that is correlated with the index, (rho C_y + rho_x_theta sigma_z C_theta) / (sigma S).
     """
     T, k = options["T"].iloc[0], np.log(options["strike"].to_numpy() / market["forward"])
     valued, unit = valued_at(points, T, k, market), market["discount"] * market["forward"]
-    forwards = (options["type"] == "call").to_numpy() - 1.0 * (k >= 0)  # beside the out-of-the-money one
+    # By put-call parity, each option is the out-of-the-money one at its strike plus this many forwards.
+    forwards = (options["type"] == "call").to_numpy() - 1.0 * (k >= 0)
     resolved = accurate.resolved(valuation.MEDIUM, k, valued.price, valued.scale[:, None])
-    spanned = [
+    hedgeable = [
         (p.rho * by_y + p.rho_x_theta * by_signal) / float(volatility(p, p.value("y_0")))
         for p, by_y, by_signal in zip(points, valued.by_y, valued.by_signal, strict=True)
     ]
@@ -62,7 +63,7 @@ def option_draws(
         "intrinsic": unit * forwards * -np.expm1(k),
         "delta": unit * (valued.by_x + forwards) / spot,
         "gamma": unit * (valued.by_xx - valued.by_x) / spot**2,
-        "correlation_hedge": unit * np.array(spanned) / spot,
+        "correlation_hedge": unit * np.array(hedgeable) / spot,
     }
     draws["price"] = unit * valued.price * resolved + draws["intrinsic"]
     return draws | {"hedge": draws["delta"] + draws["correlation_hedge"]}, valued
@@ -75,7 +76,7 @@ def model_vix(points: list[Params], market: dict[str, float], ceiling: float = C
 
 
 def _density(valued: valuation.Valuation, T: float, market: dict[str, float]) -> dict[str, Any]:
-    """Of the index level at expiry."""
+    """The band of the risk-neutral density of the index at expiry."""
     x = np.linspace(-5, 3, 161) * market["atm_iv"] * np.sqrt(T)
     spacing = valuation.MEDIUM.prices.spacing
     curves = [
@@ -103,22 +104,24 @@ def extrapolation(surface: Surface, T: float, k: float) -> str:
 
 
 def with_model_error(
-    draws: Draws, options: pd.DataFrame, own: dict[str, np.ndarray], rng: np.random.Generator
+    draws: Draws, options: pd.DataFrame, model: dict[str, np.ndarray], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """The market's vol and price (draw, option), from the `option_draws` of options of any expiries.
 
     Each posterior draw gets ERRORS_PER_DRAW surfaces of error, and all options are read from the same ones.
     """
-    surface, T, count = draws.run.surface, options["T"].to_numpy(), len(own["iv"])
+    surface, T, count = draws.run.surface, options["T"].to_numpy(), len(model["iv"])
     markets = {maturity: contracts.market_at(surface, maturity) for maturity in np.unique(T)}
     forward, discount = (np.array([markets[each][name] for each in T]) for name in ("forward", "discount"))
-    k, again = np.log(options["strike"].to_numpy() / forward), np.tile(np.arange(count), ERRORS_PER_DRAW)
+    k, repeated = np.log(options["strike"].to_numpy() / forward), np.tile(np.arange(count), ERRORS_PER_DRAW)
     fitted = draws.vols.reshape(-1, len(surface))[draws.rows(count)]
-    values = {name: column[again] for name, column in draws.flat(count).items()}
-    errors = draw_errors(surface, draws.run.spec.errors, fitted[again], values, T, k, rng)
-    vols = np.maximum(own["iv"][again] + errors, 1e-4) * extrapolation_factors(surface, T, k, len(again), rng)
+    values = {name: column[repeated] for name, column in draws.flat(count).items()}
+    errors = draw_errors(surface, draws.run.spec.errors, fitted[repeated], values, T, k, rng)
+    vols = np.maximum(model["iv"][repeated] + errors, 1e-4) * extrapolation_factors(
+        surface, T, k, len(repeated), rng
+    )
     time_value = np.nan_to_num(discount * forward * black.otm_price(k, vols * np.sqrt(T)))
-    return {"iv": vols, "price": time_value + own["intrinsic"]}
+    return {"iv": vols, "price": time_value + model["intrinsic"]}
 
 
 def _priced(
@@ -128,11 +131,11 @@ def _priced(
     surface, points, parts, densities, scales = draws.run.surface, points_of(draws, count), [], [], []
     for T, group in options.groupby("T"):
         market = contracts.market_at(surface, T)
-        own, valued = option_draws(points, group, surface.spot, market)
-        parts.append(own)
+        of_expiry, valued = option_draws(points, group, surface.spot, market)
+        parts.append(of_expiry)
         densities.append(_density(valued, T, market))
         scales.append(valued.scale)
-    joined = {name: np.concatenate([own[name] for own in parts], axis=-1) for name in parts[0]}
+    joined = {name: np.concatenate([of_expiry[name] for of_expiry in parts], axis=-1) for name in parts[0]}
     return joined, densities, scales
 
 
@@ -147,14 +150,14 @@ def _positions(
     draws: Draws,
     count: int,
     options: pd.DataFrame,
-    own: dict[str, np.ndarray],
+    model: dict[str, np.ndarray],
     scales: list[np.ndarray],
     size: float,
     is_book: bool,
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """The `position_premiums` of each option, and of the whole portfolio, which is netted within each expiry."""
     points, parts = points_of(draws, count), []
-    vols = pd.DataFrame(own["iv"]).median().to_numpy()  # over the draws that resolve each option
+    vols = pd.DataFrame(model["iv"]).median().to_numpy()  # over the draws that resolve each option
     for (T, group), scale in zip(options.assign(vol=vols).groupby("T"), scales, strict=True):
         market = contracts.market_at(draws.run.surface, T)
         k = np.log(group["strike"].to_numpy(float) / market["forward"])
@@ -167,13 +170,13 @@ def _positions(
 
 
 def _described(
-    own: dict[str, np.ndarray], erring: dict[str, np.ndarray], premiums: dict[str, Any]
+    model: dict[str, np.ndarray], with_error: dict[str, np.ndarray], premiums: dict[str, Any]
 ) -> dict[str, Any]:
-    """Bands from draws (draw, ...): of a portfolio, or of many options at once."""
+    """The bands of prices, vols and Greeks from their draws (draw, ...), for a portfolio or for many options."""
     return (
-        {name: band(own[name]) | {"with_model_error": band(erring[name])} for name in erring}
-        | {name: band(own[name]) for name in GREEKS}
-        | {name: np.median(own["price"], axis=0) + premium for name, premium in premiums.items()}
+        {name: band(model[name]) | {"with_model_error": band(with_error[name])} for name in with_error}
+        | {name: band(model[name]) for name in GREEKS}
+        | {name: np.median(model["price"], axis=0) + premium for name, premium in premiums.items()}
     )
 
 
@@ -185,6 +188,7 @@ def _of_option(described: Any, index: int) -> Any:
 
 
 def points_of(draws: Draws, count: int) -> list[Params]:
+    """`count` evenly spread posterior draws, each as a `Params`."""
     values = among(draws.flat(count))
     return [unchecked({name: values[name][row] for name in values}) for row in range(len(values["mu"]))]
 
@@ -225,10 +229,12 @@ def predict(
     vix = None if vix is None else load_vix_surface(vix, beside=surface)
     cache_compiled_code()
     options = options.sort_values("T", kind="stable")
-    own, densities, scales = _priced(posterior, draws, options)
-    erring = with_model_error(posterior, options, own, np.random.default_rng(seed))
-    premiums, total_premiums = _positions(posterior, draws, options, own, scales, size, portfolio is not None)
-    described, rows = _described(own, erring, premiums), []
+    model, densities, scales = _priced(posterior, draws, options)
+    with_error = with_model_error(posterior, options, model, np.random.default_rng(seed))
+    premiums, total_premiums = _positions(
+        posterior, draws, options, model, scales, size, portfolio is not None
+    )
+    described, rows = _described(model, with_error, premiums), []
     forwards = {T: contracts.market_at(surface, T)["forward"] for T in options["T"].unique()}
     for i, option in enumerate(options.to_dict("records")):
         forward = forwards[option["T"]]
@@ -245,8 +251,8 @@ def predict(
     }
     if portfolio is not None:
         quantity = options["quantity"].to_numpy()
-        totals = {name: own[name] @ quantity for name in ("price", *GREEKS)}
-        result["portfolio"] = _described(totals, {"price": erring["price"] @ quantity}, total_premiums)
+        totals = {name: model[name] @ quantity for name in ("price", *GREEKS)}
+        result["portfolio"] = _described(totals, {"price": with_error["price"] @ quantity}, total_premiums)
     words = _in_words(run, result, size * options["quantity"].abs().max())
     if vix is not None:
         market = beside_market(points_of(posterior, draws), vix, surface, ceiling)
@@ -271,15 +277,15 @@ def _in_words(run: Calibration, result: dict[str, Any], position: float) -> dict
     conclusion = [f"The model's 30-day VIX is {with_interval(vix, '.2f')}. {replicated}"]
     vols = [option["iv"] for option in options if np.isfinite(option["iv"]["median"])]
     if vols:
-        own, both = (
+        half_width, half_width_with_error = (
             50 * np.median([each["upper"] - each["lower"] for each in bands])
             for bands in (vols, [iv["with_model_error"] for iv in vols])
         )
         shift = 100 * np.median([abs(iv["with_model_error"]["median"] - iv["median"]) for iv in vols])
         conclusion.append(
-            f"A typical implied vol is uncertain by {own:.2f} vol points either way from the parameters. The "
+            f"A typical implied vol is uncertain by {half_width:.2f} vol points either way from the parameters. The "
             f"model's error, as the fitted quotes show it, moves it by {shift:.2f} and leaves it uncertain by "
-            f"{both:.2f}. Greeks and the writer's and buyer's prices are the model's alone."
+            f"{half_width_with_error:.2f}. Greeks and the writer's and buyer's prices are the model's alone."
         )
     if total := result["portfolio"]:
         worth, alone = (
@@ -300,7 +306,8 @@ def _in_words(run: Calibration, result: dict[str, Any], position: float) -> dict
         )
     if position > LARGE_POSITION:
         warnings.append(
-            f"A position of {position:g} strains the grid, so the writer's and buyer's prices are rough. Lower --size."
+            f"A position of {position:g} is too large for the pricer's grid, so the writer's and buyer's prices are "
+            "rough. Lower --size."
         )
     if run.spec.size:
         warnings.append(

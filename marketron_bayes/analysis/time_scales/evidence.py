@@ -12,9 +12,10 @@ from marketron_bayes.parallel import in_threads
 from marketron_bayes.sampling.evidence import Evidence, verdict
 
 METHOD = "importance sampling"
-# Points miss a little of a ridge's far end, which their own scatter cannot show. This is added to each Monte Carlo
-# error in quadrature. docs/equilibrium.md compares the total with the scatter between seeds.
-UNSEEN_ERROR = 0.15
+# Importance sampling misses a little of a ridge's far end, which its weights cannot show. So this is added to each
+# Monte Carlo error in quadrature.
+# docs/equilibrium.md compares the total with the scatter between seeds.
+SYSTEMATIC_ERROR = 0.15
 RETURNS = {"normal": False, "Student-t": True}
 Verdict = Literal["equilibrium", "driven", "undetermined"]
 
@@ -55,7 +56,7 @@ class Rivals(NamedTuple):
 
 
 def evidence_of(sample: importance.Weighted) -> Evidence:
-    return Evidence(sample.log_evidence, math.hypot(sample.error, UNSEEN_ERROR), METHOD)
+    return Evidence(sample.log_evidence, math.hypot(sample.error, SYSTEMATIC_ERROR), METHOD)
 
 
 def _rivals(
@@ -65,15 +66,15 @@ def _rivals(
     effort: Effort,
     rng: np.random.Generator,
 ) -> Rivals:
-    def weighed(kind: Kind, near: dict[str, Value] | None) -> importance.Weighted:
-        own = problem.under(Model(kind, fat_tails))
-        proposal = importance.adapt(own, own.starts(near), rng, effort.effective, effort.most)
+    def sampled(kind: Kind, near: dict[str, Value] | None) -> importance.Weighted:
+        model = problem.under(Model(kind, fat_tails))
+        proposal = importance.adapt(model, model.starts(near), rng, effort.effective, effort.most)
         return importance.weigh_until(proposal, rng, effort.error, effort.fresh, effort.most)
 
-    free = weighed("free", near)
+    free = sampled("free", near)
     # A search that stalled in a smaller model would fake a verdict, so those start from the larger one's shape.
     shape = Model("free", fat_tails).sampled(free.best)
-    return Rivals(free, weighed("equal", shape), weighed("no signal", shape))
+    return Rivals(free, sampled("equal", shape), sampled("no signal", shape))
 
 
 def rivals(

@@ -17,16 +17,16 @@ _volatility = compiled(volatility)
 
 
 def _states(law: Law, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The memory and the pull that two standard normals give under `law`."""
+    """The memory, and the signal's pull b2 theta on it, that two standard normals give under `law`."""
     memory_sd = np.sqrt(law.memory_variance)
     shared = law.covariance / memory_sd
-    own = np.sqrt(np.maximum(law.pull_variance - shared**2, 0.0))
-    return law.memory + memory_sd * first, law.pull + shared * first + own * second
+    residual_sd = np.sqrt(np.maximum(law.pull_variance - shared**2, 0.0))
+    return law.memory + memory_sd * first, law.pull + shared * first + residual_sd * second
 
 
 def _pooled(law: Law, b2: np.ndarray) -> dict[str, np.ndarray]:
     """The moments of memory and signal over all the draws, which run along the last axis."""
-    memory, signal = (own - own.mean(axis=1, keepdims=True) for own in (law.memory, law.pull / b2))
+    memory, signal = (state - state.mean(axis=1, keepdims=True) for state in (law.memory, law.pull / b2))
     memory_sd = np.sqrt(np.mean(law.memory_variance + memory**2, axis=1))
     signal_sd = np.sqrt(np.mean(law.pull_variance / b2**2 + signal**2, axis=1))
     return {

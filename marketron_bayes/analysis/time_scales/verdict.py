@@ -16,14 +16,12 @@ from marketron_bayes.model.long_history.window import LEAST_YEARS, long_enough, 
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.runs.stored import PhysicalEstimate, history_of, tree_of, values_of
 
-SHARES = (
-    1 / 8,
-    1 / 4,
-    1 / 2,
-    3 / 4,
-)  # of the history, counted back from its end, that are also weighed alone
-FEWEST_RETURNS = 250  # in a part that is weighed alone
-WEIGHED = ("seed", "tails", "halves", "by_length", "prior_sensitivity")  # the keys that take the time
+# The evidence is also found for these shares of the history, counted back from its end.
+SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4)
+# A part of the history gets an evidence of its own only if it has this many returns.
+MIN_RETURNS = 250
+# These keys of the result take nearly all the time, so they are reused from an earlier one.
+EVIDENCE_KEYS = ("seed", "tails", "halves", "by_length", "prior_sensitivity")
 
 
 def _span(dates: pd.Index) -> dict[str, Any]:
@@ -41,22 +39,22 @@ def _prior_sensitivity(models: evidence.Rivals, rng: np.random.Generator) -> lis
     return [{"width": width, "bayes_factor_equal": math.exp(log)} for width, log in logs.items()]
 
 
-def _weighed(run: PhysicalEstimate, dates: pd.Index, seed: int) -> dict[str, Any]:
+def _evidences(run: PhysicalEstimate, dates: pd.Index, seed: int) -> dict[str, Any]:
     """The factors on the whole history, on each half, and on its latest parts."""
     problem, count = LongProblem(Model(), history_of(run), run.summary["filter_nodes"]), len(dates) - 1
     near = {name: np.median(values_of(run)[name]) for name in Model().priors}
     whole, middle = (0, count), count - count // 2
-    halves = [(0, middle), (middle, count)] if count // 2 >= FEWEST_RETURNS else []
-    latest = [(count - int(share * count), count) for share in SHARES if int(share * count) >= FEWEST_RETURNS]
+    halves = [(0, middle), (middle, count)] if count // 2 >= MIN_RETURNS else []
+    latest = [(count - int(share * count), count) for share in SHARES if int(share * count) >= MIN_RETURNS]
 
-    def weigh(part: tuple[int, int]) -> dict[str, evidence.Rivals]:
+    def evidence_of_part(part: tuple[int, int]) -> dict[str, evidence.Rivals]:
         history = problem.history._replace(x=problem.history.x[part[0] : part[1] + 1])
         effort = evidence.FULL if part == whole else evidence.QUICK
         rng = np.random.default_rng([seed, *part])
         return evidence.rivals(dataclasses.replace(problem, history=history), rng, effort, near)
 
     parts = list(dict.fromkeys([whole, *halves, *latest]))
-    found = dict(zip(parts, in_threads(weigh, parts), strict=True))
+    found = dict(zip(parts, in_threads(evidence_of_part, parts), strict=True))
 
     def rows(wanted: list[tuple[int, int]]) -> list[dict[str, Any]]:
         """A part gets its factors, but no verdict of its own."""
@@ -94,13 +92,13 @@ def from_closes(
     """
     dates, summary, space = run.after_close.indexes["date"], run.summary, Model().space
     known = [each for each in (earlier, run.analyses.get("equilibrium")) if each and each.get("seed") == seed]
-    weighed = {key: known[0][key] for key in WEIGHED} if known else _weighed(run, dates, seed)
-    tails = weighed["tails"]
-    unseen = [
+    evidences = {key: known[0][key] for key in EVIDENCE_KEYS} if known else _evidences(run, dates, seed)
+    tails = evidences["tails"]
+    prior_dominated = [
         name for name in bayes_factor.RATES if summary["parameters"][name]["label"] == "prior-dominated"
     ]
-    if unseen or not long_enough(dates):
-        weighed["tails"] = tails = [row | {"verdict": "undetermined"} for row in tails]
+    if prior_dominated or not long_enough(dates):
+        evidences["tails"] = tails = [row | {"verdict": "undetermined"} for row in tails]
     # The memory kernel is the product of the couplings, so all that needs it comes from the fit that has them.
     coupled_space = Model("coupled").space
     drawn = {
@@ -118,10 +116,10 @@ def from_closes(
         "log_bayes_factor_equal": tails[0]["log_bayes_factor_equal"],
         "log_bayes_factor_error": tails[0]["log_bayes_factor_error"],
         "estimator": evidence.METHOD,
-        "prior_dominated": unseen,
+        "prior_dominated": prior_dominated,
         "rates": {name: summary["parameters"][name] for name in ("mu", "k")},
         "time_scales_in_days": summary["time_scales_in_days"],
-        **weighed,
+        **evidences,
         **rate_views.rate_ratio(run.draws, space.prior_sample(50_000), tolerance),
         "langevin": rate_views.langevin_view(few, extra_modes, theta_hat, summary["carry"]),
         "amplitude": amplitude.amplitude_condition(

@@ -23,12 +23,13 @@ from marketron_bayes.sampling.density import Unaudited
 from marketron_bayes.sampling.sampler import sample_mode
 from marketron_bayes.sampling.stages import Options, Stages
 
-DRAWS, PRICED = 150, 50
-NARROWER, MOVED = (
-    0.75,
-    2.0,
-)  # a ratio of widths, and a shift in standard deviations, that chance does not reach
-UNMIXED, SDS_IN_INTERVAL = 1.05, 3.29
+DRAWS = 150  # of each chain, for the posterior of the index's options alone
+PRICED_DRAWS = 50  # of each posterior, at which the VIX is priced
+# Monte Carlo error alone does not narrow an interval by this ratio, or shift it by so many standard deviations.
+CLEAR_WIDTH_RATIO = 0.75
+CLEAR_SHIFT_SDS = 2.0
+MAX_R_HAT = 1.05
+SDS_IN_INTERVAL = 3.29  # A normal's central 90% interval is this many standard deviations wide.
 
 
 def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
@@ -45,13 +46,13 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
     cache_compiled_code()
     both = modes_of(run)[0]
     problem = Problem(both.coarse.surface, run.spec.with_vix(False), both.coarse.refinement)
-    alone = _sampled(problem, both, Stages(Options(draws=DRAWS, seed=seed)))
+    alone = _sample_index_alone(problem, both, Stages(Options(draws=DRAWS, seed=seed)))
     scores, ceiling = np.concatenate(alone["scores"]), (run.spec.vix or Vix()).ceiling
-    points = [problem.params(point) for point in scores[:: len(scores) // PRICED]]
+    points = [problem.params(point) for point in scores[:: len(scores) // PRICED_DRAWS]]
     fits: dict[str, dict[str, Any]] = {
         "index_alone": beside_market(points, run.vix, run.surface, ceiling)
         | {"rmse_vol_points": problem.rmse(problem.vols_of(alone["outputs"]).mean(axis=(0, 1)))},
-        "both": beside_market(points_of(both, PRICED), run.vix, run.surface, ceiling)
+        "both": beside_market(points_of(both, PRICED_DRAWS), run.vix, run.surface, ceiling)
         | misses(run.vix, both.vix)
         | both.facts,
     }
@@ -73,8 +74,8 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
     return keep(run, VixEffectResult, {"conclusion": _conclusion(result), "warnings": warnings} | result)
 
 
-def _sampled(problem: Problem, both: Draws, stages: Stages) -> Arrays:
-    """Short chains on a grid that is not audited: they are for widths and shifts, which its smooth errors spare."""
+def _sample_index_alone(problem: Problem, both: Draws, stages: Stages) -> Arrays:
+    """Short chains on a grid that is not audited. Its errors are smooth, and barely affect widths and shifts."""
     near = problem.space.scores(both.space.values(both.best()))
     starts = np.vstack([near, problem.starts(stages.rng("starts"), 2)])
     best = modes.find_modes(problem.coarse() or problem.target, starts)[0]
@@ -85,7 +86,7 @@ def _sampled(problem: Problem, both: Draws, stages: Stages) -> Arrays:
 
 def _change(name: str, alone: dict[str, Any], both: dict[str, Any]) -> dict[str, Any]:
     """How a parameter's interval narrowed and moved; in the log for a positive scale or rate."""
-    ends = np.array([[own[end] for end in ("lower", "median", "upper")] for own in (alone, both)])
+    ends = np.array([[interval[end] for end in ("lower", "median", "upper")] for interval in (alone, both)])
     lower, median, upper = (np.log(ends) if ROWS[name].logged and ends.min() > 0 else ends).T
     before, after = upper - lower
     shift = (median[1] - median[0]) / before * SDS_IN_INTERVAL
@@ -93,14 +94,14 @@ def _change(name: str, alone: dict[str, Any], both: dict[str, Any]) -> dict[str,
 
 
 def _moved(result: dict[str, Any]) -> list[str]:
-    return [name for name, row in result["parameters"].items() if abs(row["shift_sds"]) > MOVED]
+    return [name for name, row in result["parameters"].items() if abs(row["shift_sds"]) > CLEAR_SHIFT_SDS]
 
 
 def _conclusion(result: dict[str, Any]) -> list[str]:
     rows, alone, both = result["parameters"], result["fits"]["index_alone"], result["fits"]["both"]
     found = {
-        "narrow": [name for name, row in rows.items() if row["width_ratio"] < NARROWER],
-        "widen": [name for name, row in rows.items() if row["width_ratio"] > 1 / NARROWER],
+        "narrow": [name for name, row in rows.items() if row["width_ratio"] < CLEAR_WIDTH_RATIO],
+        "widen": [name for name, row in rows.items() if row["width_ratio"] > 1 / CLEAR_WIDTH_RATIO],
         "move": _moved(result),
     }
     effects = [f"{verb} {listing(names)}" for verb, names in found.items() if names]
@@ -110,7 +111,7 @@ def _conclusion(result: dict[str, Any]) -> list[str]:
         added += f" With them mu is {joint}; without, {single}."
     return [
         added,
-        f"They take the miss of the index's options from {alone['rmse_vol_points']:.2f} to "
+        f"They change the RMSE of the index's options from {alone['rmse_vol_points']:.2f} to "
         f"{both['rmse_vol_points']:.2f} vol points. Fitted to the index alone, the model misses the VIX futures by "
         f"{alone['vix_futures_rmse']:.2f} index points and the VIX smiles by {alone['vix_rmse_vol_points']:.1f} vol "
         f"points; fitted to both, by {both['vix_futures_rmse']:.2f} and {both['vix_rmse_vol_points']:.1f}.",
@@ -121,10 +122,10 @@ def _warnings(result: dict[str, Any]) -> list[str]:
     warnings = []
     if moved := _moved(result):
         warnings.append(
-            f"The two markets disagree about {listing(moved)}, by over {MOVED:g} standard deviations. The joint "
-            "intervals then describe a compromise, and a narrower one need not be nearer the truth."
+            f"The two markets disagree about {listing(moved)}, by over {CLEAR_SHIFT_SDS:g} standard deviations. The "
+            "joint intervals then describe a compromise, and a narrower one need not be nearer the truth."
         )
-    if not result["max_r_hat"] <= UNMIXED:
+    if not result["max_r_hat"] <= MAX_R_HAT:
         warnings.append(
             f"The chains for the index alone have an R-hat of {result['max_r_hat']:.2f}, so its widths are rough. "
             "Calibrate without --vix for better ones."

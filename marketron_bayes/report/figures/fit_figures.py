@@ -15,7 +15,7 @@ def smiles(run: Calibration) -> Figure:
     draws, surface = draws_of(run), run.surface
     vols = draws.vols.reshape(-1, len(surface))
     model = band(100 * vols)
-    erring = band(
+    with_error = band(
         100 * (vols + draws.problem.errors.new_errors(vols.shape, draws.flat(), np.random.default_rng(0)))
     )
     heston = run.analyses.get("checks", {}).get("heston")
@@ -23,7 +23,7 @@ def smiles(run: Calibration) -> Figure:
     figure, axes = panels(groups.ngroups, columns=5 if groups.ngroups > 8 else 4, height=2.1)
     for axis, (T, quotes) in zip(axes, groups, strict=True):
         rows, k, iv = quotes.index, quotes["log_moneyness"], 100 * quotes["iv"]
-        ends = erring["lower"][rows], erring["upper"][rows]
+        ends = with_error["lower"][rows], with_error["upper"][rows]
         axis.fill_between(k, *ends, color=BLUE, alpha=0.1, lw=0, label="with a typical model error")
         shade(axis, k, {name: curve[rows] for name, curve in model.items()}, BLUE, "Marketron, 90%")
         if heston:
@@ -43,20 +43,27 @@ def smiles(run: Calibration) -> Figure:
 def residuals(run: Calibration) -> Figure:
     surface, expiries = run.surface, run.surface.expiries
     T = surface.column("T")
-    missed = 100 * (draws_of(run).vols.mean(axis=(0, 1)) - surface.column("iv"))
+    residual = 100 * (draws_of(run).vols.mean(axis=(0, 1)) - surface.column("iv"))
     deviations = surface.column("log_moneyness") / (
         np.interp(T, expiries["T"], expiries["atm_iv"]) * np.sqrt(T)
     )
     figure, (lines, field) = panels(2, height=3.2)
     colours = ScalarMappable(Normalize(0, T.max()), colormaps["viridis"])
     for maturity in expiries["T"]:
-        lines.plot(deviations[maturity == T], missed[maturity == T], color=colours.to_rgba(maturity), lw=1)
+        lines.plot(deviations[maturity == T], residual[maturity == T], color=colours.to_rgba(maturity), lw=1)
     lines.axhline(0, color="black", lw=0.6)
     lines.set(xlabel="strike, in at-the-money standard deviations", ylabel="model less market, vol points")
     figure.colorbar(colours, ax=lines, label="years")
-    most = np.abs(missed).max()
+    largest = np.abs(residual).max()
     dots = field.scatter(
-        deviations, T, c=missed, cmap="RdBu_r", vmin=-most, vmax=most, edgecolors="grey", linewidths=0.3
+        deviations,
+        T,
+        c=residual,
+        cmap="RdBu_r",
+        vmin=-largest,
+        vmax=largest,
+        edgecolors="grey",
+        linewidths=0.3,
     )
     field.set(xlabel="strike, in at-the-money standard deviations", ylabel="years")
     figure.colorbar(dots, ax=field, label="vol points")

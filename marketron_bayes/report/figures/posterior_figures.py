@@ -15,7 +15,7 @@ from marketron_bayes.runs.stored import Calibration
 
 MODE_COLOURS = (BLUE, ORANGE, GREEN, RED)
 LOG_AXES = [name for name, row in ROWS.items() if row.logged and row.bounds[0] >= 0]
-MOST_PAIRED = 7
+MAX_PAIRED = 7
 
 
 def density(axis: Axes, name: str, samples: np.ndarray, **style: Any) -> None:
@@ -48,7 +48,7 @@ def prior_and_posterior(run: Calibration) -> Figure:
 
 def pairs(draws: Draws) -> Figure:
     space = draws.space
-    names = list(space.names[space.cut : space.n_forward])[:MOST_PAIRED]
+    names = list(space.names[space.cut : space.n_forward])[:MAX_PAIRED]
     names = names if len(names) > 1 else list(space.names[space.cut :]) * 2
     diverged = draws.group("sample_stats")["diverging"].ravel()
     figure = Figure(figsize=(10, min(8.0, 2.5 * len(names))))

@@ -36,8 +36,8 @@ def through_time(topic: str, batch: BatchResult) -> Figure:
     first, last = pd.to_datetime(batch["table"]["date"]).agg(["min", "max"])
     margin = max((last - first) / 20, pd.Timedelta(days=2))
     figure.supxlabel(f"{first:%Y-%m-%d} to {last:%Y-%m-%d}", fontsize=9)
-    for axis, (quantity, own) in zip(axes, quantities, strict=True):
-        for mode, rows in own.groupby("mode"):
+    for axis, (quantity, of_quantity) in zip(axes, quantities, strict=True):
+        for mode, rows in of_quantity.groupby("mode"):
             dates, colour = pd.to_datetime(rows["date"]), BLUE if mode <= 1 else ORANGE
             width = np.clip(150 / len(rows), 1, 6)
             axis.vlines(dates, rows["lower"], rows["upper"], color=colour, alpha=0.3, lw=width)
