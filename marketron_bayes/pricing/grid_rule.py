@@ -45,7 +45,7 @@ def grid_sizes(refinement: int, *, high_vols: bool, signal: bool, total_vol: flo
         extra_maturities += 2 * bool(refinement)
     if high_vols and refinement:
         # High vols fall fast and over a wide range, which also bends the term structure of far calls.
-        y, steps, widths = 1.4 * y, 1.5 * steps, max(widths, 2)
+        y, steps, widths = y + 14, 1.5 * steps, 2
         extra_maturities += refinement == 2
     premium = 8 + 4 * (refinement > 2) if signal else 8 + 1.4 * level + 0.6 * level**2
     # Feedback can turn a fall into a crash, and a crash into a rebound that calls feel. Both span a distance in x,

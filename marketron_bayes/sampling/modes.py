@@ -12,7 +12,8 @@ from marketron_bayes.runtime import compiled
 from marketron_bayes.sampling.density import Composite, Density, LeastSquares, evaluate
 
 SAME_BASIN = 3.0  # standard deviations within which two optima are one
-SCORING_STEPS, DAMPINGS, BENDS = 60, 12, 3
+MAX_STEPS = 60
+MAX_DAMPINGS, MAX_CORRECTIONS = 12, 3  # within one step
 SETTLED = 0.03  # a climb ends with a step that gains less energy
 
 
@@ -61,20 +62,50 @@ def best_scales(target: Density, z: np.ndarray) -> tuple[np.ndarray, float]:
     return np.append(forward, scales), float(target.energy(np.append(forward, scales), outputs))
 
 
-def climb(target: LeastSquares, start: np.ndarray, moving: slice, coarse: Any = None) -> np.ndarray:
-    """The mode nearest `start` over the coordinates `moving`, and the error scales.
+class _Climber:
+    """A Gauss-Newton search over the coordinates `moving`, and the error scales.
 
-    Each Gauss-Newton step is followed by corrections with the same Jacobian, which bend it along a curved ridge.
-    `coarse` is `target` on a cheaper grid, which then gives the Jacobians.
+    Each step is followed by corrections with the same Jacobian, which bend it along a curved ridge. `coarse` is
+    `target` on a cheaper grid, which then gives the Jacobians.
     """
-    (z, energy), radius = best_scales(target, start), 1.0
-    for _ in range(SCORING_STEPS):
-        jacobian = _differences(_whitener(coarse or target, z, moving), z[moving])
-        z[moving], radius = _bent_step(_whitener(target, z, moving), jacobian, z[moving], radius)
-        (z, energy), before = best_scales(target, z), energy
-        if not before - energy > SETTLED:
-            break
-    return z
+
+    def __init__(self, target: LeastSquares, start: np.ndarray, moving: slice, coarse: Any = None) -> None:
+        self.target, self.moving, self.coarse = target, moving, coarse or target
+        (self.z, self.energy), self.radius, self.steps = best_scales(target, start), 1.0, 0
+        self.jacobian: np.ndarray | None = None
+        self.settled = False
+
+    def step(self) -> None:
+        z, moving, before = self.z, self.moving, self.energy
+        self.jacobian = _differences(_whitener(self.coarse, z, moving), z[moving])
+        z[moving], self.radius = _bent_step(
+            _whitener(self.target, z, moving), self.jacobian, z[moving], self.radius
+        )
+        (self.z, self.energy), self.steps = best_scales(self.target, z), self.steps + 1
+        self.settled = not before - self.energy > SETTLED or self.steps == MAX_STEPS
+
+    def leads(self, other: "_Climber") -> bool:
+        """Whether `other` is higher up in the same basin, so that it would only repeat this search."""
+        if self.jacobian is None or not self.energy < other.energy:
+            return False
+        return bool(np.linalg.norm(self.jacobian @ (other.z - self.z)[self.moving]) < SAME_BASIN)
+
+
+def climb(target: LeastSquares, start: np.ndarray, moving: slice, coarse: Any = None) -> np.ndarray:
+    """The mode nearest `start` over the coordinates `moving`, and the error scales."""
+    climber = _Climber(target, start, moving, coarse)
+    while not climber.settled:
+        climber.step()
+    return climber.z
+
+
+def _climb_together(target: LeastSquares, starts: np.ndarray, coarse: Any) -> list[np.ndarray]:
+    """The modes that the starts lead to. Searches go in step, and one that meets a better one ends there."""
+    climbers = in_threads(lambda z: _Climber(target, z, slice(target.cut, target.n_forward), coarse), starts)
+    while active := [climber for climber in climbers if not climber.settled]:
+        in_threads(_Climber.step, active)
+        climbers = [climber for climber in climbers if not any(other.leads(climber) for other in climbers)]
+    return [climber.z for climber in climbers]
 
 
 def _differences(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
@@ -93,11 +124,11 @@ def _bent_step(
         right.T * stiffness / (stiffness**2 + damping) @ left.T
         for damping in (0.0, *2.0 ** np.arange(-2, 50))
     ]
-    for _ in range(DAMPINGS):
+    for _ in range(MAX_DAMPINGS):
         inverse = next((own for own in inverses if np.linalg.norm(own @ here) <= radius), inverses[-1])
         step = -inverse @ here
         point, aim, best, least = at + step, here + jacobian @ step, at, np.inf
-        for _ in range(BENDS):
+        for _ in range(MAX_CORRECTIONS):
             found = residuals(point)
             if not found @ found < least:
                 break
@@ -167,11 +198,11 @@ def _scoring(target: Composite, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _score_climb(target: Composite, z: np.ndarray) -> np.ndarray:
     """The mode nearest `z`, by Fisher's scoring with Levenberg's damping."""
     energy, damping = evaluate(target, z)[1], 30.0
-    for _ in range(SCORING_STEPS):
+    for _ in range(MAX_STEPS):
         slope, information = _scoring(target, z)
         if slope @ np.linalg.solve(information, slope) < 0.1:
             break
-        for _ in range(DAMPINGS):
+        for _ in range(MAX_DAMPINGS):
             tried = z - np.linalg.solve(information + damping * np.eye(len(z)), slope)
             if (lower := evaluate(target, tried)[1]) < energy:
                 break
@@ -195,11 +226,15 @@ def _curvature(target: Density, z: np.ndarray) -> np.ndarray:
     return (axes * np.maximum(curvature, 1.0)) @ axes.T
 
 
-def _nearest_mode(target: Density, start: np.ndarray, coarse: Density | None) -> Mode:
+def _optima(target: Density, starts: np.ndarray, coarse: Density | None) -> list[Mode]:
     if isinstance(target, Composite):
-        return laplace(target, _score_climb(target, start))
+        return in_threads(lambda start: laplace(target, _score_climb(target, start)), starts)
     if isinstance(target, LeastSquares):
-        return laplace(target, climb(target, start, slice(target.cut, target.n_forward), coarse), coarse)
+        return in_threads(lambda z: laplace(target, z, coarse), _climb_together(target, starts, coarse))
+    return in_threads(lambda start: _by_gradient(target, start), starts)
+
+
+def _by_gradient(target: Density, start: np.ndarray) -> Mode:
     bounds = [(0.0, 0.0) if index < target.cut else (None, None) for index in range(len(start))]
     best = scipy.optimize.minimize(
         lambda at: jax.device_get(_slope(at, target)), start, jac=True, bounds=bounds, options={"maxfun": 100}
@@ -210,7 +245,7 @@ def _nearest_mode(target: Density, start: np.ndarray, coarse: Density | None) ->
 def find_modes(target: Density, first: np.ndarray, coarse: Density | None = None) -> list[Mode]:
     """The distinct modes reached from the starts `first`, heaviest first. Cut coordinates stay at their medians."""
     first = np.where(np.arange(first.shape[1]) < target.cut, 0.0, first)
-    found = in_threads(lambda start: _nearest_mode(target, start, coarse), first)
+    found = _optima(target, first, coarse)
     distinct: list[Mode] = []
     for mode in sorted(found, key=lambda mode: -mode.log_evidence):
         if not any(_joined(target, kept.shape, mode.shape) for kept in distinct):

@@ -16,7 +16,7 @@ from marketron_bayes.sampling.training import Pairs
 
 BLOCK = 50  # draws of each chain between checkpoints
 MIN_DRAWS, MAX_DRAWS = 250, 2000  # of each chain, unless a number is asked for
-CHECKED_DRAWS = 80  # these are priced on the fine grid
+CHECKED_DRAWS = 60  # these are priced on the fine grid
 MAX_ATTEMPTS = 3
 
 
