@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Two rows of the benchmark need market files that cannot be fetched.
+# Three rows of the benchmark need market files that cannot be fetched.
 CRASH ?= $(wildcard ../shared/data/cboe_quotedata_v2/spx_2020-03-22.dat)
 PANEL ?= $(wildcard ../shared/data/panel/*.csv)
+VIX ?= $(wildcard ../shared/data/gatheral/spx_2023-02-15.csv ../shared/data/spx_vix/vix_2023-02-15.csv)
 
 .PHONY: demo tutorial test test-slow test-lowest lint benchmark
 
@@ -33,7 +34,7 @@ lint: .venv/installed
 	$(BIN)/lint-imports --no-cache
 
 benchmark: demo/spxw_2019-06-26.csv demo/closes.csv .venv/installed
-	$(BIN)/python benchmarks/speed.py $< --closes demo/closes.csv $(addprefix --crash ,$(CRASH)) $(addprefix --panel ,$(PANEL))
+	$(BIN)/python benchmarks/speed.py $< --closes demo/closes.csv $(addprefix --crash ,$(CRASH)) $(addprefix --panel ,$(PANEL)) $(if $(VIX),--vix $(VIX))
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'

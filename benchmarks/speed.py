@@ -25,7 +25,16 @@ from marketron_bayes.pricing import audit
 from marketron_bayes.runtime import compiled
 from marketron_bayes.sampling.modes import climb
 
-TARGETS = {"default": 4, "index": 12, "crash": 35, "signal": 100, "physical": 7, "next": 5}
+TARGETS = {
+    "default": 4.5,
+    "index": 6,
+    "physical": 7,
+    "cut": 12,
+    "vix": 20,
+    "crash": 15,
+    "signal": 30,
+    "next": 5,
+}
 
 
 def gradient_seconds(problem: Problem, scores: np.ndarray) -> float:
@@ -48,9 +57,7 @@ def on_one_core(chain: str) -> float:
     unit, ours = fastest(lambda: baseline(params), 2), gradient_seconds(problem, scores)
     line(f"The unit, on {len(surface)} quotes", f"{unit:.2f} s", "1")
     error = audit.error_bp(problem.pricer, [params], audit.accurate_vols(surface, [params], 0.0))
-    line(
-        "Likelihood gradient", f"{1e3 * ours:.1f} ms, within {error:.1f} bp", f"1/{unit / ours:.0f}", "1/1000"
-    )
+    line("Likelihood gradient", f"{1e3 * ours:.1f} ms, within {error:.1f} bp", f"1/{unit / ours:.0f}")
     dense = Problem(mb.load_surface(chain, strikes=125), mb.Spec())
     many = gradient_seconds(dense, scores)
     line(f"The same on {len(dense.surface)} quotes", f"{1e3 * many:.1f} ms", f"1/{unit / many:.0f}")
@@ -72,10 +79,17 @@ def timed(name: str, what: str, arguments: list[object], unit: float, folder: Pa
 
 def commands(given: argparse.Namespace, unit: float, folder: Path, caches: Path) -> None:
     surface, index = mb.load_surface(given.chain), ["--model", "index"]
+    measured = folder / "physical" if given.closes and "physical" in given.rows else None
+    with_vix, vix = given.vix or (None, None)
     rows: dict[str, tuple[str, list[object]]] = {
         "default": ("`calibrate`", ["calibrate", given.chain]),
         "index": ("`calibrate --model index`", ["calibrate", given.chain, *index]),
         "physical": ("`physical`, five years", ["physical", given.closes, "--until", surface.quoted_at[:10]]),
+        "cut": (
+            "`index`, cut from that physical run",
+            ["calibrate", given.chain, *index, "--physical-run", measured],
+        ),
+        "vix": ("`index` with the VIX", ["calibrate", with_vix, *index, "--vix", vix]),
         "crash": ("`index` on a crash day", ["calibrate", given.crash, *index]),
         "signal": ("`calibrate --model signal`", ["calibrate", given.chain, "--model", "signal"]),
     }
@@ -92,6 +106,8 @@ def commands(given: argparse.Namespace, unit: float, folder: Path, caches: Path)
         command(*first, "--out", folder / "last", "--overwrite", "--no-analyses", cache=caches / "index")
         what = "The next day's `index`, with the last day's run and cache"
         timed("next", what, [*second, "--start-from", folder / "last"], unit, folder, caches / "index")
+    if given.no_peer:
+        return
     seconds, effective = afresh(peers.posterior, surface)
     line(
         "NumPyro's NUTS on Heston's model",
@@ -111,10 +127,12 @@ if __name__ == "__main__":
     parser.add_argument("chain")
     parser.add_argument("--closes", help="the index's, up to the chain's date")
     parser.add_argument("--crash", help="a chain with very high vols")
+    parser.add_argument("--vix", nargs=2, metavar=("CHAIN", "VIX_CHAIN"), help="both markets on one day")
     parser.add_argument("--panel", help="a file with chains of successive days")
     parser.add_argument(
         "--rows", nargs="*", choices=TARGETS, default=list(TARGETS), help="the commands to time"
     )
+    parser.add_argument("--no-peer", action="store_true", help="leave out NUTS on Heston's model")
     parser.add_argument("--keep", type=Path, help="keep the runs in this folder")
     options = parser.parse_args()
     print(

@@ -179,7 +179,9 @@ def in_words(result: dict[str, Any]) -> tuple[str, str]:
     if result["signal_wanted"]:
         finding = "The evidence favours the model with the signal, so the quotes can inform its rate k."
     else:
-        finding = "The evidence does not clearly favour the model with the signal, without which k barely matters."
+        finding = (
+            "The evidence does not clearly favour the model with the signal, without which k barely matters."
+        )
     agreed = len({row["verdict"] for row in rows}) == 1
     return (
         f"{finding} The log Bayes factor for the signal is {listed('log_bayes_factor_signal')} of the error model.",
