@@ -29,6 +29,7 @@ TARGETS = {
     "default": 4.5,
     "index": 6,
     "physical": 7,
+    "history": 12,
     "cut": 12,
     "vix": 20,
     "crash": 15,
@@ -77,6 +78,20 @@ def timed(name: str, what: str, arguments: list[object], unit: float, folder: Pa
     return summary["min_ess_bulk"] / wall
 
 
+def long_history(closes: str, unit: float, folder: Path, cache: Path) -> None:
+    """Print the row of `physical --signal` on all the closes, together with its test of k = mu."""
+    until, out = f"{mb.load_closes(closes).index[-1]:%Y-%m-%d}", folder / "history"
+    run = command("physical", closes, "--signal", "--until", until, "--out", out, "--overwrite", cache=cache)
+    test = command("equilibrium", out, cache=cache)
+    wall, cpu, memory = run[0] + test[0], run[1] + test[1], max(run[2], test[2])
+    returns = json.loads((out / "summary.json").read_text())["returns"]
+    what, figure = (
+        f"`physical --signal` and `equilibrium`, {returns} returns",
+        f"{wall:.0f} s, {cpu:.0f} s of CPU",
+    )
+    line(what, f"{figure}, {memory:.1f} GB", f"{wall / unit:.1f}", TARGETS["history"])
+
+
 def commands(given: argparse.Namespace, unit: float, folder: Path, caches: Path) -> None:
     surface, index = mb.load_surface(given.chain), ["--model", "index"]
     measured = folder / "physical" if given.closes and "physical" in given.rows else None
@@ -98,6 +113,8 @@ def commands(given: argparse.Namespace, unit: float, folder: Path, caches: Path)
         for name, (what, arguments) in rows.items()
         if name in given.rows and None not in arguments
     }
+    if "history" in given.rows and given.closes:
+        long_history(given.closes, unit, folder, caches / "history")
     if "next" in given.rows and given.panel:
         first, second = (
             ["calibrate", given.panel, *index, "--date", day]

@@ -38,7 +38,6 @@ CASES = {
     "k = mu = 20, else as fitted with two": (FITTED | {"mu": 20.0, "k": 20.0}, 25, 5, False),
     "k = mu = 9, with jumps": (FITTED_EQUAL, 25, 5, True),
     "mu = 23, k = 1.6": (FITTED, 25, 10, False),
-    "mu = 23, k = 1.6, ten years": (FITTED, 10, 10, False),
 }
 JUMPS_A_YEAR, JUMP_SIZE = 3.0, 3.0  # a jump's standard deviation, in those of its day
 

@@ -38,10 +38,7 @@ def _history(run: Run) -> PhysicalEstimate:
 
 def rates_in_words(run: PhysicalEstimate) -> str:
     mu, k = (with_interval(run.summary["parameters"][name], ".3g") for name in ("mu", "k"))
-    return (
-        f"The memory relaxes at the rate mu = {mu} a year, and the signal at k = {k}. Those are "
-        f"{wording.time_scales(run.summary['time_scales_in_days'])}."
-    )
+    return f"The memory relaxes at the rate mu = {mu} a year, and the signal at k = {k}."
 
 
 def opening(run: PhysicalEstimate) -> list[str]:
@@ -52,8 +49,8 @@ def opening(run: PhysicalEstimate) -> list[str]:
         verdict = f"Is it in equilibrium? {wording.finding(test)}"
     else:
         verdict = (
-            "Rates that look apart are no test of k = mu. For that, run marketron-bayes equilibrium on this run, "
-            "or mb.equilibrium(run)."
+            f"Those are {wording.time_scales(run.summary['time_scales_in_days'])}. But rates that look apart are no "
+            "test of k = mu. For that, run marketron-bayes equilibrium on this run, or mb.equilibrium(run)."
         )
     return [
         rates_in_words(run),
@@ -101,16 +98,17 @@ def rates_figure(run: Run) -> Figure:
 
 def parts_figure(run: Run) -> Figure:
     history = _history(run)
-    states, figure_axes = history.after_close, panels(2, columns=1, height=2.4)
-    figure, (slow, fast) = figure_axes
-    dates = states["date"].to_numpy()
+    figure, (slow, fast) = panels(2, columns=1, height=2.4)
+    states, dates = history.after_close, history.after_close["date"].to_numpy()
+    signal_is_slower = np.median(history.draws["k"] / history.draws["mu"]) < 1
+    names = ("slow part", "fast part") if signal_is_slower else ("part", "rest")
 
     def band(name: str) -> dict[str, np.ndarray]:
         return {end: 100 * states[name].sel(level=end).to_numpy() for end in ENDS}
 
     slow.plot(dates, band("volatility")["median"], color=GREY, lw=0.5, label="volatility")
-    shade(slow, dates, band("slow_volatility"), ORANGE, "the signal's part")
-    shade(fast, dates, band("fast_volatility"), BLUE, "the rest: the memory's own part")
+    shade(slow, dates, band("slow_volatility"), ORANGE, f"the {names[0]}, from the signal")
+    shade(fast, dates, band("fast_volatility"), BLUE, f"the {names[1]}, from the memory's own noise")
     fast.lines[-1].set_linewidth(0.5)
     slow.set(ylabel="volatility, %", ylim=(0, None))
     fast.set(ylabel="vol points")

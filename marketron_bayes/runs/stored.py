@@ -30,7 +30,7 @@ from marketron_bayes.storage import plain, read_versioned, to_json, versioned_js
 
 R = TypeVar("R", bound=Result)
 
-RUN_VERSION = 2
+RUN_VERSION = 3  # version 3 added the physical run with the signal, alone or within a calibration
 RECOMPUTABLE = "Move it out of the folder: it can be computed again from posterior.nc."
 PHYSICAL_PREFIX = "closes_"  # begins the names of a physical run's groups within a calibration
 LONG_PREFIX = "history_"  # begins the names of a long history's groups

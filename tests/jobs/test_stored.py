@@ -117,3 +117,14 @@ def test_arviz_finds_the_true_sensitivity_to_the_likelihood(run):
 def test_the_draws_can_be_mapped_over_although_the_run_lacks_the_signal(run):
     draws = run.params()
     np.testing.assert_array_equal(jax.vmap(lambda p: p.mu + p.theta_0)(draws), draws.mu)
+
+
+def test_a_version_3_physical_run_with_the_signal_opens_whole_and_saves_again(root, tmp_path, monkeypatch):
+    monkeypatch.setattr("marketron_bayes.jobs.run.report_html", lambda _: "")
+    run = mb.load_physical_run(root / "tests" / "stored" / "v3" / "long_history")
+    run.save(tmp_path)
+    copy = mb.load_physical_run(tmp_path)
+    assert copy.has_signal and (copy.summary, copy.analyses) == (run.summary, run.analyses)
+    assert copy.draws["k"].shape == copy.signal.shape == copy.couplings["feedback"].shape == (4, 20)
+    assert copy.after_close.sizes["date"] == 151
+    assert copy.analyses["equilibrium"]["verdict"] == "undetermined"

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.time_scales import importance
+from marketron_bayes.analysis.time_scales import importance, posterior
 from marketron_bayes.model.history import filter as grid_filter
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.long_history import filter as long_filter
@@ -133,3 +133,11 @@ def test_importance_sampling_finds_the_evidence_of_two_modes_beside_a_bound():
     draws = sample.points[importance.metropolis(sample, 4, 1000, rng)[0]].reshape(-1, 7)
     np.testing.assert_allclose(draws.mean(axis=0), scores @ masses / masses.sum(axis=0), atol=0.08)
     assert np.mean(draws[:, 5] > 0) == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_filter_that_fails_its_audit_gets_more_nodes(monkeypatch):
+    monkeypatch.setattr(posterior, "MOST_POINTS", 256)
+    coarse = LongProblem(Model(), History(simulated(values_of(), 500)[0], DT), nodes=2)
+    problem, _, error = posterior._audited(coarse, np.random.default_rng(0))
+    assert problem.nodes == 7
+    assert error < 0.25

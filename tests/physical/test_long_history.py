@@ -1,7 +1,9 @@
 """`physical --signal` and the test of k = mu, on simulated histories whose rates are known."""
 
 import dataclasses
+import io
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from marketron_bayes.analysis.time_scales import evidence, importance, posterior
 from marketron_bayes.jobs import long_side
 from marketron_bayes.jobs.estimate_physical import LongRequest, Request
 from marketron_bayes.jobs.long_side import LongSide, closes_of
+from marketron_bayes.market.export import surface_csv
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.long_history.models import LongProblem, Model
 from marketron_bayes.model.long_history.window import long_window
@@ -235,12 +238,42 @@ def test_closes_too_short_or_faulty_for_the_long_test_do_not_stop_a_calibration(
 
 
 def test_a_batch_tests_the_closes_once_and_names_the_dates_judged_with_later_ones(
-    history, folder, tmp_path, asked
+    history, run_folder, folder, tmp_path, asked, monkeypatch
 ):
+    def calibrate(surface, spec, long_history, **_):
+        run = mb.load_run(run_folder)
+        run.spec = run.spec.model_copy(
+            update={"equilibrium": True}
+        )  # so the options have no test of their own
+        hold_long_history(run, pickle.loads(pickle.dumps(long_history)))  # as it travels to a worker
+        mb.equilibrium(run)
+        return run
+
+    def in_process(function, tasks, *_):
+        return ((name, function(*arguments)) for name, arguments in tasks)
+
+    monkeypatch.setattr("marketron_bayes.jobs.batch_dates.calibrate", calibrate)
+    monkeypatch.setattr("marketron_bayes.jobs.batch.run_tasks", in_process)
+    monkeypatch.setattr("marketron_bayes.jobs.run.report_html", lambda _: "")
+    monkeypatch.setattr("marketron_bayes.report.study_pages.figures_of", lambda *_: {})
+    quotes = pd.read_csv(io.StringIO(surface_csv(mb.load_run(run_folder).surface)))
+    shifts = [
+        pd.Timestamp(date) - pd.Timestamp(quotes["quoted_at"][0][:10]) for date in ("2021-03-30", UNTIL)
+    ]
+    moved = [
+        quotes.assign(**{name: pd.to_datetime(quotes[name]) + shift for name in ("quoted_at", "expiry")})
+        for shift in shifts
+    ]
+    pd.concat(moved).to_csv(tmp_path / "chains.csv", index=False)
+
+    done = mb.batch(tmp_path / "chains.csv", tmp_path / "out", closes=folder / "closes.csv")
+    assert [(row["k = mu"], row["judged with"]) for row in done["dates"]] == [
+        ("driven", f"later closes, to {UNTIL}"),
+        ("driven", f"closes, to {UNTIL}"),
+    ]
+    assert done["long_history"]["judged_with_later_closes"] == ["2021-03-30"]
+    assert "judged with later closes" in (tmp_path / "out" / "report.html").read_text()
     closes = mb.load_closes(folder / "closes.csv")
-    for _ in range(2):
-        shared = long_side.tested_for_batch(tmp_path, closes, UNTIL, None, 0, SILENT)
-    assert len(asked) == 1
-    result = long_side.batch_result(shared, ["2021-03-30", UNTIL])
-    assert (result["verdict"], result["judged_with_later_closes"]) == ("driven", ["2021-03-30"])
-    assert long_side.tested_for_batch(tmp_path, closes, "2015-01-02", None, 0, SILENT) is None
+    assert long_side.tested_for_batch(tmp_path / "out", closes, UNTIL, None, 0, SILENT).until == UNTIL
+    assert len(asked) == 1, "neither a date nor a rerun samples the history again"
+    assert long_side.tested_for_batch(tmp_path / "out", closes, "2015-01-02", None, 0, SILENT) is None

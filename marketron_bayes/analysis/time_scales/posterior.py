@@ -24,14 +24,16 @@ AUDITED_POINTS = 12
 COUPLINGS = ("feedback", "c_y", "c_x", "fbar")
 
 
-def _audited(problem: LongProblem, rng: np.random.Generator) -> tuple[LongProblem, importance.Proposal]:
-    """The problem with enough nodes in its filter, and a proposal for it."""
+def _audited(
+    problem: LongProblem, rng: np.random.Generator
+) -> tuple[LongProblem, importance.Proposal, float]:
+    """The problem with enough nodes in its filter, a proposal for it, and the filter's error on its posterior."""
     while True:
         proposal = importance.adapt(problem, problem.starts(), rng, EFFECTIVE_POINTS, MOST_POINTS)
         points = importance.weigh(proposal, importance.ROUND, rng).resampled(AUDITED_POINTS, rng)
-        # Half the tolerance leaves room for the final audit, which takes other points.
-        if problem.filter_error(points) <= MAX_FILTER_ERROR / 2 or not (finer := problem.finer()):
-            return problem, proposal
+        error = problem.filter_error(points)
+        if error <= MAX_FILTER_ERROR or not (finer := problem.finer()):
+            return problem, proposal, error
         problem = finer
 
 
@@ -104,7 +106,7 @@ def long_posterior(history: History, dates: pd.Index, stages: Stages) -> tuple[x
     """The groups and the summary of a physical run with the signal kept. `dates` are those of the closes."""
     model, say = Model(), stages.progress.say
     say("Searching for the modes.")
-    problem, proposal = _audited(LongProblem(model, history), stages.rng("proposal"))
+    problem, proposal, error = _audited(LongProblem(model, history), stages.rng("proposal"))
     say("Sampling.")
     scores, groups, sampling = _chains(problem, proposal, stages)
     flat = scores.reshape(-1, scores.shape[-1])
@@ -116,7 +118,6 @@ def long_posterior(history: History, dates: pd.Index, stages: Stages) -> tuple[x
     groups["couplings"], couplings = _couplings(
         problem, model.sampled(best), scores.shape[:2], stages.rng("couplings")
     )
-    error = problem.filter_error(flat[np.linspace(0, len(flat) - 1, AUDITED_POINTS, dtype=int)])
     couplings["log_bayes_factor"] = couplings.pop("log_evidence") - sampling["modes"][0]["log_evidence"]
     summary = summarize(model, scores, sampling, filtered, error) | {
         "filter_nodes": problem.nodes,

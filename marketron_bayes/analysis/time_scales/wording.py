@@ -44,7 +44,7 @@ def finding(result: Mapping[str, Any]) -> str:
     if result["years_lacking"]:
         return (
             f"Undetermined: the history is too short. A verdict takes at least {LEAST_YEARS} years of daily closes, "
-            f"which is {result['years_lacking']:.1f} more than these, and 20 years to be fairly sure of one."
+            f"which is {result['years_lacking']:.1f} more than these, and a longer history gives a firmer one."
         )
     if len({row["verdict"] for row in result["tails"]}) > 1:
         return "Undetermined: the verdict would depend on whether returns are normal or fat-tailed."

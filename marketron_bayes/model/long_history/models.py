@@ -50,7 +50,7 @@ NODES = (
     long_filter.FAST.nodes,
     13,
     25,
-)  # of the filter. A day such as 19 October 1987 needs more than the first.
+)  # of the filter, tried in turn until its audit passes
 
 
 @dataclasses.dataclass(frozen=True)
