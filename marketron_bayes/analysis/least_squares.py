@@ -84,6 +84,10 @@ def fit(
     if starts < 1 or seed < 0:
         raise InputError(f"--starts must be at least 1 and --seed at least 0, not {starts} and {seed}.")
     cache_compiled_code()
+    if load_spec(spec).is_staged:
+        raise InputError(
+            "A staged spec takes its dynamics from closes, which fit does not read. Use calibrate."
+        )
     spec = load_spec(spec).with_physical(mode="fixed")
     problems = [Problem(surface, spec, level) for level in range(REFINEMENTS)]
     first = problems[0].starts(np.random.default_rng(seed), starts)

@@ -76,6 +76,8 @@ ROWS = {
 Q_BLOCK, P_BLOCK, SIGNAL, ERROR_SCALES = (
     tuple(name for name, row in ROWS.items() if row.block == block) for block in ("Q", "P", "signal", "error")
 )
+# What a long history of closes estimates, and a staged calibration takes from it.
+DYNAMICS = ("sigma0", "tilt", "swing", "mu", "k", "rho", "power", "drive", "lean")
 FOLLOWS = {name: row.follows for name, row in ROWS.items() if row.follows}
 SPEC_NAMES = tuple(name for name, row in ROWS.items() if row.block not in ("error", "closes"))
 STAND_INS = {name: row.replaces for name, row in ROWS.items() if row.replaces}

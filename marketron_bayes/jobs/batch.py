@@ -11,6 +11,7 @@ import pandas as pd
 from marketron_bayes.analysis.equilibrium import pooling
 from marketron_bayes.analysis.equilibrium.result import PooledEquilibriumResult
 from marketron_bayes.analysis.study_results import BatchResult
+from marketron_bayes.analysis.wedge.wording import is_measured
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.batch_dates import (
@@ -24,6 +25,7 @@ from marketron_bayes.jobs.batch_dates import (
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
 from marketron_bayes.jobs.long_side import batch_result, tested_for_batch
 from marketron_bayes.jobs.run import load_run
+from marketron_bayes.jobs.staged.history import check_arguments, long_request
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.market.quotes.symbols import family
 from marketron_bayes.model.history.until_quotes import read_beside_chain
@@ -86,7 +88,10 @@ def batch(
     """
     out, say = Path(out), Progress(progress).say
     options = Options(seed=seed, draws=draws, sampler=sampler, target_accept=target_accept)
-    spec = load_spec(spec) if physical is None else load_spec(spec).with_physical(mode=physical)
+    spec = load_spec(spec)
+    if spec.is_staged:
+        check_arguments(closes, None, physical, options)
+    spec = spec if physical is None else spec.with_physical(mode=physical)
     build_space(joint_spec(spec) if closes is not None and spec.physical.mode == "joint" else spec)
     history = None if closes is None else read_beside_chain(closes, chain_options.get("exchange"))
     job = DateJob(spec, options, history, {"years": years, "carry": carry})
@@ -94,6 +99,9 @@ def batch(
     failures = dict(chains.unreadable)
     if not chains.dates:
         raise InputError(next(iter(failures.values())))
+    if spec.is_staged and history is not None:  # all dates share the dynamics of the one long history
+        known = read_beside_chain(history, chain_options.get("exchange"), pd.Timestamp(max(chains.dates)))
+        history, long_history = long_request(known, years, carry).window, True
     selection = dataclasses.asdict(chains.selection)
     settings = {
         "spec": spec.as_dict(),
@@ -264,6 +272,15 @@ def _quantities(stored: dict[str, Any], folder: Path) -> list[dict[str, Any]]:
         ) from error
 
 
+def _flow_rows(flow: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The price of flow risk, and the market beside which its figure sets it."""
+    for name in ("feedback", "after_fall"):
+        yield {"quantity": f"{name}_wedge", "note": flow["verdict"]} | flow[name]["difference"]
+        yield {"quantity": f"{name}_wedge_range"} | flow["range"][name]
+    for name, value in flow["market"].items():
+        yield {"quantity": name, "median": value}
+
+
 def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """One date's quantities. Mode 0, the default, stands for the whole posterior."""
     ends = ("median", "lower", "upper")
@@ -277,7 +294,9 @@ def _rows(stored: dict[str, Any]) -> Iterator[dict[str, Any]]:
         note = "a flow block has an implausible Sharpe ratio" if wedge["implausible_sharpe"] else ""
         for name, index in (("wedge_today", 0), ("wedge_at_horizon", -1)):
             yield {"quantity": name, "note": note} | {end: wedge[end][index] for end in ends}
-        if has_premium(wedge):
+        if is_measured(wedge.get("flow")):
+            yield from _flow_rows(wedge["flow"])
+        if has_premium(wedge) and stored["summary"].get("closes", {}).get("mode") != "staged":
             yield {"quantity": "variance_premium_30_days"} | wedge["variance_premium"]["at_30_days"][
                 "difference"
             ]

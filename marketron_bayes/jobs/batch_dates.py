@@ -37,7 +37,8 @@ class Need(enum.Enum):
 class DateJob:
     """What every date of a batch shares. `window` holds the `years` and the `carry` of the closes.
 
-    `long_history` is the one test of k = mu on the closes, which no date repeats.
+    `long_history` is the one test of k = mu on the closes, which no date repeats. A staged spec takes its
+    dynamics from it.
     """
 
     spec: Spec
@@ -48,6 +49,8 @@ class DateJob:
 
     def inputs(self, surface: Surface) -> Inputs:
         spec = self.spec.with_vix(False)
+        if spec.is_staged:
+            return Inputs(surface, PhysicalInputs.checked(surface, spec, physical_run=self.long_history))
         return Inputs(surface, PhysicalInputs.checked(surface, spec, closes=self.closes, **self.window))
 
     def need(self, folder: Path, surface: Surface) -> Need:
@@ -76,6 +79,8 @@ class DateJob:
         """Whether a run, of whatever quotes, has this batch's spec and seed, and closes if the batch has."""
         if (run.physical is None) != (self.closes is None) or run.summary["seed"] != self.options.seed:
             return False
+        if self.spec.is_staged:
+            return not self.inputs(run.surface).differences(run)
         mode = self.spec.physical.mode if run.physical else None
         physical = PhysicalInputs.checked(run.surface, self.spec.with_vix(False), mode, None, run.physical)
         return "spec" not in Inputs(run.surface, physical).differences(run)
@@ -86,7 +91,8 @@ def calibrate_date(surface: Surface, job: DateJob, earlier: bytes | None) -> dic
 
     `earlier` is the posterior file of a run that is to be extended.
     """
-    arguments = {"closes": job.closes, **job.window, **dataclasses.asdict(job.options)}
+    arguments = dataclasses.asdict(job.options)
+    arguments |= {} if job.spec.is_staged else {"closes": job.closes, **job.window}
     arguments["long_history"] = job.long_history or False
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)

@@ -2,7 +2,7 @@
 
 import contextvars
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
 from typing import Literal
 
@@ -20,6 +20,8 @@ from marketron_bayes.jobs.inputs import Inputs
 from marketron_bayes.jobs.long_side import LongSide, closes_of
 from marketron_bayes.jobs.physical_side import PhysicalInputs, PhysicalSide
 from marketron_bayes.jobs.run import PhysicalRun, Run, load_physical_run, load_run, save_results
+from marketron_bayes.jobs.staged.history import check_arguments, skipped_analyses
+from marketron_bayes.jobs.staged.sampler import sample_staged
 from marketron_bayes.market.load import Source, load_vix_surface
 from marketron_bayes.market.smiles.plausibility import refuse_volatility_index
 from marketron_bayes.market.surface import Surface
@@ -35,7 +37,7 @@ from marketron_bayes.runs.resuming import Work
 from marketron_bayes.runs.stored import is_joint, save_draws
 from marketron_bayes.runtime import cache_compiled_code, require_float64
 from marketron_bayes.sampling.checkpoint import Checkpoint
-from marketron_bayes.sampling.stages import Options
+from marketron_bayes.sampling.stages import Options, Stages
 
 # How to fit the same quotes with the spec `index`. The command line puts its own command here.
 WITH_INDEX = contextvars.ContextVar("WITH_INDEX", default='marketron_bayes.calibrate(surface, "index")')
@@ -84,14 +86,14 @@ def calibrate(
         carry: The mean interest rate less dividend yield over those years, as a fraction; 0 by default.
         physical_run: In place of `closes`, a finished physical run or its folder. `physical` then defaults to
             `cut`, which replaces the spec's `physical` entries; a warning names those. A run that keeps the
-            signal stands in for `closes` and for `long_history` instead.
+            signal stands in for `closes` and for `long_history` instead. The spec `staged` takes its dynamics from it.
         long_history: If the closes cover ten years or more, they also give the three-factor model, which the run
             keeps as `run.long_history` and by which `equilibrium` tests k = mu. False skips that, and a finished
             run from `estimate_physical(..., signal=True)` saves repeating it.
         start_from: A run of another day, or its folder. The search for modes starts from that run's, and from
             two points of its own in place of eight. The priors stay as they are.
         analyses: Whether to run `identify`, `wedge`, `equilibrium` and `check` too, with closes `agreement`, and
-            with VIX quotes `vix_effect`.
+            with VIX quotes `vix_effect`. The spec `staged` runs fewer; docs/wedge.md names them.
         out: A folder for checkpoints as the work proceeds, and for the finished run.
         resume: Carry on from the checkpoints in `out`; with more `draws`, extend the finished run there.
         overwrite: Replace the run that `out` holds. A file that the package did not write is never replaced.
@@ -121,7 +123,13 @@ def calibrate(
     if closes is not None and physical_run is not None:
         raise InputError("Give --closes or --physical-run, not both: a physical run holds its own closes.")
     physical_run = load_physical_run(physical_run) if isinstance(physical_run, str | Path) else physical_run
-    if physical_run is not None and physical_run.has_signal:
+    skipped: list[str] = []
+    if spec.is_staged:  # the long history is its physical side
+        if not isinstance(long_history, bool):
+            closes, physical_run = None, long_history
+        check_arguments(closes, physical_run, physical, options, vix is not None)
+        skipped, long_history = skipped_analyses(physical_run, bool(long_history)), False
+    elif physical_run is not None and physical_run.has_signal:
         if carry is None and physical_run.summary["carry"]:
             carry = physical_run.summary["carry"]
         closes, long_history, physical_run = closes_of(physical_run), long_history and physical_run, None
@@ -136,11 +144,17 @@ def calibrate(
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
     inputs = Inputs(surface, physical_inputs, [] if vix is None else [VixOptions(vix, surface)])
     with work.claimed():
-        return calibrate_inputs(inputs, long_side, work, earlier, analyses, began)
+        return calibrate_inputs(inputs, long_side, work, earlier, analyses, began, skipped)
 
 
 def calibrate_inputs(
-    inputs: Inputs, long_side: LongSide, work: Work, earlier: Run | None, analyses: bool, began: float
+    inputs: Inputs,
+    long_side: LongSide,
+    work: Work,
+    earlier: Run | None,
+    analyses: bool,
+    began: float,
+    skipped: Container[str] = (),
 ) -> Run:
     """Do what the claimed folder still lacks. `earlier` is the run from whose modes the search starts."""
     run = work.finished(load_run, inputs.obstacles_to_resuming)
@@ -166,7 +180,7 @@ def calibrate_inputs(
         return run
     if analyses:
         work.progress.say("Analysing the posterior.")
-        _analyse(run)
+        _analyse(run, skipped)
     run.summary["seconds"] = time.perf_counter() - began
     if work.folder:
         work.progress.say("Drawing the report.")
@@ -185,20 +199,25 @@ def _sample(
         fingerprint |= {"--start-from": digest(centres)}
     terms = [*inputs.other_terms, *side.terms()]
     problem = Problem(inputs.surface, side.spec, other_terms=terms, start_from=centres)
-    posterior, stages = work.sample(problem, fingerprint, finished, side.cut_pool)
+    if side.spec.is_staged and side.cut_pool is not None:  # it is too quick to need checkpoints
+        stages = Stages(work.options, progress=work.progress)
+        posterior = sample_staged(problem, stages, side.cut_pool)
+    else:
+        posterior, stages = work.sample(problem, fingerprint, finished, side.cut_pool)
     run = Run(*record(posterior, stages, side.flow))
     if fits_poorly(inputs.surface, run.summary["rmse_vol_points"]) and "power" not in problem.space.names:
         run.summary["next_command"] = WITH_INDEX.get()
     return run, stages.checkpoint
 
 
-def _analyse(run: Run) -> None:
+def _analyse(run: Run, skipped: Container[str] = ()) -> None:
     """Run the analyses that the run lacks, in threads, since each is mostly one thread's work."""
     analyses: dict[str, Callable[[Run], object]] = {"checks": check, "identify": identify}
     analyses |= {"vix_effect": vix_effect} if run.vix and not is_joint(run) else {}
     analyses |= {"agreement": agreement} if run.physical else {}
     analyses |= {"wedge": wedge}
     analyses |= {"equilibrium": equilibrium} if run.long_history or not untestable(run) else {}
+    analyses = {name: analysis for name, analysis in analyses.items() if name not in skipped}
 
     def attempt(name: str) -> list[str]:
         try:
@@ -208,7 +227,7 @@ def _analyse(run: Run) -> None:
             return [f"The analysis {analyses[name].__name__} could not be completed: {error}"]
         return []
 
-    first = attempt("agreement") if run.physical else []  # the wedge reads its verdict
+    first = attempt("agreement") if "agreement" in analyses else []  # the wedge reads its verdict
     for failures in [first, *in_threads(attempt, [name for name in analyses if name != "agreement"])]:
         run.summary["warnings"] += failures
     run.analyses = {name: run.analyses[name] for name in (*analyses, *run.analyses) if name in run.analyses}

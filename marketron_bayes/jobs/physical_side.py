@@ -12,8 +12,9 @@ from marketron_bayes.analysis.wedge.measures import shares_resting_level
 from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import Fingerprint, digest
 from marketron_bayes.jobs.estimate_physical import YEARS, Request
+from marketron_bayes.jobs.staged.history import long_request, look_ahead
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model import physical_link
+from marketron_bayes.model import physical_link, staged
 from marketron_bayes.model.history.until_quotes import (
     history_until_quotes,
     precedes_the_close,
@@ -33,6 +34,7 @@ from marketron_bayes.runs.stored import (
     grid_of,
     history_of,
     hold,
+    hold_long_history,
     values_of,
 )
 from marketron_bayes.sampling.checkpoint import Checkpoint
@@ -48,7 +50,7 @@ class PhysicalInputs:
     """The spec with any closes or physical run, checked but not yet sampled. `estimate` gives the `PhysicalSide`.
 
     Attributes:
-        mode: `fixed`, `cut` or `joint`; None if there are neither closes nor a physical run.
+        mode: `fixed`, `cut`, `joint` or `staged`; None if there are neither closes nor a physical run.
         closes: All the closes up to the quotes, if closes were given.
         request: What to estimate from those closes.
         given_run: The physical run, if one was given in their place.
@@ -77,6 +79,10 @@ class PhysicalInputs:
         if closes is None and (years is not None or carry is not None):
             raise InputError("--years and --carry describe the closes. Give --closes too, or leave them out.")
         history = None if closes is None else history_until_quotes(closes, surface)
+        if spec.is_staged:
+            long = None if history is None else long_request(history, years, carry)
+            doubts = _doubtful_carry(surface) if long and carry is None else []
+            return cls(spec, "staged", history, long, physical_run, (*staged.replaced(spec), *doubts))
         request = None if history is None else _request(spec, history, years, carry)
         spec = spec if mode is None else spec.with_physical(mode=mode)
         mode = (mode or "cut") if physical_run else spec.physical.mode if request else None
@@ -94,6 +100,8 @@ class PhysicalInputs:
     def final_spec(self, held: PhysicalEstimate | None) -> Spec:
         """The spec that is sampled. A cut takes its P-block from the given run, or else from the `held` one."""
         source = self.given_run or held
+        if self.mode == "staged" and source:
+            return staged.with_dynamics(self.spec, source.draws)[0]
         return physical_link.link(self.spec, source.draws)[0] if self.mode == "cut" and source else self.spec
 
     def fingerprint(self, held: PhysicalEstimate | None) -> Fingerprint:
@@ -151,6 +159,8 @@ class PhysicalSide:
         cls, inputs: PhysicalInputs, run: PhysicalEstimate | None, checkpoint: Checkpoint | None = None
     ) -> Self:
         checkpoint = checkpoint or Checkpoint()
+        if run and inputs.mode == "staged":
+            return cls(inputs, run, checkpoint, *staged.with_dynamics(inputs.spec, run.draws))
         if run and inputs.mode == "cut":
             return cls(inputs, run, checkpoint, *physical_link.link(inputs.spec, run.draws))
         return cls(inputs, run, checkpoint, inputs.spec)
@@ -191,7 +201,11 @@ class PhysicalSide:
             summary |= {"converged": False, "warnings": warnings + summary["warnings"]}
         else:
             summary["warnings"].append("The physical run failed its diagnostics, and this run inherits that.")
-        summary["warnings"] += outdated(run.summary) + _mismatches(run, calibration.surface, from_closes)
+        if self.inputs.mode == "staged":  # it takes no state from the closes, so they may end on any day
+            hold_long_history(calibration, run)
+            summary["warnings"] += look_ahead(run, calibration.surface)
+        else:
+            summary["warnings"] += outdated(run.summary) + _mismatches(run, calibration.surface, from_closes)
         summary["warnings"] = list(dict.fromkeys(summary["warnings"]))
 
 

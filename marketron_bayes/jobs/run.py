@@ -15,7 +15,7 @@ from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
 from marketron_bayes.analysis.identifiability.result import IdentifyResult
 from marketron_bayes.analysis.prediction.result import PredictResult
 from marketron_bayes.analysis.vix.result import VixEffectResult
-from marketron_bayes.analysis.wedge.wedge_result import WedgeResult
+from marketron_bayes.analysis.wedge.result import WedgeResult
 from marketron_bayes.dynamics.params import DEFAULTS, Params, among
 from marketron_bayes.errors import InputError
 from marketron_bayes.report import registry

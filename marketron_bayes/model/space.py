@@ -171,7 +171,7 @@ def _ends(setting: float | Prior) -> tuple[float, float]:
 def build_space(spec: Spec) -> Space:
     settings = admissible_settings(spec)
     priors = {name: setting for name, setting in settings.items() if isinstance(setting, Prior)}
-    cut = [name for name in spec.physical_names() if name in priors] if spec.physical.mode == "cut" else []
+    cut = [name for name in spec.cut_names() if name in priors]
     names = (*cut, *(name for name in priors if name not in cut))
     if not set(names) - {*cut, *ERROR_SCALES}:
         raise InputError("The spec fixes every parameter, so nothing is left to fit. Give one a prior.")

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 import tomli_w
 
-from marketron_bayes.dynamics.parameter_table import P_BLOCK, ROWS, SIGNAL, SPEC_NAMES, STAND_INS
+from marketron_bayes.dynamics.parameter_table import DYNAMICS, P_BLOCK, ROWS, SIGNAL, SPEC_NAMES, STAND_INS
 from marketron_bayes.dynamics.params import DEFAULTS, NAMES, PHYSICAL_COUPLING
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.options import Selection
@@ -54,7 +54,7 @@ class Vix(Errors, frozen=True):
 class Physical(_Table, frozen=True):
     """What is known under the physical measure, and whether the options may update it."""
 
-    mode: Literal["fixed", "cut", "joint"] = "fixed"
+    mode: Literal["fixed", "cut", "joint", "staged"] = "fixed"
     c: Setting | None = None
     g: Setting | None = None
     ybar: Setting | None = None
@@ -158,7 +158,16 @@ class Spec(_Table, frozen=True):
     def physical_names(self) -> tuple[str, ...]:
         """The P-block parameters that the physical mode, and not `parameters`, makes uncertain."""
         fixed = tuple(name for name in P_BLOCK if not isinstance(self.parameters[name], Prior))
-        return () if self.physical.mode == "fixed" else fixed
+        return fixed if self.physical.mode in ("cut", "joint") else ()
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether a long history of closes gives the dynamics."""
+        return self.physical.mode == "staged"
+
+    def cut_names(self) -> tuple[str, ...]:
+        """The parameters that the options do not update."""
+        return DYNAMICS if self.is_staged else self.physical_names() if self.physical.mode == "cut" else ()
 
     def physical_coupling(self) -> float | Prior:
         """The value or the prior of `c` under the physical measure."""

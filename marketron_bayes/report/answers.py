@@ -9,6 +9,7 @@ from marketron_bayes.analysis.wedge.data_support import UNMEASURED
 from marketron_bayes.analysis.wedge.measures import shares_resting_level
 from marketron_bayes.analysis.wedge.premium import FROM_VIX, distance_from_vix, is_extrapolated
 from marketron_bayes.analysis.wedge.wedge import unseen_flow
+from marketron_bayes.analysis.wedge.wording import finding, is_measured
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.model.terms.index_options import fits_poorly
 from marketron_bayes.report.closes_page import has_premium, is_outdated
@@ -76,6 +77,9 @@ def _premium(run: Calibration, wedge: dict[str, Any]) -> str:
 def wedge(run: Calibration) -> str:
     if not (result := run.analyses.get("wedge")):
         return _not_computed("wedge")
+    if is_measured(result.get("flow")):
+        beside = "" if run.spec.is_staged else f" And in variance? {_premium(run, result)}"
+        return finding(result["flow"]) + beside
     if has_premium(result):
         return _premium(run, result)
     size = f"Today's market price of risk, option-implied less physical, is {with_interval(result, '.2f', 0)}"
@@ -96,7 +100,7 @@ def wedge(run: Calibration) -> str:
 
 def equilibrium(run: Calibration) -> str:
     if not (result := run.analyses.get("equilibrium")):
-        return untestable(run) or _not_computed("equilibrium")
+        return (None if run.long_history else untestable(run)) or _not_computed("equilibrium")
     if "options" not in result:
         return _equilibrium_from_options(result)
     factors = " and ".join(f"{-row['log_bayes_factor_equal']:.1f}" for row in result["tails"])

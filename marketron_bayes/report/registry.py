@@ -14,17 +14,24 @@ from marketron_bayes.analysis.identifiability.result import IdentifyResult
 from marketron_bayes.analysis.prediction.result import PredictResult
 from marketron_bayes.analysis.study_results import BatchResult, SbcResult
 from marketron_bayes.analysis.vix.result import VixEffectResult
-from marketron_bayes.analysis.wedge.wedge_result import WedgeResult
+from marketron_bayes.analysis.wedge.result import WedgeResult
 from marketron_bayes.report import (
     answers,
     closes_page,
+    flow_page,
     long_history_page,
     physical_page,
     run_page,
     sections,
     vix_page,
 )
-from marketron_bayes.report.figures import analysis_figures, fit_figures, posterior_figures, study_figures
+from marketron_bayes.report.figures import (
+    analysis_figures,
+    fit_figures,
+    flow_figures,
+    posterior_figures,
+    study_figures,
+)
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.sections import analysis
 from marketron_bayes.runs.draws import modes_of
@@ -132,6 +139,7 @@ PARTS = {
     "wedge": Part(
         analysis("The wedge", sections.wedge_tables),
         {
+            "flow": Plot(flow_page.CAPTION, flow_page.figure, flow_page.has_measured_flow),
             "variance_premium": Plot(
                 "The volatility that each measure expects up to a term, and the premium between them, with 90% bands.",
                 closes_page.premium_figure,
@@ -155,7 +163,7 @@ PARTS = {
         },
         of=AgreementResult,
         answer=("Do options and closes agree?", closes_page.agreement_answer),
-        when=lambda run: run.physical is not None,
+        when=lambda run: run.physical is not None and not run.spec.is_staged,
     ),
     "equilibrium": Part(
         analysis("Equilibrium", sections.equilibrium_tables),
@@ -220,6 +228,7 @@ PARTS = {
             "energy": Plot(
                 "Energy. The sampler explores well if the two are about as wide.",
                 posterior_figures.energy,
+                lambda run: not run.spec.is_staged,
                 takes="mode",
             ),
         },
@@ -252,6 +261,11 @@ PARTS = {
         PhysicalEstimate,
     ),
     # Studies, whose words are in `study_pages`.
+    "batch flow": Part(
+        None,
+        {"flow_through_time": Plot(flow_figures.CAPTION, flow_figures.through_time, flow_figures.has_flow)},
+        BatchResult,
+    ),
     **{f"batch {topic}": _through_time(topic) for topic in ("parameters", *study_figures.TOPICS)},
     "sbc": Part(
         None,

@@ -49,6 +49,7 @@ def _closes(facts: Mapping[str, Any]) -> str:
     use = {
         "fixed": "The options' posterior has not seen them.",
         "cut": "The options take their P-block from it.",
+        "staged": "The options take their dynamics from it, and do not update them.",
         "joint": "The table is of the joint posterior, given quotes and closes.",
     }
     carry = f" at a carry of {facts['carry']:.1%}" if "carry" in facts else ""
@@ -113,8 +114,10 @@ def verdict(run: Calibration) -> Section:
         *run.analyses.get("vix_effect", {}).get("conclusion", []),
         ("In the heaviest mode: " if len(modes) > 1 else "") + found,
     ]
-    if run.physical and {"wedge", "agreement"} <= set(run.analyses):
-        words += [run.analyses[name]["conclusion"][0] for name in ("wedge", "agreement")]
+    if run.physical and "wedge" in run.analyses:
+        words.append(f"Is there a wedge? {answers.wedge(run)}")
+    if run.physical and "agreement" in run.analyses:
+        words.append(run.analyses["agreement"]["conclusion"][0])
     if "equilibrium" in run.analyses and (run.physical or run.spec.keeps_signal):
         words.append(f"Is it in equilibrium? {answers.equilibrium(run)}")
     tables = {caption: table.drop(columns="meaning") for caption, table in section.tables.items()}
@@ -143,7 +146,9 @@ def posterior(run: Calibration) -> Section:
         if facts["sampler"] == "emulator"
         else "NUTS ran on the PDE's own gradient."
     )
-    if facts.get("pde_distance_draws"):
+    if facts["sampler"] == "staged":
+        route = "The draws are independent, and come from an emulator of the PDE, which was checked at fresh draws."
+    if facts.get("pde_distance_draws") and facts["refinement"]:
         route += " For that the PDE was solved on a coarse grid, whose bias was learned from the fine one."
     if not modes[0].space.cut:
         route += "" if facts.get("pde_distance_draws") else " The chains' target is the PDE's own posterior."

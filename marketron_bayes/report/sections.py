@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from marketron_bayes.report import flow_page
 from marketron_bayes.report.closes_page import has_premium, premium_table
 from marketron_bayes.report.long_history_page import evidence_tables
 from marketron_bayes.report.page import Section
@@ -86,10 +87,10 @@ def wedge_tables(result: Result) -> Tables:
     ]
     tables = {"The x component: median (90% interval)": pd.DataFrame(rows)}
     if has_premium(result):
-        return {
-            "The variance premium: median (90% interval)": premium_table(result["variance_premium"])
-        } | tables
-    return tables
+        premium = premium_table(result["variance_premium"])
+        tables = {"The variance premium: median (90% interval)": premium} | tables
+    flow = flow_page.tables(result)
+    return flow | tables if flow_page.has_measured_flow(result) else tables | flow
 
 
 def degree_tables(result: Result) -> Tables:

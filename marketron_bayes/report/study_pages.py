@@ -5,6 +5,8 @@ from typing import Any
 import pandas as pd
 
 from marketron_bayes.analysis.study_results import BatchResult, SbcResult
+from marketron_bayes.analysis.wedge.wording import WITHIN_THE_MODEL
+from marketron_bayes.report.figures import flow_figures
 from marketron_bayes.report.figures.study_figures import TOPICS, rows_on
 from marketron_bayes.report.long_history_page import evidence_tables
 from marketron_bayes.report.page import Section, render
@@ -30,13 +32,15 @@ def batch_html(
             tables={"Each date": status.drop(columns="message")},
         )
     ]
+    batch = BatchResult(dates=dates, table=table)
+    if flow_figures.has_flow(batch):
+        parts.append(_flow_section(batch))
     if from_closes:
         said = {name: from_closes[name] for name in ("conclusion", "warnings")}
         parts.append(Section(title="k = mu from the closes", tables=evidence_tables(from_closes), **said))
     if pooled:
         said = {name: pooled[name] for name in ("conclusion", "warnings")}
         parts.append(Section(title="k = mu over all dates", tables=degree_tables(pooled), **said))
-    batch = BatchResult(dates=dates, table=table)
     for topic in ("parameters", *TOPICS):
         if len(rows := rows_on(topic, batch)):
             words, figures = [_range_in_words(rows)], figures_of(batch, f"batch {topic}")
@@ -44,6 +48,22 @@ def batch_html(
                 Section(title=topic.capitalize(), conclusion=words, warnings=_caveats(rows), figures=figures)
             )
     return render("Lean Marketron through time", f"{status['date'].min()} to {status['date'].max()}", parts)
+
+
+def _flow_section(batch: BatchResult) -> Section:
+    feedback, fall = (flow_figures.rows_of(quantity, batch) for quantity in flow_figures.WEDGES)
+    verdicts = ", ".join(
+        f"{verdict} on {count}" for verdict, count in feedback["note"].value_counts().items()
+    )
+    words = (
+        f"The verdict on the wedge in the feedback, over {len(feedback)} dates: {verdicts}. Its median runs from "
+        f"{feedback['median'].min():.2f} to {feedback['median'].max():.2f}. After a fall of 10%, the volatility that "
+        f"options expect to last differs from history's by {fall['median'].min():+.1f} to "
+        f"{fall['median'].max():+.1f} points. {WITHIN_THE_MODEL}"
+    )
+    return Section(
+        title="The price of flow risk", conclusion=[words], figures=figures_of(batch, "batch flow")
+    )
 
 
 def _range_in_words(rows: pd.DataFrame) -> str:

@@ -110,15 +110,16 @@ def mode_facts(mode: Sampled, groups: Groups, weight: float) -> dict[str, Any]:
             "NUTS needed its longest trajectories, so the posterior is too curved for more draws to help much. "
             "Fix a weakly determined parameter, or narrow the priors."
         )
+    remedy = "Use a shorter --max-maturity" if mode.sampler == "staged" else "Use --sampler nuts"
     if mode.unsettled > 1:
         checked["failures"].append(
             "The cut's inner chains have not settled, so the draws may be biased. "
-            "Use --sampler nuts, or narrower physical priors."
+            f"{remedy}, or narrower physical priors."
         )
     if mode.distance > diagnostics.MAX_DISTANCE:
         checked["failures"].append(
             f"A probability under these draws may differ by {mode.distance:.2f} from that on the audited grid, more "
-            f"than {diagnostics.MAX_DISTANCE}. Use --sampler nuts, or narrow the priors."
+            f"than {diagnostics.MAX_DISTANCE}. {remedy}, or narrow the priors."
         )
     return checked | {
         "weight": weight,

@@ -148,6 +148,6 @@ def _sampling_warnings(posterior: Posterior, stages: Stages) -> list[str]:
         warnings.append(
             f"Further modes, with about {posterior.unsampled_weight:.1%} of the mass, were not sampled."
         )
-    if any(mode.sampler != stages.options.sampler for mode in posterior.modes):
+    if any(mode.sampler == "nuts" != stages.options.sampler for mode in posterior.modes):
         warnings.append("No emulator was accurate enough, so plain NUTS made the draws. That cost only time.")
     return warnings

@@ -157,7 +157,8 @@ class PhysicalEstimate(Stored):
         analyses: dict[str, dict[str, Any]] = {
             name: result_class(name)(each) for name, each in stored["analyses"].items()
         }
-        return cls(_groups_with(LONG_PREFIX, tree), stored["summary"], analyses)
+        prefix = LONG_PREFIX if LONG_PREFIX + "posterior" in tree else PHYSICAL_PREFIX
+        return cls(_groups_with(prefix, tree), stored["summary"], analyses)
 
     @property
     def has_signal(self) -> bool:
@@ -260,9 +261,13 @@ def hold(run: Calibration, physical: PhysicalEstimate) -> None:
 
 
 def hold_long_history(run: Calibration, history: PhysicalEstimate) -> None:
-    """Keep a physical run with the signal, and its analyses, within a calibration."""
-    for name, group in tree_of(history).children.items():
-        run._tree[LONG_PREFIX + name] = xr.DataTree(group.to_dataset())
+    """Keep a physical run with the signal, and its analyses, within a calibration.
+
+    The physical run of a staged calibration is that history, whose groups are then not stored twice.
+    """
+    if run.physical is None or run.physical.summary != history.summary:
+        for name, group in tree_of(history).children.items():
+            run._tree[LONG_PREFIX + name] = xr.DataTree(group.to_dataset())
     run._tree.attrs[LONG_ATTRIBUTE] = to_json({"summary": history.summary, "analyses": history.analyses})
     for cached in ("long_history", "idata"):
         vars(run).pop(cached, None)

@@ -27,6 +27,7 @@ PRINTED_BY = {
     "jobs/figures.py": ("report", ""),
     "jobs/sbc.py": ("sbc", ""),
     "jobs/cluster.py": ("batch sbc", ""),
+    "jobs/staged/*": ("calibrate batch", ""),
     "jobs/batch*": ("batch", ""),
     "jobs/calibrate.py": ("calibrate", ""),
     "jobs/estimate_physical.py": ("physical", "report"),

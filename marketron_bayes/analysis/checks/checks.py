@@ -149,7 +149,7 @@ def _warnings(run: Calibration, result: dict[str, Any]) -> list[str]:
             f"For {count} of the expiries, leaving one out changes the posterior too much for importance sampling "
             f"(Pareto k above {MAX_PARETO_K}), so those left-out figures are optimistic."
         )
-    if run.spec.physical.mode == "cut":
+    if run.spec.physical.mode in ("cut", "staged"):
         warnings.append(
             "Importance sampling treats a cut posterior as an ordinary one: the left-out figures are rough."
         )

@@ -30,6 +30,10 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
         optimum = descend(problem, start, guide=problem.under(other) if problem.refinement else None)
         return problem.rmse(problem.quote_vols(optimum)), problem.space.values(optimum)
 
+    if spec.is_staged:  # the options cannot pull its dynamics, and the wedge's refits free the drifts
+        medians = draws.space.values(np.zeros(len(draws.space.names)))
+        held = spec.with_parameters(**{name: float(medians[name]) for name in spec.cut_names()})
+        return {"least_squares_rmse": least_squares(held)[0], "pull": {}, "warnings": []}
     joint, start = under(spec.with_physical(mode="joint"))
     physical = [name for name in joint.spec.physical_names() if name in joint.space.names]
     centres = joint.space.values(np.zeros(len(start)))

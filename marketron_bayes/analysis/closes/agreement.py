@@ -201,6 +201,11 @@ def agreement(run: Calibration) -> AgreementResult:
     The run must have been given closes or a physical run. For a joint posterior the result is what sharing
     costs each fit.
     """
+    if run.spec.is_staged:
+        raise InputError(
+            "A staged calibration takes its dynamics from the closes, so the two cannot disagree. Calibrate with "
+            "--model index and --closes to test that."
+        )
     if not (closes := run.physical):
         raise InputError(
             "This run holds no closes to compare the options with. Calibrate with --closes FILE."

@@ -30,6 +30,8 @@ MAX_CONDITIONAL_ERROR = (
 def untestable(run: Calibration) -> str | None:
     """Why this run's options cannot test k = mu, if they cannot."""
     space = draws_of(run).space
+    if run.spec.is_staged:
+        return "A staged calibration takes both rates from the closes, so its options cannot test k = mu."
     if run.spec.equilibrium:
         return "The spec imposes k = mu, so this run cannot test it. Use compare with a run that leaves them apart."
     if not set(RATES) & set(space.names):

@@ -7,7 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marketron_bayes.analysis.wedge.measures import SIDES, from_closes, from_joint
+from marketron_bayes.analysis.wedge.measures import (
+    SIDES,
+    from_closes,
+    from_couplings,
+    from_joint,
+    physical_space,
+)
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.coefficients import excess_return, variance
 from marketron_bayes.dynamics.params import Params, Value
@@ -15,7 +21,7 @@ from marketron_bayes.market.smiles.vix import HORIZON
 from marketron_bayes.model.priors import contraction_label, implied_scores
 from marketron_bayes.model.space import Space, as_params
 from marketron_bayes.runs.draws import Draws
-from marketron_bayes.runs.stored import is_joint, variant_of
+from marketron_bayes.runs.stored import is_joint
 from marketron_bayes.runtime import compiled
 
 UNMEASURED = ("assumed", "prior-dominated")
@@ -69,10 +75,12 @@ def rests_on(draws: Draws, drift_is_given: bool) -> dict[str, dict[str, str]]:
         implied["x"] = "assumed"
     physical = implied | {"x": "assumed", "variance_premium": "assumed"}
     if run.physical:
-        values = from_joint(draws) if is_joint(run) else from_closes(run.physical)
+        alone = from_couplings if run.spec.is_staged else from_closes
+        values = from_joint(draws) if is_joint(run) else alone(run.physical)
         # The closes' prior is on this Sharpe ratio. That of the excess return would shrink with sigma0's.
-        physical = _labels(values, variant_of(run.physical).space, "sharpe")
-        physical["rho_x_theta"] = implied["rho_x_theta"]
+        physical = _labels(values, physical_space(run), "sharpe")
+        shared = (physical if run.spec.is_staged else implied)["rho_x_theta"]
+        physical["rho_x_theta"] = implied["rho_x_theta"] = shared
         if "rho" in space.names[: space.cut]:
             implied["rho"] = physical["rho"]
     if drift_is_given:
@@ -89,10 +97,10 @@ def rests_on(draws: Draws, drift_is_given: bool) -> dict[str, dict[str, str]]:
     }
 
 
-def in_words(grounds: dict[str, Any]) -> str:
+def in_words(support: dict[str, Any]) -> str:
     phrases = ("rests on an assumption", "rests on a prior", "rests partly on a prior", "is measured")
     alike: dict[tuple[str, ...], list[str]] = {}
-    for component, sides in grounds.items():
+    for component, sides in support.items():
         said = tuple(phrases[LABELS.index(sides[side])] for side in SIDES)
         alike.setdefault(said, []).append(NAMES.get(component, "the variance premium"))
     return " ".join(

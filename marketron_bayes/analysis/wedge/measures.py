@@ -6,10 +6,19 @@ import numpy as np
 
 from marketron_bayes.dynamics.params import DEFAULTS, Params, among, unchecked
 from marketron_bayes.model.joint import PHYSICAL
+from marketron_bayes.model.long_history.models import Model
 from marketron_bayes.model.priors import Prior
+from marketron_bayes.model.space import Space, completed
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.runs.draws import Draws
-from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint, tree_of, values_of
+from marketron_bayes.runs.stored import (
+    Calibration,
+    PhysicalEstimate,
+    is_joint,
+    tree_of,
+    values_of,
+    variant_of,
+)
 
 Arrays = dict[str, np.ndarray]
 Setting = float | Prior | None
@@ -70,6 +79,26 @@ def from_joint(draws: Draws) -> Arrays:
     return with_flow(among(draws.flat()), among(own))
 
 
+def physical_space(run: Calibration) -> Space:
+    """The priors under which the closes of a run measured the flow block."""
+    assert run.physical
+    return (Model("coupled") if run.spec.is_staged else variant_of(run.physical)).space
+
+
+def from_couplings(run: PhysicalEstimate) -> Arrays:
+    """All draws, end to end, of a long history's second fit, which has the flow block."""
+    drawn = {name: column.ravel() for name, column in run.couplings.items()}
+    return completed(Model("coupled").space.fixed | drawn)
+
+
+def _staged(implied: Arrays, history: PhysicalEstimate, rng: np.random.Generator) -> Arrays:
+    """The same dynamics and the same state today, with the flow block that the history measured."""
+    measured = from_couplings(history)
+    rows = rng.permutation(np.linspace(0, len(measured["mu"]) - 1, len(implied["mu"])).astype(int))
+    flow = {name: measured[name][rows] for name in ("c_x", "fbar")}
+    return implied | flow | {"c_y": measured["feedback"][rows] * implied["mu"]}
+
+
 def _measured(draws: Draws, closes: PhysicalEstimate, rows: np.ndarray, rng: np.random.Generator) -> Arrays:
     if is_joint(draws.run):
         columns = from_joint(draws)
@@ -105,7 +134,9 @@ def paired(draws: Draws, count: int, given: dict[str, float | Prior], rng: np.ra
         return np.full(len(rows), float(setting))
 
     if closes := draws.run.physical:
-        measured = _measured(draws, closes, rows, rng)
+        measured = (
+            _staged(implied, closes, rng) if draws.run.spec.is_staged else _measured(draws, closes, rows, rng)
+        )
         physical = with_flow(measured, {name: sample(setting) for name, setting in given.items()})
         flow = {"c": physical["c_x"]} | {name: physical[name] for name in ("fbar", "c_y", "mu")}
         return Pairs(implied, physical, flow)

@@ -1,4 +1,4 @@
-"""The market price of risk under the option-implied and the physical flow block, and their difference."""
+"""The wedge between the two measures: in the flow block, in the market price of risk, and in variance."""
 
 from typing import Any
 
@@ -10,7 +10,8 @@ from jax import Array
 from marketron_bayes.analysis.closes.agreement import apart
 from marketron_bayes.analysis.identifiability.contraction import parameter_table
 from marketron_bayes.analysis.origins import attributed
-from marketron_bayes.analysis.wedge import data_support, premium
+from marketron_bayes.analysis.wedge import data_support, premium, wording
+from marketron_bayes.analysis.wedge.flow import flow, flow_block
 from marketron_bayes.analysis.wedge.measures import (
     SHARED_LEVEL,
     SIDES,
@@ -23,10 +24,12 @@ from marketron_bayes.analysis.wedge.measures import (
     stated_fbar,
     with_flow,
 )
+from marketron_bayes.analysis.wedge.result import Flow, WedgeResult
 from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.dynamics import simulation
 from marketron_bayes.dynamics.coefficients import excess_return, market_price_of_risk
 from marketron_bayes.dynamics.params import DEFAULTS, Params, Value
+from marketron_bayes.dynamics.potential import potential
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior
 from marketron_bayes.parallel import in_threads
@@ -35,15 +38,20 @@ from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint,
 from marketron_bayes.runtime import cache_compiled_code, compiled
 
 STEPS = 50
-ASSUMED_DRAWS = 40  # for a variance premium whose physical side is only assumed
+FEWER_DRAWS = 40  # for a variance premium whose physical side the closes do not forecast
+FLOW_DRAWS = 4000  # the flow block needs no paths, so its bands can take this many
 IMPLAUSIBLE_SHARPE = 2.0
+SHARED_STATE = (
+    "Both sides start from the memory and the signal that the options imply. So the variance premium here is only the "
+    "part that the flow block causes. The spec index with --closes measures all of it."
+)
 
 
 @compiled
-def _mean_sharpe(p: Params, times: Array, shocks: Array, carry: Value) -> tuple[Array, Array, Array, Array]:
+def _mean_sharpe(p: Params, times: Array, shocks: Array, carry: Value) -> tuple[Array, ...]:
     """Over time: the mean of lambda on living paths, each path's influence on that mean, and the share alive.
 
-    Last comes today's excess return.
+    Then come today's excess return, and over time the mean and the root mean square of V(x) on living paths.
     """
     walk = simulation.paths(p, times, shocks, carry=carry)
     alive, sharpe = (
@@ -53,7 +61,9 @@ def _mean_sharpe(p: Params, times: Array, shocks: Array, carry: Value) -> tuple[
     living = alive.mean(axis=1, keepdims=True, dtype=float)
     mean = jnp.where(alive, sharpe, 0.0).mean(axis=1, keepdims=True) / jnp.maximum(living, 1e-9)
     influence = jnp.where(alive, sharpe - mean, 0.0) / jnp.maximum(living, 1e-9)
-    return mean[:, 0], influence, living[:, 0], excess_return(p, 0.0, 0.0, p.y_0)
+    level = jnp.where(alive, potential(p, walk.x), 0.0)
+    first, second = ((level**order).mean(axis=1) / jnp.maximum(living[:, 0], 1e-9) for order in (1, 2))
+    return mean[:, 0], influence, living[:, 0], excess_return(p, 0.0, 0.0, p.y_0), first, jnp.sqrt(second)
 
 
 def _simulate(draws: Draws, pairs: Pairs, times: np.ndarray, shocks: Array) -> Arrays:
@@ -64,6 +74,8 @@ def _simulate(draws: Draws, pairs: Pairs, times: np.ndarray, shocks: Array) -> A
     at_medians = with_flow(
         pairs.implied, {name: np.full(pairs.size, np.median(x)) for name, x in pairs.flow.items()}
     )
+
+    gap = flow_block(pairs.implied, measured)["c_y"] - flow_block(pairs.physical, measured)["c_y"]
 
     def under(columns: Arrays, row: int) -> list[np.ndarray]:
         return [np.asarray(part) for part in _mean_sharpe(at_row(columns, row), times, shocks, carry)]
@@ -78,6 +90,8 @@ def _simulate(draws: Draws, pairs: Pairs, times: np.ndarray, shocks: Array) -> A
             "error": (implied[1] - physical[1]).std(axis=1) / np.sqrt(shocks.shape[-1]),
             "alive": [implied[2][-1], physical[2][-1]],
             "excess": [implied[3], physical[3]],
+            "memory_risk_mean": gap[row] * physical[4],
+            "memory_risk_root_mean_square": abs(gap[row]) * physical[5],
         }
 
     rows = in_threads(one, range(pairs.size))
@@ -104,7 +118,9 @@ def _physical_rho(pairs: Pairs) -> np.ndarray:
 
 def _pooled(each: list[Arrays], weights: np.ndarray) -> Arrays:
     """The modes' draws end to end, in proportion to their weights."""
-    counts = np.round(weights / weights.max() * min(len(part["physical"]) for part in each)).astype(int)
+    counts = np.round(weights / weights.max() * min(len(next(iter(part.values()))) for part in each)).astype(
+        int
+    )
     return {
         name: np.concatenate([part[name][:n] for part, n in zip(each, counts, strict=True)])
         for name in each[0]
@@ -121,6 +137,16 @@ def _physical_share(draws: Draws, simulated: dict[str, np.ndarray]) -> np.ndarra
     return physical / (physical + (typical - explained).var(axis=0) + 1e-20)
 
 
+def _flow(
+    modes: list[Draws], given: dict[str, Any], times: np.ndarray, simulated: Arrays, rng: np.random.Generator
+) -> Flow:
+    weights = np.array([mode.facts["weight"] for mode in modes])
+    pairs = [paired(mode, FLOW_DRAWS, given, rng) for mode in modes]
+    pooled = Pairs(*(_pooled(list(side), weights) for side in zip(*pairs, strict=True)))
+    along_paths = {name: band(simulated[f"memory_risk_{name}"]) for name in ("mean", "root_mean_square")}
+    return flow(modes[0], pooled, pairs[0], {"t": times, **along_paths}, given, rng)
+
+
 def wedge(
     run: Calibration,
     *,
@@ -130,10 +156,11 @@ def wedge(
     draws: int = 200,
     paths: int = 512,
     seed: int = 0,
-) -> dict[str, Any]:
-    """The wedge in the market price of risk, and the variance risk premium. See docs/analyses.md.
+) -> WedgeResult:
+    """The price of flow risk, the paper's wedge in the market price of risk, and the variance risk premium.
 
-    The result joins `run.analyses`.
+    The result joins `run.analyses`, and docs/wedge.md explains its keys. For example,
+    `wedge(run)["flow"]["feedback"]["difference"]` is the band of the wedge in the feedback.
 
     Args:
         run: A calibration.
@@ -157,9 +184,14 @@ def wedge(
     each = [_simulate(mode, own, times, shocks) for mode, own in zip(modes, pairs, strict=True)]
     weights, terms = np.array([mode.facts["weight"] for mode in modes]), premium.terms(horizon)
     pooled = _pooled(each, weights)
-    fewer = pairs if run.physical else [paired(mode, min(draws, ASSUMED_DRAWS), given, rng) for mode in modes]
+    forecast = run.physical is not None and not run.spec.is_staged
+    fewer = pairs if forecast else [paired(mode, min(draws, FEWER_DRAWS), given, rng) for mode in modes]
     variances = _pooled([premium.variances(own, run.surface, terms, paths, rng) for own in fewer], weights)
-    result: dict[str, Any] = {"t": times, **band(pooled["difference"])}
+    result: dict[str, Any] = {
+        "t": times,
+        **band(pooled["difference"]),
+        "flow": _flow(modes, given, times, pooled, rng),
+    }
     result |= {side: band(pooled[side]) for side in SIDES}
     sharpe = {side: np.abs(result[side]["median"]).max() for side in SIDES}
     result |= {
@@ -182,8 +214,7 @@ def wedge(
             for part, own in zip(each, pairs, strict=True)
         ],
     }
-    # The closes' model has no signal, and a correlation is the same under both measures.
-    if run.spec.keeps_signal:
+    if run.spec.keeps_signal:  # a correlation is the same under both measures
         result["theta_component_by_mode"] = [
             _component(part, *[own.implied["rho_x_theta"]] * 2) for part, own in zip(each, pairs, strict=True)
         ]
@@ -198,11 +229,12 @@ def wedge(
             f"The options set fbar and the spec gives no physical.fbar, so the paper's {DEFAULTS['fbar']:g} stands "
             "in for it. Set --physical-fbar, or measure it with --closes."
         )
-    leading = [premium.in_words(result["variance_premium"])] if run.physical else []
-    conclusion = [*leading, *_conclusion(result), data_support.in_words(result["rests_on"])]
-    return keep(
-        run, "wedge", attributed({"conclusion": conclusion, "warnings": warnings} | result, modes[0].space)
-    )
+    others = [premium.in_words(result["variance_premium"])] if run.physical else []
+    others += [*_conclusion(result), data_support.in_words(result["rests_on"])]
+    on_flow = wording.in_words(result["flow"])
+    conclusion = on_flow + others if wording.is_measured(result["flow"]) else others + on_flow
+    said = {"conclusion": conclusion, "warnings": warnings}
+    return keep(run, WedgeResult, attributed(said | result, modes[0].space))
 
 
 def _conclusion(result: dict[str, Any]) -> list[str]:
@@ -271,6 +303,8 @@ def _on_closes(draws: Draws, closes: PhysicalEstimate, given: bool) -> list[str]
     warnings = ["The physical c or fbar that was given replaces the closes' own."] if given else []
     if not closes.summary["converged"]:
         warnings.append("The closes' posterior failed its diagnostics, and the wedge inherits that.")
+    if draws.run.spec.is_staged:
+        return [*warnings, SHARED_STATE]
     if shares_resting_level(draws.run):
         warnings.append(SHARED_LEVEL)
     elif is_joint(draws.run):

@@ -1,9 +1,11 @@
 """What `wedge` returns. docs/wedge.md explains each key."""
 
-from typing import Any, Literal, TypedDict, overload
+from typing import Any, Literal, NotRequired, TypedDict, overload
 
 from marketron_bayes.runs.result_tables import ByMode, Curves, Rows
 from marketron_bayes.runs.results import BAND_KEYS, Band, CurveBand, Result
+
+Verdict = Literal["negative", "positive", "none shows", "undetermined"]
 
 
 class CurveSides(TypedDict):
@@ -23,6 +25,74 @@ class VariancePremium(CurveSides):
     crash_share: list[float]
     at_30_days: dict[str, Band]  # in vol points
     chain_vix: float | None
+
+
+class Sides(TypedDict):
+    """A quantity under each measure, and the option-implied value less the physical one."""
+
+    option_implied: Band
+    physical: Band
+    difference: Band
+
+
+class FlowParameter(Sides):
+    probability_negative: float  # of the difference
+    rests_on: dict[str, str]  # by side: assumed, prior-dominated, weak or identified
+
+
+class Response(CurveSides):
+    """The lasting change of volatility, in vol points, if the index moves by a fraction and stays there."""
+
+    move: list[float]
+
+
+class RiskByMove(CurveBand):
+    move: list[float]
+
+
+class RiskAlongPaths(TypedDict):
+    t: list[float]
+    mean: CurveBand
+    root_mean_square: CurveBand
+
+
+class MemoryRisk(TypedDict):
+    """The price of memory risk: the memory's physical drift less its option-implied one, due to the feedback."""
+
+    by_move: RiskByMove
+    along_paths: RiskAlongPaths
+
+
+class Fit(TypedDict):
+    """One way of fitting the quotes, and the wedge that it gives."""
+
+    fit: str
+    shortest: float  # the maturities that it used, in years
+    longest: float
+    rmse_vol_points: float
+    rests_on: str  # the options' feedback
+    feedback: Band  # option-implied less physical
+    after_fall: Band  # likewise, in vol points
+
+
+class Span(TypedDict):
+    lower: float
+    upper: float
+
+
+class Flow(TypedDict):
+    verdict: Verdict  # on the sign of the wedge in the feedback
+    reasons: list[str]  # why no sign is claimed
+    feedback: FlowParameter
+    c_y: FlowParameter
+    c_x: FlowParameter
+    fbar: FlowParameter
+    after_fall: Sides  # the lasting change of volatility after a fall of 10%, in vol points
+    response: Response
+    market: dict[str, float]  # the `spot`, and the `at_the_money_vol` at 30 days in vol points
+    memory_risk: MemoryRisk
+    sturdiness: list[Fit]  # the run's own fit first; empty unless both sides measure a feedback
+    range: NotRequired[dict[str, Span]]  # of `feedback` and `after_fall`, over all intervals in `sturdiness`
 
 
 _SIDES = ("option_implied", "physical", "difference")
@@ -48,6 +118,11 @@ class WedgeResult(Result):
                 "physical_variance_share",
             ),
         ),
+        Rows("flow.after_fall"),
+        Curves("flow.response", ("move", *_SIDES)),
+        Curves("flow.memory_risk.by_move", ("move", *BAND_KEYS)),
+        Curves("flow.memory_risk.along_paths", ("t", "mean", "root_mean_square")),
+        Rows("flow.sturdiness"),
         Rows("physical_flow"),
         Rows("rests_on"),
         Curves(
@@ -86,6 +161,8 @@ class WedgeResult(Result):
     def __getitem__(
         self, key: Literal["y_component_by_mode", "theta_component_by_mode"]
     ) -> list[CurveSides]: ...
+    @overload
+    def __getitem__(self, key: Literal["flow"]) -> Flow: ...
     @overload
     def __getitem__(self, key: Literal["origins"]) -> dict[str, str]: ...
     def __getitem__(self, key: str) -> Any:
