@@ -9,7 +9,7 @@ import marketron_bayes as mb
 DYNAMICS = "Params FullParams simulate_paths simulate_full_paths reduce_params reduction_ledger"
 LANGEVIN = "memory_kernel effective_potential forcing_autocovariance"
 MODEL = "Spec Prior load_spec flat_surface simulate_surface numpyro_model InputError"
-PRICING = "implied_vols vix_prices"
+PRICING = "implied_vols surface_pricer vix_prices"
 MARKET = "load_surface load_vix_surface load_closes Surface"
 QUICK = f"{MARKET} {DYNAMICS} {LANGEVIN} {MODEL} {PRICING}".split()
 

@@ -72,6 +72,18 @@ def surface_pricer(
         refinement: 0 to 3. Each level costs three to six times as much as the one before. By default it
             follows the maturities and vols of the quotes, and suits a `rho` within 0.7 of zero.
         near: Refine further until the pricer is within 5 bp of `implied_vols` at these parameters.
+
+    Returns:
+        A function from `Params` to one implied vol a quote, which works under `jit`, `grad` and `vmap`.
+
+    Example:
+        With `alpha` and `beta` at 0 the volatility is constant, so every quote has that vol.
+
+        >>> import marketron_bayes as mb
+        >>> surface = mb.flat_surface()
+        >>> p = mb.Params(sigma0=0.25, alpha=0.0, beta=0.0, mu=8.0, c=0.03, k=2.0)
+        >>> bool(abs(mb.surface_pricer(surface)(p) - 0.25).max() < 0.001)
+        True
     """
     if refinement is None and near is None:
         return dataclasses.replace(

@@ -62,8 +62,8 @@ class Lattice:
         """Implied vols, maturity by maturity, as one vector. They are finite for any admissible `p`."""
         at = self.maturities
 
-        def solve(own: tuple[Maturities, Payoffs]) -> Array:
-            return Equation(p, own[0], self.resolution).prices(own[1], self.size)
+        def solve(part: tuple[Maturities, Payoffs]) -> Array:
+            return Equation(p, part[0], self.resolution).prices(part[1], self.size)
 
         if self.one_by_one:
             each = (
@@ -138,12 +138,12 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = 
     k = at.scale[:, None] * ladder
 
     def lattice(level: int, rows: np.ndarray | slice) -> Lattice:
-        own = Maturities(*(column[rows] for column in at))
+        chosen = Maturities(*(column[rows] for column in at))
         grid = grid_sizes(level, high_vols=high_vols, signal=signal, total_vol=widest)
         resolution = _resolution(grid, refinement, ladder, widest, signal)
-        payoffs = resolution.prices.payoffs(own.scale[:, None], k[rows])
+        payoffs = resolution.prices.payoffs(chosen.scale[:, None], k[rows])
         return Lattice(
-            own, k[rows], payoffs, float(size) if size else None, resolution, signal and bool(refinement)
+            chosen, k[rows], payoffs, float(size) if size else None, resolution, signal and bool(refinement)
         )
 
     if signal and refinement:

@@ -80,7 +80,7 @@ def mixing(draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
     The draws must be of one mode: mixing modes flatters R-hat.
     """
     r_hats, bulk, tail = (
-        {name: of(own) for name, own in draws.items()} for of in (r_hat, ess_bulk, ess_tail)
+        {name: of(values) for name, values in draws.items()} for of in (r_hat, ess_bulk, ess_tail)
     )
     worst, scarcest = max(r_hats, key=r_hats.__getitem__), min(bulk, key=bulk.__getitem__)
     thinnest, failures = min(tail, key=tail.__getitem__), []

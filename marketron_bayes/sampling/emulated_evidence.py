@@ -127,8 +127,8 @@ def on_emulator(
 ) -> EvidenceAndDraws:
     """The evidence of an emulated density. Each mode's `chains` are carried on in place."""
     parts = [
-        explore(functools.partial(_energy_of_share, emulated, modes, index), own, phases, rng)
-        for index, own in enumerate(chains)
+        explore(functools.partial(_energy_of_share, emulated, modes, index), of_mode, phases, rng)
+        for index, of_mode in enumerate(chains)
     ]
     chains[:] = [part.z for part in parts]
     logs, errors = np.array([part.evidence[:2] for part in parts]).T

@@ -69,7 +69,7 @@ class Several:
     emulators: list[Emulator]
 
     def __call__(self, features: Any) -> Any:
-        outputs = [emulator(own) for emulator, own in zip(self.emulators, features, strict=True)]
+        outputs = [emulator(inputs) for emulator, inputs in zip(self.emulators, features, strict=True)]
         return backend(*outputs)[0].concatenate(outputs, axis=-1)
 
 

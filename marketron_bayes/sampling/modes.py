@@ -125,7 +125,9 @@ def _bent_step(
         for damping in (0.0, *2.0 ** np.arange(-2, 50))
     ]
     for _ in range(MAX_DAMPINGS):
-        inverse = next((own for own in inverses if np.linalg.norm(own @ here) <= radius), inverses[-1])
+        inverse = next(
+            (damped for damped in inverses if np.linalg.norm(damped @ here) <= radius), inverses[-1]
+        )
         step = -inverse @ here
         point, aim, best, least = at + step, here + jacobian @ step, at, np.inf
         for _ in range(MAX_CORRECTIONS):
@@ -182,11 +184,11 @@ def _fisher(target: LeastSquares, z: np.ndarray) -> np.ndarray:
 
 def _scoring(target: Composite, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The energy's slope, and Fisher's information. The other observations add the outer products of their slopes."""
-    normal, own = target.least_squares()
+    normal, columns = target.least_squares()
     forward, slope, information = slice(target.n_forward), z.copy(), np.eye(len(z))
-    white, (jacobian, by_scale) = _whitener(normal, z[own])(z[own]), _jacobians(normal, z[own])
-    slope[own] = white @ jacobian + (1 - white[: len(by_scale)] ** 2) @ by_scale / 2
-    information[own, own] = jacobian.T @ jacobian + by_scale.T @ by_scale / 2
+    white, (jacobian, by_scale) = _whitener(normal, z[columns])(z[columns]), _jacobians(normal, z[columns])
+    slope[columns] = white @ jacobian + (1 - white[: len(by_scale)] ** 2) @ by_scale / 2
+    information[columns, columns] = jacobian.T @ jacobian + by_scale.T @ by_scale / 2
     each = scipy.optimize.approx_fprime(
         z[forward], lambda to: target.log_densities(np.append(to, z[forward.stop :])), 1e-5
     )

@@ -68,13 +68,15 @@ def sample_posterior(
         if not matters[index] or len(sampled) == MAX_MODES:
             left_out[index] = True
             continue
-        own = stages.within(f"mode{index}")
-        state = with_older_work(Adaptation.at_mode(problem, mode.shape, own, cut_pool), own)
-        attempt = sample_mode(state, own, f"Sampling mode {len(sampled) + 1}" if sampled else "Sampling")
+        of_mode = stages.within(f"mode{index}")
+        state = with_older_work(Adaptation.at_mode(problem, mode.shape, of_mode, cut_pool), of_mode)
+        attempt = sample_mode(state, of_mode, f"Sampling mode {len(sampled) + 1}" if sampled else "Sampling")
         if _overlap(attempt.draws["scores"], sampled) > MAX_OVERLAP:
             stages.progress.say("Those chains moved into a mode that is sampled already.")
             continue
-        sampled.append(_with_evidence(attempt, Evidence(mode.log_evidence, np.nan, "Laplace"), sampled, own))
+        sampled.append(
+            _with_evidence(attempt, Evidence(mode.log_evidence, np.nan, "Laplace"), sampled, of_mode)
+        )
         problem = attempt.state.problem
     return _weighed(sampled, float(softmax(laplace)[left_out].sum()))
 
@@ -83,9 +85,11 @@ def extend(earlier: Posterior, stages: Stages, cut_pool: np.ndarray | None = Non
     """`earlier` with its chains carried on to the number of draws asked for. Its draws need no outputs."""
     sampled: list[Sampled] = []
     for index, mode in enumerate(earlier.modes):
-        own = stages.within(f"mode{index}")
-        state = Adaptation.at_draws(mode.problem, mode.draws["scores"], own, cut_pool)
-        longer = _with_evidence(sample_mode(state, own, "Extending", mode.draws), mode.evidence, sampled, own)
+        of_mode = stages.within(f"mode{index}")
+        state = Adaptation.at_draws(mode.problem, mode.draws["scores"], of_mode, cut_pool)
+        longer = _with_evidence(
+            sample_mode(state, of_mode, "Extending", mode.draws), mode.evidence, sampled, of_mode
+        )
         unsettled = max(mode.unsettled, longer.unsettled)
         sampled.append(
             dataclasses.replace(longer, discarded=mode.discarded + longer.discarded, unsettled=unsettled)
@@ -102,8 +106,8 @@ def _overlap(z: np.ndarray, others: list[Sampled]) -> float:
     """The share of these draws that lie in another mode's bulk, where that mode's draws also lie in theirs."""
 
     def inside(points: np.ndarray, bulk: np.ndarray) -> float:
-        own, theirs = (np.linalg.norm(Gaussian.of(bulk).whiten(each), axis=-1) for each in (bulk, points))
-        return float(np.mean(theirs <= np.quantile(own, 0.99)))
+        radii, theirs = (np.linalg.norm(Gaussian.of(bulk).whiten(each), axis=-1) for each in (bulk, points))
+        return float(np.mean(theirs <= np.quantile(radii, 0.99)))
 
     overlapping = [other.draws["scores"] for other in others if inside(other.draws["scores"], z) > 0.5]
     return max((inside(z, bulk) for bulk in overlapping), default=0.0)

@@ -12,7 +12,7 @@ from marketron_bayes.sampling.kernels.chains import run_chain
 from marketron_bayes.sampling.kernels.delayed_acceptance import Kernel
 from marketron_bayes.sampling.kernels.nuts import MAX_DEPTH
 from marketron_bayes.sampling.stages import Stages
-from marketron_bayes.sampling.training import Pairs
+from marketron_bayes.sampling.training import Pairs, distance
 
 BLOCK = 50  # draws of each chain between checkpoints
 MIN_DRAWS, MAX_DRAWS = 250, 2000  # of each chain, unless a number is asked for
@@ -27,10 +27,7 @@ class Check(NamedTuple):
     unsettled: float  # of a cut posterior's inner chains; above 1 they fail
     pairs: Pairs | None  # the draws that were priced on the fine grid, if the kernel used a coarse one
     log_weights: np.ndarray  # of the fine grid's density over the kernel's, at those draws
-
-    @property
-    def distance(self) -> float:
-        return diagnostics.total_variation(self.log_weights) if len(self.log_weights) else 0.0
+    distance: float  # the total variation that they show
 
 
 class Attempt(NamedTuple):
@@ -51,9 +48,9 @@ def sample_mode(
     discarded: list[str] = []
     while True:
         state = adapt(state, stages)
-        own = stages.within(f"attempt{len(discarded)}")
-        draws = draw(state.kernel, state.visited[:, -1], own, text, earlier)
-        found = check(state.kernel, draws, own)
+        of_attempt = stages.within(f"attempt{len(discarded)}")
+        draws = draw(state.kernel, state.visited[:, -1], of_attempt, text, earlier)
+        found = check(state.kernel, draws, of_attempt)
         remedied, faults = _remedied(state, found)
         if not faults or len(discarded) + 1 == MAX_ATTEMPTS:
             return Attempt(state, draws, found, discarded)
@@ -98,7 +95,8 @@ def check(kernel: Kernel, draws: Arrays, stages: Stages) -> Check:
         if new.any():
             drift = diagnostics.unsettled(draws["halfway"][:, new], draws["scores"][:, new])
             unsettled = max(drift, draws["n_steps"][:, new].mean() / (0.8 * longest))
-    return Check(float(draws["divergent_share"].mean()), unsettled, pairs, log_weights)
+    found = distance(density.target, log_weights) if pairs else 0.0
+    return Check(float(draws["divergent_share"].mean()), unsettled, pairs, log_weights, found)
 
 
 def joined(blocks: list[Arrays]) -> Arrays:

@@ -91,7 +91,9 @@ class BiasCorrected:
         if self.coarse is None:
             return raw
         kinds = zip(self.corrections, emulator.by_kind(self.target, z), strict=True)
-        return np.concatenate([correct(own, raw[..., part]) for correct, (own, part) in kinds], axis=-1)
+        return np.concatenate(
+            [correct(features, raw[..., part]) for correct, (features, part) in kinds], axis=-1
+        )
 
     def energy(self, z: np.ndarray, raw: np.ndarray) -> np.ndarray:
         return energy_or_infinity(self.target, z, self.corrected(z, raw))
@@ -100,6 +102,17 @@ class BiasCorrected:
         """The log of the fine grid's density over this one."""
         with np.errstate(invalid="ignore"):
             return self.energy(pairs.z, pairs.coarse) - energy_or_infinity(self.target, pairs.z, pairs.fine)
+
+
+def distance(target: Density, log_weights: np.ndarray) -> float:
+    """The total variation between two versions of a posterior, from their log ratios at draws of one.
+
+    In a cut posterior every value of the cut coordinates keeps its probability, whatever the density is there. So no
+    one draw can take the weight of the others, and the ratios are limited to a factor e from their median.
+    """
+    if target.cut:
+        log_weights = np.clip(log_weights - np.nanmedian(log_weights), -1.0, 1.0)
+    return total_variation(log_weights)
 
 
 def energy_or_infinity(target: Density, z: np.ndarray, outputs: np.ndarray) -> np.ndarray:
@@ -153,4 +166,4 @@ class TrainingSet:
             )
             for fold in np.unique(folds[folds >= 0])
         ]
-        return total_variation(np.concatenate(log_weights)) if log_weights else 1.0
+        return distance(self.target, np.concatenate(log_weights)) if log_weights else 1.0

@@ -19,7 +19,9 @@ MAX_ENERGY_RISE = (
     15.0  # in one stage of the journey; from much higher up a ridge's wall, no NUTS step succeeds
 )
 SHORTEST_STAGE = 1 / 32  # as a share of the journey
-FREE_TRANSITIONS = 3  # on arrival, before any move is corrected
+# On arrival the chain makes passes of this many uncorrected transitions, until the emulator's log density is within
+# MAX_EMULATOR_ERROR of the true one where a pass ends.
+FREE_TRANSITIONS, MAX_PASSES, MAX_EMULATOR_ERROR = 2, 6, 2.0
 
 
 @jax.tree_util.register_dataclass
@@ -43,13 +45,7 @@ class CutChain(Chain):
         self.tried, pool, half = [], self.kernel.cut_pool, self.kernel.inner_moves // 2
         pick = 0 if pool is None else int(self.rng.integers(len(pool)))
         self._travel(self.rng.standard_normal(self.target.cut) if pool is None else pool[pick])
-        self.run_nuts(FREE_TRANSITIONS)
-        if self.kernel.emulator is not None:
-            # Much of an emulator's error depends on the cut coordinates alone, and this removes that part.
-            here = self.evaluate()
-            self._scale_emulator(np.nan_to_num(here.outputs / self._emulated_outputs(here.z), nan=1.0))
-            self.jump(self.point.white)
-            self.evaluated = here._replace(log_weight=self.explored_energy() - here.energy)
+        self._burn_in()
         moves = [self.move() for _ in range(half)]
         halfway = self.kernel.transport.unwhiten(self.point.white)
         moves += [self.move() for _ in range(half)]
@@ -59,12 +55,29 @@ class CutChain(Chain):
             self.jump(self.point.white)
         return row
 
+    def _burn_in(self) -> None:
+        """Move without correction, and scale the emulator to agree with the true outputs where that ends.
+
+        Much of an emulator's error depends on the cut coordinates alone, and scaling removes that part. Without it, a
+        chain with unusual cut coordinates ends where only the emulator fits the data, and then refuses every move.
+        """
+        for _ in range(MAX_PASSES):
+            self.run_nuts(FREE_TRANSITIONS)
+            if self.kernel.emulator is None:
+                return
+            here = self.evaluate()
+            self._scale_emulator(np.nan_to_num(here.outputs / self._emulated_outputs(here.z), nan=1.0))
+            self.jump(self.point.white)
+            self.evaluated = here._replace(log_weight=self.explored_energy() - here.energy)
+            if abs(here.log_weight) < MAX_EMULATOR_ERROR:
+                return
+
     def _emulated_outputs(self, z: np.ndarray) -> np.ndarray:
         return self.kernel.emulator(self.target.features(z))
 
     def _scale_emulator(self, factors: np.ndarray) -> None:
         on_host, on_device = (
-            _Scaled(own, factors) for own in (self.kernel.emulator, self.emulator_on_device)
+            _Scaled(emulator, factors) for emulator in (self.kernel.emulator, self.emulator_on_device)
         )
         self.explore(self.target.emulated(on_host), self.target.emulated(on_device))
 

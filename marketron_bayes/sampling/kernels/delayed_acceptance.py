@@ -41,7 +41,9 @@ class Kernel:
     def transitions(self) -> int:
         """How many NUTS transitions make a move. More parameters mix more slowly, and their outputs cost more."""
         target = self.density.target
-        return 2 if target.cut else 1 if self.emulator is None else max(2, target.n_forward // 3)
+        if self.emulator is None:
+            return 2 if target.cut else 1
+        return 1 if target.cut else max(2, target.n_forward // 3)
 
 
 class Evaluated(NamedTuple):

@@ -13,10 +13,10 @@ from marketron_bayes.sampling.evidence import Evidence, bridge_sampling
 from marketron_bayes.sampling.kernels.transport import Transport
 
 CHAINS = 160
-SWEEPS, THINNING = 32, 8  # moves in a phase of the warm-up, and between the states that are kept
-PHASES = 3  # so many phases' worth are kept
-ACCEPTANCE = 0.25
-STRAGGLING = 15.0  # in energy above the median; in the warm-up such a chain starts again from another
+WARM_UP_MOVES, SAMPLING_MOVES = 32, 96  # in each phase of the warm-up, and after it
+THINNING = 8
+TARGET_ACCEPTANCE = 0.25
+MAX_ENERGY_LAG = 15.0  # in the warm-up, a chain this far above the median energy starts again from another
 PROPOSALS = 3000
 Energy = Callable[[np.ndarray], np.ndarray]
 
@@ -39,7 +39,7 @@ def _walk(
             gain = level - new + shrinking * (tried**2 - white**2).sum(axis=1) / 2
         moved = gain > -rng.exponential(size=len(white))
         white, level = np.where(moved[:, None], tried, white), np.where(moved, new, level)
-        sizes[sweep % 2] = min(size * np.exp(moved.mean() - ACCEPTANCE), 1.0)
+        sizes[sweep % 2] = min(size * np.exp(moved.mean() - TARGET_ACCEPTANCE), 1.0)
         if sweep % THINNING == THINNING - 1:
             kept.append((white, level))
     states, levels = zip(*kept, strict=True)
@@ -47,7 +47,7 @@ def _walk(
 
 
 def explore(energy: Energy, z: np.ndarray, phases: int, rng: np.random.Generator) -> Explored:
-    """Carry on the chains `z` (chain, draw, name), after so many `phases` of warm-up."""
+    """Carry on the chains `z` (chain, draw, name), after that many `phases` of warm-up."""
 
     def whitened(white: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -59,10 +59,10 @@ def explore(energy: Energy, z: np.ndarray, phases: int, rng: np.random.Generator
         flat = z.reshape(-1, z.shape[-1])
         shape = Transport.of(flat, 0, flat[:0])
         states, levels = _walk(
-            whitened, shape.whiten(z[:, -1]), sizes, SWEEPS * (PHASES if phase == phases else 1), rng
+            whitened, shape.whiten(z[:, -1]), sizes, SAMPLING_MOVES if phase == phases else WARM_UP_MOVES, rng
         )
         z = shape.unwhiten(states)
         if phase < phases:
-            keeps_up = levels[:, -1] <= np.median(levels[:, -1]) + STRAGGLING
+            keeps_up = levels[:, -1] <= np.median(levels[:, -1]) + MAX_ENERGY_LAG
             z[~keeps_up] = rng.choice(z[keeps_up], np.sum(~keeps_up))
     return Explored(z, bridge_sampling(whitened, states, -levels, rng, PROPOSALS))
