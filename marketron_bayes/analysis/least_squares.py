@@ -29,7 +29,7 @@ COMPETITIVE_RMSE_RATIO = 1.1
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Basin:
-    """A local optimum.
+    """A local optimum, as `fit` returns it.
 
     Attributes:
         params: Where it lies.
@@ -80,6 +80,24 @@ def fit(
     """Least-squares optima of the parameters that have priors in `spec`, one a basin and the best first.
 
     The priors give only the bounds and the starts. The physical block stays at its fixed values.
+
+    Args:
+        surface: The quotes.
+        spec: As in `calibrate`.
+        starts: How many starting points to search from.
+        seed: Seeds them.
+
+    Returns:
+        A `Basin` for each distinct optimum, in order of their RMSE.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> p = mb.Params(sigma0=0.11, alpha=6.0, beta=20.0, mu=8.0, c=0.03, k=2.0)
+        >>> surface = mb.simulate_surface(p, maturities=(0.06, 0.2, 0.45))
+        >>> spec = {"parameters": {"alpha": 6, "beta": 20, "mu": 8, "c": 0.03, "k": 2}}  # only sigma0 is free
+        >>> best = mb.fit(surface, spec, starts=2)[0]
+        >>> round(float(best.params.sigma0), 2), best.active_bounds
+        (0.11, {})
     """
     if starts < 1 or seed < 0:
         raise InputError(f"--starts must be at least 1 and --seed at least 0, not {starts} and {seed}.")

@@ -72,8 +72,7 @@ def batch(
 
     A date is skipped if `out` holds a run of the very same inputs. Any other run of that date moves to
     `out/replaced`. A date that did not converge is extended by more `draws`, or sampled anew with another
-    `sampler` or `target_accept`. A date that fails stops no other. Returns `dates`, the status of each, and
-    `table`, the tidy DataFrame. If the spec keeps the signal, `equilibrium` pools the dates' evidence on k = mu.
+    `sampler` or `target_accept`. A date that fails stops no other.
 
     Args:
         source: Files, each of one date or of many.
@@ -85,6 +84,17 @@ def batch(
         scheduler: The address of a Dask scheduler. Without it a local cluster is started.
         workers: The size of that local cluster; by default one for each core. Memory can lower it.
         chain_options: For `load_surface`. They override the spec's own selection.
+
+    Returns:
+        `dates`, the status of each, and `table`, a DataFrame with a row for each quantity on each date. If the spec
+        keeps the signal, `equilibrium` pools the dates' evidence on k = mu.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> spec = {"parameters": {"alpha": 6, "beta": 20, "mu": 8, "c": 0.03, "k": 2}}  # only sigma0 is free
+        >>> done = mb.batch("chain.csv", "through-time", spec, workers=1, draws=50)
+        >>> done["table"].query("quantity == 'sigma0'")["median"].round(2).tolist()  # one row for each date
+        [0.11]
     """
     out, say = Path(out), Progress(progress).say
     options = Options(seed=seed, draws=draws, sampler=sampler, target_accept=target_accept)

@@ -52,15 +52,31 @@ def estimate_physical(
     resume: bool = False,
     overwrite: bool = False,
 ) -> PhysicalRun:
-    """The posterior of the reduced model from the daily closes of the `years` years to `until`, by default five.
+    """The posterior under the physical measure, given daily closes; see docs/physical.md.
 
-    With `signal=True` it is that of the three-factor model, by default from all the closes, up to 40 years. That run
-    has priors of its own, and is the one for `equilibrium`; docs/equilibrium.md describes it.
+    Args:
+        closes: A file, a table, or a series indexed by date.
+        until: The last day to use, which is usually the date of the option chain.
+        spec: The model takes its `power` from this, and has the two couplings apart if this does.
+        signal: Fit the three-factor model in place of the reduced one. That run has priors of its own, and is the one
+            for `equilibrium`; docs/equilibrium.md describes it.
+        years: The length of the window that ends on `until`. By default five, or with `signal` all closes up to 40.
+        carry: The window's mean interest rate less its dividend yield.
+        exchange: As in `load_closes`.
+        draws: How many each of the four chains gives.
+        target_accept: NUTS's target acceptance rate. Raise it towards 1 if transitions diverge.
+        seed: The same seed gives the same draws.
+        progress: Receives lines of text as the work goes on.
+        out: As in `calibrate`, as are `resume` and `overwrite`.
 
-    `closes` is a file, a table or a series indexed by date. The model takes its `power` from `spec`, and has
-    the two couplings apart if that does. `carry` is the window's mean interest rate less its dividend yield.
-    Four chains give `draws` draws each; `progress` receives lines of text. `out`, `resume`
-    and `overwrite` are as in `calibrate`, and `exchange` as in `load_closes`.
+    Returns:
+        The `PhysicalRun`. Check its `summary["converged"]`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> history = mb.estimate_physical("closes.csv", until="2024-01-02", draws=20)  # so few are only a trial
+        >>> history.until, history.draws["rho"].shape
+        ('2024-01-02', (4, 20))
     """
     require_float64()
     options = Options(draws=draws, target_accept=target_accept, seed=seed)

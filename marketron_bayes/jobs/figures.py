@@ -37,6 +37,16 @@ def plot(run: Stored | Mapping[str, Any] | str | Path, name: str, *, mode: int =
         run: A calibration or a physical run; the result of an analysis, of `batch` or of `sbc`; or a folder.
         name: As in `smiles`. An unknown name is answered with those that `run` has.
         mode: For the figures that show one mode: which, counting from 1 by weight.
+
+    Returns:
+        A Matplotlib figure, which can be restyled and saved.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> figure = mb.plot("my-run", "smiles")
+        >>> len(figure.axes)  # one panel for each expiry
+        3
+        >>> figure.savefig("smiles.pdf")
     """
     if isinstance(run, str | Path):
         subject = open_folder(Path(run))

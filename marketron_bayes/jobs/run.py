@@ -97,6 +97,14 @@ class Run(Calibration, _Saved):
     Attributes:
         summary: What `summary.json` holds: diagnostics, fit, warnings, and each mode's parameters.
         analyses: The results of `identify`, `wedge` and the like, by name. Saving keeps them.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> run = mb.load_run("my-run")
+        >>> run.summary["quotes"], sorted(run.analyses)
+        (30, ['checks', 'equilibrium', 'identify', 'wedge'])
+        >>> run.to_frame().set_index("parameter").loc["sigma0", "label"]
+        'identified'
     """
 
     def __repr__(self) -> str:
@@ -143,7 +151,19 @@ class Run(Calibration, _Saved):
 
 
 class PhysicalRun(PhysicalEstimate, _Saved):
-    """The posterior under the physical measure, from `estimate_physical` or `load_physical_run`."""
+    """The posterior under the physical measure, from `estimate_physical` or `load_physical_run`.
+
+    Attributes:
+        summary: What `summary.json` holds: the window, diagnostics, warnings, and each parameter's interval.
+        draws: The posterior's draws by name, each of shape (chain, draw).
+        filtered: Each day's return, residual, memory and volatility.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> history = mb.load_physical_run("physical-run")
+        >>> history.summary["returns"], history.filtered["volatility"].dims
+        (150, ('date', 'level'))
+    """
 
     def __repr__(self) -> str:
         model = ", with the signal" if self.has_signal else ""
@@ -213,12 +233,37 @@ def _is_incomplete(run: Stored, name: str, error: Exception) -> bool:
 
 
 def load_run(folder: str | Path) -> Run:
-    """The run in `folder`. `posterior.nc` alone is enough; analyses are read where they exist."""
+    """Read a saved calibration, from this release or any earlier one.
+
+    Args:
+        folder: The run's folder. `posterior.nc` alone is enough, and analyses are read where they exist.
+
+    Returns:
+        The `Run`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> run = mb.load_run("my-run")
+        >>> len(run.surface), run.analyses["equilibrium"]["verdict"]
+        (30, 'undetermined')
+    """
     return Run._load(folder)
 
 
 def load_physical_run(folder: str | Path) -> PhysicalRun:
-    """Read a saved physical run, or the one that a calibration with closes holds."""
+    """Read a saved physical run.
+
+    Args:
+        folder: The folder of a physical run, or of a calibration with closes, which holds one.
+
+    Returns:
+        The `PhysicalRun`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> mb.load_physical_run("physical-run")
+        <PhysicalRun: 150 returns until 2024-01-02>
+    """
     return PhysicalRun._load(folder)
 
 

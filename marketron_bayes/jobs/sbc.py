@@ -149,6 +149,18 @@ def sbc(
         replicates: How many truths to draw.
         seed: Seeds them.
         scheduler: As in `batch`, as are `workers` and `progress`.
+
+    Returns:
+        Whether the test `passed`, its `p_value`, each parameter's ranks under `parameters`, and a `conclusion` and
+        `warnings` in words.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> sigma0 = {"prior": "lognormal", "median": 0.14, "sigma": 0.15}
+        >>> spec = {"parameters": {"sigma0": sigma0, "alpha": 6, "beta": 20, "mu": 8, "c": 0.03, "k": 2}}
+        >>> study = mb.sbc("my-study", spec, replicates=2, workers=1)  # a real study takes 100
+        >>> len(study["parameters"]["sigma0"]["ranks"])
+        2
     """
     if replicates < 2 or seed < 0:
         raise InputError("--replicates must be at least 2, and --seed at least 0.")

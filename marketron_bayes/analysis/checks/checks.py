@@ -96,7 +96,23 @@ def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
 
 
 def check(run: Calibration) -> CheckResult:
-    """The checks that docs/analyses.md describes. The result joins `run.analyses`."""
+    """Check a run's prior, its sensitivity to that, and how it predicts left-out quotes; see docs/analyses.md.
+
+    Args:
+        run: A calibration. The result joins its `analyses`, as `checks`.
+
+    Returns:
+        `prior_predictive`, `power_scaling`, `loo`, `left_out_expiries`, `physical_conflict`, a `heston` fit to the same
+        quotes if QuantLib is installed, and a `conclusion` and `warnings` in words.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> checks = mb.check(mb.load_run("my-run"))
+        >>> checks["power_scaling"]["k"]["prior"] > 0.05  # k is sensitive to its prior
+        True
+        >>> list(checks.to_frame("left_out_expiries.expiries"))
+        ['T', 'rmse_vol_points', 'coverage', 'pareto_k']
+    """
     cache_compiled_code()
     heaviest, iv = modes_of(run)[0], run.surface.column("iv")
     prior = band(draws_of(run).group("prior_predictive")["iv"][0])

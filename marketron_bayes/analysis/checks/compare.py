@@ -30,6 +30,16 @@ def compare(runs: Mapping[str, Calibration] | Sequence[Calibration]) -> CompareR
 
     Returns:
         `runs`, a row for each, best first; and `freedoms`, what each gains over a run with fewer free parameters.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> surface = mb.load_surface("chain.csv")  # simulated with mu = 8
+        >>> def calibrated(mu):
+        ...     spec = {"parameters": {"alpha": 6, "beta": 20, "mu": mu, "c": 0.03, "k": 2}}
+        ...     return mb.calibrate(surface, spec, chains=2, draws=50, analyses=False)
+        >>> ranking = mb.compare({"slow": calibrated(2), "fast": calibrated(8)})
+        >>> ranking["ranked_by"], ranking["runs"][0]["run"]
+        ('log_evidence', 'fast')
     """
     if isinstance(runs, list | tuple):
         runs = {f"run {number}": run for number, run in enumerate(runs, 1)}

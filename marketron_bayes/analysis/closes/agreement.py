@@ -196,10 +196,20 @@ def _histograms(sides: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def agreement(run: Calibration) -> AgreementResult:
-    """Whether options and closes give the same volatility dynamics. It joins `run.analyses`; see docs/physical.md.
+    """Test whether options and closes give the same volatility dynamics; see docs/physical.md.
 
-    The run must have been given closes or a physical run. For a joint posterior the result is what sharing
-    costs each fit.
+    Args:
+        run: A calibration that was given closes or a physical run. The result joins its `analyses`.
+
+    Returns:
+        The `verdict` with its `p_value`, each quantity according to each source under `parameters`, and a `conclusion`
+        and `warnings` in words. For a joint posterior, `log_likelihood_lost` is what sharing costs each fit.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> test = mb.agreement(mb.load_run("joint-run"))
+        >>> test["verdict"], list(test["log_likelihood_lost"])
+        ('conflict', ['options', 'closes'])
     """
     if run.spec.is_staged:
         raise InputError(

@@ -68,9 +68,10 @@ def equilibrium(
         The `verdict`, its `source` (`closes` or `options`), the Bayes factor, and a `conclusion` in words.
 
     Example:
-        >>> history = mb.estimate_physical("closes.csv", until="2019-06-26", signal=True)  # doctest: +SKIP
-        >>> mb.equilibrium(history)["verdict"]  # doctest: +SKIP
-        'driven'
+        >>> import marketron_bayes as mb
+        >>> test = mb.equilibrium(mb.load_run("my-run"))
+        >>> test["verdict"], test["source"], test["prior_dominated"]  # these quotes say nothing of k
+        ('undetermined', 'options', ['k'])
     """
     if not tolerance > 1 or estimator not in ("auto", "conditional", "bridge"):
         raise InputError("--tolerance must be a factor above 1, and --estimator auto, conditional or bridge.")

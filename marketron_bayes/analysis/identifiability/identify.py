@@ -40,6 +40,16 @@ def identify(
         profiles: Add the profile likelihood of each parameter that the options update.
         mbam: Add the geodesic of the manifold boundary approximation method, over those parameters.
         mode: Which mode to analyse, counting from 1 by weight.
+
+    Returns:
+        Under `parameters`, each one's interval, contraction and label. `combinations` holds the posterior's principal
+        axes, `gauss_newton` the local spectra, and `conclusion` and `warnings` the same in words.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> found = mb.identify(mb.load_run("my-run"))
+        >>> [found["parameters"][name]["label"] for name in ("sigma0", "k")]
+        ['identified', 'prior-dominated']
     """
     cache_compiled_code()
     modes = modes_of(run)
@@ -172,6 +182,17 @@ def identify_at(
         parameters: Which vary in the profiles and along the geodesic.
         profiles: Add profile likelihoods. They profile the tilt in place of `alpha`.
         mbam: Add the geodesic.
+
+    Returns:
+        `gauss_newton`, any `profiles` and `mbam`, and a `conclusion` and `warnings`, all as from `identify`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> p = mb.Params(sigma0=0.11, alpha=6.0, beta=20.0, mu=8.0, c=0.03, k=2.0)
+        >>> found = mb.identify_at(p, mb.load_run("my-run").surface)
+        >>> spectrum = found["gauss_newton"]["nine"]
+        >>> spectrum["eigenvalues"][0] / spectrum["eigenvalues"][-1] > 1e6  # some directions barely move prices
+        True
     """
     cache_compiled_code()
     if unknown := set(parameters) - set(NAMES):

@@ -86,6 +86,16 @@ def price(run: Calibration, payoff: Payoff, T: contracts.Expiry, *, draws: int =
         payoff: Of the index level at expiry, in any currency. It may have kinks and jumps.
         T: Years, or an ISO date.
         draws: How many posterior draws to price.
+
+    Returns:
+        The price's `median`, `lower` and `upper` ends of its 90% interval, `mean` and `sd`, and each draw's in
+        `prices`. Beside them stand `T`, the `forward`, the `discount` factor, a `conclusion` and `warnings`.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> digital = mb.price(mb.load_run("my-run"), lambda S: S > 100, T=0.2, draws=4)
+        >>> round(digital["median"], 1), len(digital["prices"])
+        (0.5, 4)
     """
     if not isinstance(run, Calibration):
         raise InputError(f"price needs a calibration, not {type(run).__name__}. Use calibrate or load_run.")

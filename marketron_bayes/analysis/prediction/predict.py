@@ -215,6 +215,17 @@ def predict(
         size: The position for the writer's and the buyer's price, in options or portfolios.
         draws: How many posterior draws to price.
         seed: Seeds the model errors.
+
+    Returns:
+        Under `options`, each one's price, implied vol and Greeks with their 90% intervals; the same for any
+        `portfolio`; the `densities` at each expiry; the model's `vix`; and a `conclusion` and `warnings` in words.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> result = mb.predict(mb.load_run("my-run"), strikes=[95], expiries=[0.2], draws=4)
+        >>> option = result["options"][0]
+        >>> option["type"], option["buyer_price"] < option["price"]["median"] < option["writer_price"]
+        ('put', True)
     """
     if portfolio is not None and (strikes is not None or expiries is not None):
         raise InputError("Give a portfolio, or strikes and expiries, but not both.")

@@ -36,6 +36,23 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
     """Sample the posterior of the index's options alone, and set it beside that of a run with VIX quotes.
 
     Both are taken at their heaviest mode. The result joins `run.analyses`; docs/vix.md describes it.
+
+    Args:
+        run: A calibration that fitted VIX quotes too.
+        seed: Seeds the chains for the index's options alone.
+
+    Returns:
+        Under `parameters`, each one's interval without the VIX's quotes and with them; under `fits`, the RMSE of each
+        market either way; and a `conclusion` and `warnings` in words.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> spec = {"parameters": {"alpha": 6, "beta": 20, "c": 0.03, "k": 2}}  # sigma0 and mu are free
+        >>> surface = mb.load_surface("chain.csv")
+        >>> run = mb.calibrate(surface, spec, vix="vix.csv", chains=2, draws=50, analyses=False)
+        >>> effect = mb.vix_effect(run)
+        >>> effect["parameters"]["mu"]["width_ratio"] < 1  # the VIX narrows mu
+        True
     """
     if run.vix is None:
         raise InputError("This run fitted no VIX quotes. Calibrate with --vix FILE, or run predict with it.")
