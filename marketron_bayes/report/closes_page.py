@@ -15,20 +15,19 @@ from marketron_bayes.report.page import BLUE, GREEN, ORANGE, panels, shade
 from marketron_bayes.report.tables import ENDS, interval
 from marketron_bayes.runs.stored import Calibration
 
-Result = dict[str, Any]
 COLOURS = {"options": BLUE, "closes": ORANGE, "joint": GREEN}
 
 
-def has_premium(wedge: Result) -> bool:
-    """Whether a result is a wedge whose physical side was measured."""
+def has_premium(wedge: dict[str, Any]) -> bool:
+    """Whether the physical side of this result of `wedge` was measured."""
     return wedge.get("physical_source", "assumed") != "assumed"
 
 
-def _in_vol_points(band: Result) -> Result:
+def _in_vol_points(band: dict[str, Any]) -> dict[str, Any]:
     return {end: 100 * np.sqrt(np.array(band[end], dtype=float)) for end in ENDS}
 
 
-def premium_table(premium: Result) -> pd.DataFrame:
+def premium_table(premium: dict[str, Any]) -> pd.DataFrame:
     implied, physical = (_in_vol_points(premium[side]) for side in ("option_implied", "physical"))
     return pd.DataFrame(
         {
@@ -42,7 +41,7 @@ def premium_table(premium: Result) -> pd.DataFrame:
     )
 
 
-def premium_figure(wedge: Result) -> Figure:
+def premium_figure(wedge: dict[str, Any]) -> Figure:
     premium, (figure, (levels, gap)) = wedge["variance_premium"], panels(2, height=3.0)
     days = 365 * np.array(premium["t"])
     shade(levels, days, _in_vol_points(premium["option_implied"]), BLUE, "option-implied")
@@ -59,13 +58,13 @@ def premium_figure(wedge: Result) -> Figure:
     return figure
 
 
-def is_outdated(agreement: Result) -> bool:
+def is_outdated(agreement: dict[str, Any]) -> bool:
     """Whether a stored result is from a release that also tested quantities which a change of measure can move."""
     return "monte_carlo_error" not in agreement
 
 
-def agreement_tables(result: Result) -> dict[str, pd.DataFrame]:
-    def columns(name: str, row: Result) -> Result:
+def agreement_tables(result: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    def columns(name: str, row: dict[str, Any]) -> dict[str, Any]:
         if "joint" in row:
             return {
                 "options alone, at their mode": row["options_mode"],
@@ -97,7 +96,7 @@ def agreement_tables(result: Result) -> dict[str, pd.DataFrame]:
     return {caption: table for caption, table in tables.items() if len(table)}
 
 
-def agreement_figure(result: Result) -> Figure:
+def agreement_figure(result: dict[str, Any]) -> Figure:
     figure, axes = panels(len(result["histograms"]), columns=5, height=2.1)
     for axis, (name, histogram) in zip(axes, result["histograms"].items(), strict=True):
         row = result["parameters"][name]

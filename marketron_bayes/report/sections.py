@@ -36,7 +36,7 @@ def short_frames(result: Result) -> Tables:
     }
 
 
-def analysis(title: str, tables: Callable[[Result], Tables] = short_frames) -> Callable[[Result], Section]:
+def analysis(title: str, tables: Callable[[Any], Tables] = short_frames) -> Callable[[Any], Section]:
     """A function that makes a result's section, with its conclusion, its warnings and these `tables`."""
     return lambda result: Section(
         title=title, conclusion=result["conclusion"], warnings=result["warnings"], tables=tables(result)

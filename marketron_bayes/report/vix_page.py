@@ -1,25 +1,27 @@
 """The VIX's market beside the model: words, tables and figures. `tables` are as `analysis.vix.vix_fit` makes them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from marketron_bayes.analysis.prediction.result import PredictResult
 from marketron_bayes.analysis.vix import vix_fit
+from marketron_bayes.analysis.vix.result import VixEffectResult
 from marketron_bayes.model.terms.index_options import fits_poorly
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels, shade
 from marketron_bayes.report.tables import ENDS, interval
 from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.runs.stored import Calibration
 
-Result = dict[str, Any]
 CAPTION = (
     "VIX futures and smiles, with 90% bands of the parameters. Each side's strikes count from its own future."
 )
 
 
-def fitted(run: Calibration) -> Result:
+def fitted(run: Calibration) -> dict[str, Any]:
     assert run.vix is not None
     return vix_fit.tabulated(run.vix, draws_of(run).vix)
 
@@ -34,7 +36,7 @@ def answer(run: Calibration) -> str:
     )
 
 
-def by_expiry(tables: Result) -> dict[str, pd.DataFrame]:
+def by_expiry(tables: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     smiles = pd.DataFrame(tables["smiles"])
     residuals = (100 * (smiles["median"] - smiles["iv"])).groupby(smiles["T"])
     rows = [
@@ -54,7 +56,7 @@ def fit(run: Calibration) -> Section:
     return Section(title="Fit to the VIX", conclusion=[vix_fit.in_words(tables)], tables=by_expiry(tables))
 
 
-def effect_tables(result: Result) -> dict[str, pd.DataFrame]:
+def effect_tables(result: VixEffectResult) -> dict[str, pd.DataFrame]:
     rows = [
         {
             "parameter": name,
@@ -67,11 +69,14 @@ def effect_tables(result: Result) -> dict[str, pd.DataFrame]:
     fits = [
         {
             "fitted to": label,
-            "index options, vol points": f"{result['fits'][name]['rmse_vol_points']:.2f}",
-            "VIX futures, index points": f"{result['fits'][name]['vix_futures_rmse']:.2f}",
-            "VIX options, vol points": f"{result['fits'][name]['vix_rmse_vol_points']:.1f}",
+            "index options, vol points": f"{errors['rmse_vol_points']:.2f}",
+            "VIX futures, index points": f"{errors['vix_futures_rmse']:.2f}",
+            "VIX options, vol points": f"{errors['vix_rmse_vol_points']:.1f}",
         }
-        for name, label in (("index_alone", "the index alone"), ("both", "both markets"))
+        for label, errors in (
+            ("the index alone", result["fits"]["index_alone"]),
+            ("both markets", result["fits"]["both"]),
+        )
     ]
     return {
         "Each parameter: median (90% interval)": pd.DataFrame(rows),
@@ -79,7 +84,7 @@ def effect_tables(result: Result) -> dict[str, pd.DataFrame]:
     }
 
 
-def market(tables: Result, alone: Result | None = None) -> Figure:
+def market(tables: Mapping[str, Any], alone: Mapping[str, Any] | None = None) -> Figure:
     """The futures' curve, then each smile. `alone` adds the posterior that has not seen them."""
     futures, smiles = (pd.DataFrame(tables[name]) for name in ("futures", "smiles"))
     figure, (curve, *axes) = panels(len(futures) + 1, columns=4, height=2.3)
@@ -114,5 +119,5 @@ def fitted_market(run: Calibration) -> Figure:
     return market(fitted(run), run.analyses.get("vix_effect", {}).get("index_alone"))
 
 
-def predicted_market(result: Result) -> Figure:
+def predicted_market(result: PredictResult) -> Figure:
     return market(result["vix_market"])

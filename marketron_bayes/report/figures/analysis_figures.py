@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
 from marketron_bayes.analysis.identifiability.profiles import THRESHOLD
+from marketron_bayes.analysis.identifiability.result import IdentifyResult
+from marketron_bayes.analysis.prediction.result import PredictResult
 from marketron_bayes.model.priors import IDENTIFIED, PRIOR_DOMINATED
 from marketron_bayes.report.page import BLUE, GREEN, GREY, ORANGE, RED, log_x, panels, shade
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runs.stored import Calibration
 
-Result = dict[str, Any]
 LABEL_COLOURS = {"identified": GREEN, "weak": BLUE, "at a bound": ORANGE, "prior-dominated": GREY}
 
 
-def contraction(result: Result) -> Figure:
+def contraction(result: IdentifyResult) -> Figure:
     table = result["parameters"]
     figure, (axis,) = panels(1, width=7.5, height=0.9 + 0.26 * len(table))
     heights = [max(row["contraction"], 0.0) for row in table.values()]
@@ -29,10 +31,14 @@ def contraction(result: Result) -> Figure:
     return figure
 
 
-def gauss_newton(result: Result) -> Figure:
+def gauss_newton(result: IdentifyResult) -> Figure:
     figure, axes = panels(4, columns=2, height=2.7)
-    for column, (key, title) in enumerate((("q_block", "Q-block"), ("nine", "Reduced parameters"))):
-        block, values, widths = result["gauss_newton"][key], axes[column], axes[2 + column]
+    blocks = {
+        "Q-block": result["gauss_newton"]["q_block"],
+        "Reduced parameters": result["gauss_newton"]["nine"],
+    }
+    for column, (title, block) in enumerate(blocks.items()):
+        values, widths = axes[column], axes[2 + column]
         index = np.arange(1, len(block["eigenvalues"]) + 1)
         eigenvalues, resolved = np.maximum(block["eigenvalues"], 1e-25), np.array(block["resolved"])
         values.semilogy(index[resolved], eigenvalues[resolved], "o", color=BLUE, label="at the optimum")
@@ -41,9 +47,9 @@ def gauss_newton(result: Result) -> Figure:
                 index[~resolved], eigenvalues[~resolved], "x", color=RED, label="below resolution"
             )
         widths.semilogy(index, block["widths"], "o", color=BLUE, label="local, data alone")
-        for axis, name in ((values, "eigenvalue_band"), (widths, "width_band")):
-            if name in block:
-                ends = block[name]["lower"], block[name]["upper"]
+        for axis, band in ((values, block.get("eigenvalue_band")), (widths, block.get("width_band"))):
+            if band:
+                ends = band["lower"], band["upper"]
                 axis.vlines(index, *ends, color=BLUE, alpha=0.3, lw=5, label="90% over draws")
         if "posterior_widths" in block:
             posterior = np.array(block["posterior_widths"], dtype=float)
@@ -56,7 +62,7 @@ def gauss_newton(result: Result) -> Figure:
     return figure
 
 
-def profiles(result: Result, run: Calibration | None) -> Figure:
+def profiles(result: IdentifyResult, run: Calibration | None) -> Figure:
     draws = modes_of(run)[result["mode"] - 1] if run else None
     figure, axes = panels(len(result["profiles"]), height=2.2)
     for axis, (name, curve) in zip(axes, result["profiles"].items(), strict=True):
@@ -74,7 +80,7 @@ def profiles(result: Result, run: Calibration | None) -> Figure:
     return figure
 
 
-def geodesic(result: Result) -> Figure:
+def geodesic(result: IdentifyResult) -> Figure:
     path = result["mbam"]
     figure, (moves, distance) = panels(2, height=3.0)
     moves.plot(path["arc"], np.array(path["path"]) - path["path"][0], label=path["coordinates"])
@@ -85,7 +91,7 @@ def geodesic(result: Result) -> Figure:
     return figure
 
 
-def wedge(result: Result) -> Figure:
+def wedge(result: dict[str, Any]) -> Figure:
     t, suffix = result["t"], ", mode 1" if len(result["y_component_by_mode"]) > 1 else ""
     components = [("x component", result, result)] + [
         (f"{name} component{suffix}", modes[0], modes[0]["difference"])
@@ -107,7 +113,7 @@ def wedge(result: Result) -> Figure:
     return figure
 
 
-def rate_ratio(result: Result) -> Figure:
+def rate_ratio(result: EquilibriumResult) -> Figure:
     histogram = result["histogram"]
     figure, (axis,) = panels(1, width=7.0, height=2.5)
     axis.stairs(histogram["prior"], histogram["edges"], color=GREY, fill=True, alpha=0.45, label="prior")
@@ -119,7 +125,7 @@ def rate_ratio(result: Result) -> Figure:
     return figure
 
 
-def langevin(result: Result) -> Figure:
+def langevin(result: EquilibriumResult) -> Figure:
     view = result["langevin"]
     figure, (kernel, decay, potential) = panels(3, height=2.8)
     shade(kernel, view["lag"], view["kernel"], BLUE)
@@ -134,7 +140,7 @@ def langevin(result: Result) -> Figure:
     return figure
 
 
-def densities(result: Result) -> Figure:
+def densities(result: PredictResult) -> Figure:
     shown = result["densities"][:: -(-len(result["densities"]) // 6)]
     figure, axes = panels(len(shown), height=2.5)
     for axis, density in zip(axes, shown, strict=True):
