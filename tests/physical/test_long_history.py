@@ -90,7 +90,14 @@ def test_the_slow_part_of_volatility_outlasts_the_fast_one(history):
     assert abs(fast) < 0.25
 
 
-def test_no_distribution_of_returns_gives_a_verdict_while_a_rate_is_at_its_prior(history):
+def test_no_distribution_of_returns_gives_a_verdict_while_a_rate_is_at_its_prior(root, monkeypatch):
+    history = mb.load_physical_run(root / "tests/stored/v3/long_history")
+    monkeypatch.setattr(verdict, "long_enough", lambda _: True)
+    for row in history.analyses["equilibrium"]["tails"]:  # the stored evidence is reused
+        row["verdict"] = "driven"
+    for name in ("k", "mu"):
+        history.summary["parameters"][name]["label"] = "identified"
+    assert mb.equilibrium(history)["verdict"] == "driven"
     history.summary["parameters"]["k"]["label"] = "prior-dominated"
     result = mb.equilibrium(history)
     assert [each["verdict"] for each in (result, *result["tails"])] == ["undetermined"] * 3

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import marketron_bayes as mb
+from marketron_bayes.jobs.run import load_any_run
 from marketron_bayes.runs.result_tables import Curves, Rows, frames_of
 from marketron_bayes.runs.results import Result, as_result
 
@@ -73,9 +74,9 @@ def test_the_main_table_of_equilibrium_is_its_single_values_whatever_else_it_hol
     assert test.to_frame()["verdict"].item() == test["verdict"]
 
 
-@pytest.mark.parametrize("folder", ["v1/run", "v2/joint"])
+@pytest.mark.parametrize("folder", ["v1/run", "v2/joint", "v3/long_history"])
 def test_stored_analyses_get_their_types_on_loading(root, folder, assert_as_declared):
-    analyses = mb.load_run(root / "tests/stored" / folder).analyses
+    analyses = load_any_run(root / "tests/stored" / folder).analyses
     assert analyses
     for name, result in analyses.items():
         assert type(result).analysis == name
