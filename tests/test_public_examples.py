@@ -63,7 +63,7 @@ def results_of_example(name):
     return [value for value in example.globs.values() if isinstance(value, Result)]
 
 
-@pytest.mark.parametrize("name", ON_STORED_RUNS.split())
+@pytest.mark.parametrize("name", [*ON_STORED_RUNS.split(), pytest.param("wedge", marks=pytest.mark.slow)])
 def test_example_on_stored_runs(name, users_folder, assert_as_declared):
     for result in results_of_example(name):
         assert_as_declared(result)

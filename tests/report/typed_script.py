@@ -32,5 +32,6 @@ def misspelt_keys(run: mb.Run, params: mb.Params) -> None:
     mb.price(run, abs, 0.25)["price"]  # type: ignore[call-overload]
     mb.sbc("study")["pass"]  # type: ignore[call-overload]
     mb.vix_effect(run)["fit"]  # type: ignore[call-overload]
+    mb.wedge(run)["flow"]["verdikt"]  # type: ignore[typeddict-item]
     run.analyses["wedge"]["medain"]  # type: ignore[call-overload]
     mb.check(run).to_dataframe()  # type: ignore[attr-defined]

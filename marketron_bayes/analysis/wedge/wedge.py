@@ -170,6 +170,16 @@ def wedge(
         draws: How many posterior draws of each mode.
         paths: How many paths for each draw.
         seed: Seeds the paths, which for lambda all draws and both measures share.
+
+    Returns:
+        The price of flow risk under `flow`; the band of the paper's wedge at the times `t`, as `median`, `lower` and
+        `upper`; the `variance_premium`; and a `conclusion` and `warnings` in words.
+
+    Example:
+        >>> import marketron_bayes as mb
+        >>> result = mb.wedge(mb.load_run("my-run"), physical_c=0.05, draws=20, paths=16)
+        >>> result["physical_source"], result["flow"]["verdict"]  # without closes, no sign is claimed
+        ('assumed', 'undetermined')
     """
     horizon = float(run.surface.column("T").max()) if horizon is None else horizon
     if not (0 < horizon <= 5 and draws >= 20 and paths >= 2 and seed >= 0):
