@@ -23,7 +23,7 @@ from marketron_bayes.jobs.batch_dates import (
     underlying_of,
 )
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
-from marketron_bayes.jobs.long_side import batch_result, tested_for_batch
+from marketron_bayes.jobs.history_input import batch_result, tested_for_batch
 from marketron_bayes.jobs.run import load_run
 from marketron_bayes.jobs.staged.history import check_arguments, long_request
 from marketron_bayes.market.load import DatedChains

@@ -16,8 +16,8 @@ from marketron_bayes.analysis.vix.vix_effect import vix_effect
 from marketron_bayes.analysis.wedge.wedge import wedge
 from marketron_bayes.errors import InputError
 from marketron_bayes.fingerprint import digest
+from marketron_bayes.jobs.history_input import HistoryInput, closes_of
 from marketron_bayes.jobs.inputs import Inputs
-from marketron_bayes.jobs.long_side import LongSide, closes_of
 from marketron_bayes.jobs.physical_side import PhysicalInputs, PhysicalSide
 from marketron_bayes.jobs.run import PhysicalRun, Run, load_physical_run, load_run, save_results
 from marketron_bayes.jobs.staged.history import check_arguments, skipped_analyses
@@ -135,7 +135,7 @@ def calibrate(
         closes, long_history, physical_run = closes_of(physical_run), long_history and physical_run, None
     physical_inputs = PhysicalInputs.checked(surface, spec, physical, closes, physical_run, years, carry)
     given = None if isinstance(long_history, bool) else long_history
-    long_side = LongSide(physical_inputs.closes if long_history is True else None, carry, given)
+    history_input = HistoryInput(physical_inputs.closes if long_history is True else None, carry, given)
     Problem(surface, physical_inputs.spec)  # a bad spec must fail before the folder is touched
     earlier = load_run(start_from) if isinstance(start_from, str | Path) else start_from
     if not isinstance(earlier, Run | None):
@@ -144,12 +144,12 @@ def calibrate(
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
     inputs = Inputs(surface, physical_inputs, [] if vix is None else [VixOptions(vix, surface)])
     with work.claimed():
-        return calibrate_inputs(inputs, long_side, work, earlier, analyses, began, skipped)
+        return calibrate_inputs(inputs, history_input, work, earlier, analyses, began, skipped)
 
 
 def calibrate_inputs(
     inputs: Inputs,
-    long_side: LongSide,
+    history_input: HistoryInput,
     work: Work,
     earlier: Run | None,
     analyses: bool,
@@ -159,22 +159,22 @@ def calibrate_inputs(
     """Do what the claimed folder still lacks. `earlier` is the run from whose modes the search starts."""
     run = work.finished(load_run, inputs.obstacles_to_resuming)
     cache_compiled_code()
-    long_side.measure(work.options.seed, work.progress, run)
+    history_input.measure(work.options.seed, work.progress, run)
     side = inputs.physical.estimate(work, run)
     checkpoint = Checkpoint()
     if run is None or work.extends(run):
         run, checkpoint = _sample(inputs, side, work, run, earlier)
         side.add_to(run)
-        long_side.join(run)
+        history_input.join(run)
         run.summary["seconds"] = time.perf_counter() - began
         if work.folder:
             save_draws(run, work.folder)  # first, so that nothing below can lose them
-    elif work.folder and (side.is_new_to(run) or long_side.is_new_to(run)):
+    elif work.folder and (side.is_new_to(run) or history_input.is_new_to(run)):
         if side.is_new_to(run):
             side.add_to(run)
             for outdated in ("wedge", "agreement"):
                 run.analyses.pop(outdated, None)
-        long_side.join(run)
+        history_input.join(run)
         save_draws(run, work.folder)
     elif work.has_results():
         return run

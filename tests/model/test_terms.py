@@ -13,8 +13,8 @@ import marketron_bayes as mb
 from marketron_bayes.arrays import backend
 from marketron_bayes.fingerprint import digest
 from marketron_bayes.jobs.calibrate import calibrate_inputs
+from marketron_bayes.jobs.history_input import HistoryInput
 from marketron_bayes.jobs.inputs import Inputs
-from marketron_bayes.jobs.long_side import LongSide
 from marketron_bayes.jobs.physical_side import PhysicalInputs
 from marketron_bayes.model import problem
 from marketron_bayes.model.error_model import log_density
@@ -123,7 +123,7 @@ def calibrate(monkeypatch, tmp_path):
         inputs = Inputs(surface, PhysicalInputs(mb.load_spec(SPEC)), terms)
         work = Work(Options(chains=2, draws=draws), tmp_path, resume, False, Progress(False))
         with work.claimed():
-            return calibrate_inputs(inputs, LongSide(None, None), work, None, analyses=False, began=0.0)
+            return calibrate_inputs(inputs, HistoryInput(None, None), work, None, analyses=False, began=0.0)
 
     return calibrate
 

@@ -11,9 +11,9 @@ import pytest
 
 import marketron_bayes as mb
 from marketron_bayes.analysis.time_scales import evidence, importance, posterior, verdict
-from marketron_bayes.jobs import long_side
+from marketron_bayes.jobs import history_input
 from marketron_bayes.jobs.estimate_physical import LongRequest, Request
-from marketron_bayes.jobs.long_side import LongSide, closes_of
+from marketron_bayes.jobs.history_input import HistoryInput, closes_of
 from marketron_bayes.market.export import surface_csv
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.long_history.models import LongProblem, Model
@@ -237,11 +237,14 @@ def test_a_finished_history_is_used_and_later_closes_are_named(run, history):
 
 def test_closes_too_short_or_faulty_for_the_long_test_do_not_stop_a_calibration(history):
     closes = mb.load_closes(closes_of(history))
-    assert LongSide(closes, None).request is not None
-    assert (LongSide(closes[-2000:], None).request, LongSide(closes[-2000:], None).notes) == (None, [])
+    assert HistoryInput(closes, None).request is not None
+    assert (HistoryInput(closes[-2000:], None).request, HistoryInput(closes[-2000:], None).notes) == (
+        None,
+        [],
+    )
     split = closes.where(closes.index > closes.index[300], 4 * closes)
-    assert LongSide(split, None).request is None
-    assert "split" in LongSide(split, None).notes[0]
+    assert HistoryInput(split, None).request is None
+    assert "split" in HistoryInput(split, None).notes[0]
 
 
 def test_a_batch_tests_the_closes_once_and_names_the_dates_judged_with_later_ones(
@@ -281,6 +284,6 @@ def test_a_batch_tests_the_closes_once_and_names_the_dates_judged_with_later_one
     assert done["long_history"]["judged_with_later_closes"] == ["2021-03-30"]
     assert "judged with later closes" in (tmp_path / "out" / "report.html").read_text()
     closes = mb.load_closes(folder / "closes.csv")
-    assert long_side.tested_for_batch(tmp_path / "out", closes, UNTIL, None, 0, SILENT).until == UNTIL
+    assert history_input.tested_for_batch(tmp_path / "out", closes, UNTIL, None, 0, SILENT).until == UNTIL
     assert len(asked) == 1, "neither a date nor a rerun samples the history again"
-    assert long_side.tested_for_batch(tmp_path / "out", closes, "2015-01-02", None, 0, SILENT) is None
+    assert history_input.tested_for_batch(tmp_path / "out", closes, "2015-01-02", None, 0, SILENT) is None

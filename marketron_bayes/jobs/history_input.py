@@ -27,8 +27,10 @@ def closes_of(run: PhysicalEstimate) -> pd.Series:
     return pd.Series(run.summary["last_close"] * np.exp(history_of(run).x), run.after_close.indexes["date"])
 
 
-class LongSide:
-    """A finished run with the signal, or the request for one if the `closes` are long enough, or neither.
+class HistoryInput:
+    """The long history that a calibration is to hold, if any.
+
+    That is a finished run with the signal, or else the request for one if the `closes` are long enough.
 
     A fault in closes that only the long history would use does not stop a calibration. It leaves a note.
     """
@@ -83,17 +85,17 @@ def tested_for_batch(
 ) -> PhysicalRun | None:
     """The one tested history that all the dates of a batch share. It ends on `last_date`, and is kept in `out`."""
     known = closes[closes.index <= last_date]
-    side = LongSide(known if len(known) else None, carry)
-    for note in side.notes:
+    history_input = HistoryInput(known if len(known) else None, carry)
+    for note in history_input.notes:
         progress.say(note)
-    if side.request is None:
+    if history_input.request is None:
         return None
     if (out / BATCH_FOLDER / POSTERIOR_FILE).exists():
         stored = load_physical_run(out / BATCH_FOLDER)
-        if "equilibrium" in stored.analyses and not side.request.differences(stored):
+        if "equilibrium" in stored.analyses and not history_input.request.differences(stored):
             return stored
     progress.say("The long history, once for all dates.")
-    history, _ = side.request.estimate(Work(Options(seed=seed), None, False, False, progress))
+    history, _ = history_input.request.estimate(Work(Options(seed=seed), None, False, False, progress))
     equilibrium(history)  # with the default seed, as each date will ask for it
     history.save(out / BATCH_FOLDER, overwrite=True)
     return history
