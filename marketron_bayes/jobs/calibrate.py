@@ -159,22 +159,22 @@ def calibrate_inputs(
     """Do what the claimed folder still lacks. `earlier` is the run from whose modes the search starts."""
     run = work.finished(load_run, inputs.obstacles_to_resuming)
     cache_compiled_code()
-    history_input.measure(work.options.seed, work.progress, run)
+    history = history_input.estimate(work.options.seed, work.progress, run)
     side = inputs.physical.estimate(work, run)
     checkpoint = Checkpoint()
     if run is None or work.extends(run):
         run, checkpoint = _sample(inputs, side, work, run, earlier)
         side.add_to(run)
-        history_input.join(run)
+        history.add_to(run)
         run.summary["seconds"] = time.perf_counter() - began
         if work.folder:
             save_draws(run, work.folder)  # first, so that nothing below can lose them
-    elif work.folder and (side.is_new_to(run) or history_input.is_new_to(run)):
+    elif work.folder and (side.is_new_to(run) or history.is_new_to(run)):
         if side.is_new_to(run):
             side.add_to(run)
             for outdated in ("wedge", "agreement"):
                 run.analyses.pop(outdated, None)
-        history_input.join(run)
+        history.add_to(run)
         save_draws(run, work.folder)
     elif work.has_results():
         return run

@@ -1,5 +1,6 @@
 """The long history that a calibration or a batch keeps beside its options, for the test of k = mu."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ class HistoryInput:
             raise InputError(
                 "long_history must be True, False, or a run from estimate_physical with signal=True."
             )
-        self.measured, self.notes = measured, []
+        self.given, self.notes = measured, []
         self.request: LongRequest | None = None
         if measured is None and closes is not None and long_enough(closes.index):
             try:
@@ -57,26 +58,33 @@ class HistoryInput:
                     f"The closes have a gap before {window.index[0]:%Y-%m-%d}, and too few follow it to test k = mu."
                 )
 
-    def measure(self, seed: int, progress: Progress, earlier: Calibration | None = None) -> None:
+    def estimate(self, seed: int, progress: Progress, earlier: Calibration | None = None) -> "LongHistory":
         """Sample the posterior, unless it is given or the `earlier` run holds that of the same closes."""
-        if self.request is None or self.measured is not None:
-            return
+        if self.request is None:
+            return LongHistory(self.given, tuple(self.notes))
         held = earlier.long_history if earlier else None
         if held and not self.request.differences(held):
-            self.measured = held
-        else:
-            progress.say("The long history, for the test of k = mu.")
-            self.measured, _ = self.request.estimate(Work(Options(seed=seed), None, False, False, progress))
+            return LongHistory(held)
+        progress.say("The long history, for the test of k = mu.")
+        return LongHistory(self.request.estimate(Work(Options(seed=seed), None, False, False, progress))[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class LongHistory:
+    """The posterior of a long history, if there is one, or else any `notes` on why there is none."""
+
+    posterior: PhysicalEstimate | None
+    notes: tuple[str, ...] = ()
 
     def is_new_to(self, run: Calibration) -> bool:
         held = run.long_history
-        return self.measured is not None and (held is None or held.summary != self.measured.summary)
+        return self.posterior is not None and (held is None or held.summary != self.posterior.summary)
 
-    def join(self, run: Calibration) -> None:
+    def add_to(self, run: Calibration) -> None:
         """Keep the long history within `run`. A test of k = mu that did not use it is out of date."""
         run.summary["warnings"] += [note for note in self.notes if note not in run.summary["warnings"]]
-        if self.measured is not None and self.is_new_to(run):
-            hold_long_history(run, self.measured)
+        if self.posterior is not None and self.is_new_to(run):
+            hold_long_history(run, self.posterior)
             run.analyses.pop("equilibrium", None)
 
 

@@ -65,12 +65,13 @@ class Result(dict[str, Any]):
         return frames_of(self, self.tables)
 
     def to_frame(self, name: str | None = None) -> pd.DataFrame:
-        """The table of `frames()` that has this `name`; by default the main one."""
+        """The table of `frames()` that has this `name`, or else the first under it; by default the main one."""
         frames = self.frames()
         name = name or (self.main_table if self.main_table in frames else next(iter(frames), ""))
-        if name not in frames:
+        under = [path for path in frames if path.startswith(f"{name}.")]
+        if name not in frames and not under:
             raise InputError(f"This result has no table {name!r}. It has: {', '.join(frames) or 'none'}.")
-        return frames[name]
+        return frames[name if name in frames else under[0]]
 
     def _repr_html_(self) -> str:
         contents = f"A dict of {', '.join(self)}. to_frame(name) gives: {', '.join(self.frames())}."

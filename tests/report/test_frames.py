@@ -100,3 +100,11 @@ def test_a_result_has_its_own_figures_whatever_keys_it_holds(run):
     wedge["log_ratio"] = run.analyses["equilibrium"]["log_ratio"]
     with pytest.raises(mb.InputError, match=r"no figure 'rate_ratio' here\. There are: wedge"):
         mb.plot(wedge, "rate_ratio")
+
+
+def test_a_path_that_holds_tables_gives_its_first(run):
+    result = run.analyses["identify"]
+    first = next(name for name in result.frames() if name.startswith("gauss_newton."))
+    assert result.to_frame("gauss_newton").equals(result.frames()[first])
+    with pytest.raises(mb.InputError, match="no table 'gauss'"):
+        result.to_frame("gauss")
