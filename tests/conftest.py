@@ -17,6 +17,13 @@ SHARED = ROOT.parent / "shared"
 
 os.environ.setdefault("MARKETRON_BAYES_CACHE", str(ROOT / ".pytest_cache" / "compiled"))
 
+# With a core to itself, a worker's JAX starts no threads that compete with the other worker's.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(
+        0, cores[int(worker[2:]) % len(cores) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
+    )
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_compiled_code():

@@ -94,6 +94,7 @@ def test_the_wedge_says_when_the_papers_fbar_stands_in(run):
     assert "stands in" not in mb.wedge(run, physical_fbar=0.0, draws=20)["warnings"][-1]
 
 
+@pytest.mark.slow
 def test_the_wedges_monte_carlo_error_is_its_scatter_over_seeds(run, monkeypatch):
     monkeypatch.setattr("marketron_bayes.analysis.wedge.premium.mean_variance", lambda *_: [0.02, 0.0])
     monkeypatch.setattr(
@@ -104,6 +105,7 @@ def test_the_wedges_monte_carlo_error_is_its_scatter_over_seeds(run, monkeypatch
     assert 0.6 < scatter / results[0]["monte_carlo_error"][-1] < 1.5
 
 
+@pytest.mark.slow
 def test_an_uncertain_physical_side_is_charged_with_its_variance(run):
     sure, unsure = (
         mb.wedge(run, physical_c=c, draws=200) for c in (0.1, mb.Prior(prior="normal", mean=0.1, sd=0.05))

@@ -14,6 +14,7 @@ T = 0.2
 
 
 @pytest.mark.parametrize("deviations", [-2.3, -0.4, 0.0, 0.77, 1.9])
+@pytest.mark.slow
 def test_kinks_and_jumps_have_their_black_scholes_prices(run, deviations):
     market, vols = market_at(run.surface, T), np.array([0.15, 0.2])
     flat = [mb.Params(sigma0=vol, alpha=0.0, beta=0.0, mu=3.0, c=0.2, k=1.0) for vol in vols]
@@ -38,6 +39,7 @@ def test_kinks_and_jumps_have_their_black_scholes_prices(run, deviations):
         np.testing.assert_allclose(found, market["discount"] * exact, atol=tolerance, rtol=0)
 
 
+@pytest.mark.slow
 def test_each_draw_agrees_with_the_accurate_pricer_and_its_slope_in_the_strike(run):
     run.summary["converged"] = True
     market, step = market_at(run.surface, T), 1e-3

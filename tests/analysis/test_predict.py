@@ -41,6 +41,7 @@ def test_the_black_scholes_limit_has_closed_forms():
     assert model_vix([p], MARKET)[0] == pytest.approx(20, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_greeks_match_bumped_prices(truth):
     truth = truth.replace(c=0.15, y_0=1.5)
 
@@ -99,6 +100,7 @@ def test_a_run_with_the_signal_prices_as_the_accurate_pricer_does(with_signal):
     assert option["buyer_price"] < put["median"] < option["writer_price"]
 
 
+@pytest.mark.slow
 def test_a_prediction_recovers_the_truth_and_orders_its_prices(run, truth):
     result = mb.predict(run, strikes=[90, 100], expiries=[0.3, 1.5], draws=30)
     for option in result["options"]:

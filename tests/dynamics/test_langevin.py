@@ -10,6 +10,7 @@ from marketron_bayes.dynamics.simulation import paths
 P = mb.Params(sigma0=0.01, alpha=0.0, beta=0.0, mu=2.0, c=0.0, c_x=0.6, c_y=3.0, k=1.5, sigma_z=0.0, rho=0.0)
 
 
+@pytest.mark.slow
 def test_the_kernel_form_reproduces_the_simulated_drift():
     """With the memory's noise off, velocity plus friction is the force, whatever pushes the price."""
     times = np.linspace(0, 2, 2001)

@@ -46,6 +46,7 @@ def test_the_reduction_is_exact_for_a_signal_at_rest():
     assert averaging_error(F.replace(sigma_z=0.0, theta_0=F.theta_hat)) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_averaging_error_falls_as_the_root_of_k():
     errors = [averaging_error(F.replace(k=k, sigma_z=k**0.5)) for k in (8.0, 32.0, 128.0)]
     np.testing.assert_allclose(np.diff(np.log(errors)) / np.log(4), -0.5, atol=0.12)

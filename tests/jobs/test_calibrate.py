@@ -91,6 +91,7 @@ def advised(command, truth, tmp_path, monkeypatch):
     return stdout.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_poor_fit_ends_with_the_command_to_run_next(advised):
     assert (
         advised == "marketron-bayes calibrate 'a chain.csv' --max-maturity=0.46 --model index --out run-index"
@@ -162,6 +163,7 @@ def test_another_seed_gives_other_draws_and_compare_prefers_the_true_spec(quick_
     assert any("Holding rho" in warning for warning in mb.check(wrong)["warnings"])
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_another_days_modes_and_keeps_its_own_posterior(
     quick_run, run_folder, small_surface, monkeypatch
 ):
@@ -185,6 +187,7 @@ def test_the_modes_of_another_spec_give_starts_within_this_ones_prior(run):
     assert space.values(start)["mu"] == pytest.approx(np.median(run.params().mu), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_mirror_modes_are_both_found_and_weighed_by_their_priors(small_surface):
     # Without flow the mirror symmetry is exact, so the evidence differs only by rho's prior: here 3 to 1.
     rho = {"prior": "normal", "mean": -np.log(3) / 4, "sd": 0.5}

@@ -144,6 +144,7 @@ def test_an_edited_report_is_the_users(command, run, tmp_path):
     assert report.read_text(encoding="utf-8") == edited
 
 
+@pytest.mark.slow
 def test_figures_and_pages_replace_only_our_own(command, run_folder, tmp_path, monkeypatch):
     drawing = registry.Drawing("smiles", None, "A caption.", Figure)
     monkeypatch.setattr("marketron_bayes.jobs.figures.drawings", lambda _: [drawing])
@@ -285,7 +286,7 @@ def test_the_checksum_at_the_end_of_the_draws_is_required_but_hinders_no_other_r
         mb.load_run(run_folder)
 
 
-@pytest.mark.parametrize("failing", range(6))
+@pytest.mark.parametrize("failing", [0, 3, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 4, 5))])
 def test_a_failed_overwrite_leaves_one_run_or_the_other(run, other, run_folder, monkeypatch, failing):
     run.save(run_folder, overwrite=True)
     replace, moves = Path.replace, iter(range(100))

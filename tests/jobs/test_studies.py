@@ -39,6 +39,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_lost_workers_task_is_retried_and_a_failure_stops_nothing(tmp_path):
     (tmp_path / "job.py").write_text(CLUSTER)
     done = subprocess.run(
@@ -92,6 +93,7 @@ def in_process(monkeypatch):
     return names
 
 
+@pytest.mark.slow
 def test_batch_reports_bad_dates_and_skips_finished_ones(command, in_process, small_surface, tmp_path):
     thin = dataclasses.replace(
         small_surface.with_quotes(small_surface.quotes[:2]), quoted_at="2024-01-03 16:00"
@@ -155,6 +157,7 @@ def days(in_process, sent, monkeypatch, run, tmp_path):
     return job
 
 
+@pytest.mark.slow
 def test_batch_calibrates_again_exactly_when_the_quotes_have_changed(days, in_process, run, tmp_path):
     def stored(name, column):
         return mb.load_run(tmp_path / "out" / name).surface.column(column)

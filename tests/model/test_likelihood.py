@@ -55,6 +55,7 @@ def test_independent_errors(small_surface, model, peer):
 
 
 @pytest.mark.parametrize(("model", "narrowing"), [("correlated", (0.85, 1.15)), ("gaussian", (0.4, 0.6))])
+@pytest.mark.slow
 def test_denser_quotes_of_a_smooth_misfit_narrow_only_independent_errors(truth, model, narrowing):
     def width(strikes):
         T, m = np.array([[0.06], [0.2], [0.45]]), np.linspace(-2.4, 1.4, strikes)

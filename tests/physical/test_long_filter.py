@@ -135,6 +135,7 @@ def test_importance_sampling_finds_the_evidence_of_two_modes_beside_a_bound():
     assert np.mean(draws[:, 5] > 0) == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_filter_that_fails_its_audit_gets_more_nodes(monkeypatch):
     monkeypatch.setattr(posterior, "MOST_POINTS", 256)
     coarse = LongProblem(Model(), History(simulated(values_of(), 500)[0], DT), nodes=2)

@@ -115,6 +115,7 @@ def test_two_rates_are_called_driven(history, assert_as_declared):
     assert len(result.frames()["by_length"]) == 4
 
 
+@pytest.mark.slow
 def test_equal_rates_are_not_called_driven():
     x = np.log(simulated(2500, mu=9.0, k=9.0).to_numpy())
     found = evidence.rivals(
@@ -159,6 +160,7 @@ def test_a_finished_run_is_not_resumed_as_another_model(folder):
         mb.estimate_physical(folder / "closes.csv", years=40, **options)
 
 
+@pytest.mark.slow
 def test_too_short_a_history_is_undetermined_and_says_how_much_it_takes():
     result = mb.equilibrium(mb.estimate_physical(simulated(450), until=UNTIL, signal=True, draws=50))
     assert result["verdict"] == "undetermined"
@@ -247,6 +249,7 @@ def test_closes_too_short_or_faulty_for_the_long_test_do_not_stop_a_calibration(
     assert "split" in HistoryInput(split, None).notes[0]
 
 
+@pytest.mark.slow
 def test_a_batch_tests_the_closes_once_and_names_the_dates_judged_with_later_ones(
     history, run_folder, folder, tmp_path, asked, monkeypatch
 ):

@@ -75,6 +75,7 @@ TWO_PEAKS = pytest.param(P.replace(alpha=1.0, beta=30.0, rho=0.3), marks=pytest.
 
 
 @pytest.mark.parametrize("p", [pytest.param(P, id="leverage"), TWO_PEAKS])
+@pytest.mark.slow
 def test_the_likelihood_agrees_with_a_particle_filter(simulated, p):
     assert_agrees_with_particles(p, simulated[0], count=2000, repeats=16, largest_error=0.1)
 
@@ -128,6 +129,7 @@ def test_constant_volatility_gives_normal_returns(simulated):
     np.testing.assert_allclose(run.probability, law.cdf(np.diff(history.x)), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_adjoint_gives_the_gradient(simulated):
     p = P.replace(mu=9.0)
     value, gradient = jax.jit(jax.value_and_grad(lambda p: log_likelihood(p, simulated[0], GRID)))(p)

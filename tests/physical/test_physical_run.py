@@ -54,7 +54,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(short_run, tmp_path, monke
     )
 
     def interrupting(path):
-        if path.stem.endswith("settle"):
+        if path.stem.endswith("round2-pilot"):
             raise KeyboardInterrupt
         return atomic(path)
 
@@ -99,6 +99,7 @@ def test_the_posterior_holds_the_truth_and_says_what_it_did_not_learn(short_run)
     np.testing.assert_array_equal(run.idata.posterior["rho"], run.draws["rho"])
 
 
+@pytest.mark.slow
 def test_a_run_is_replaced_only_on_request(short_run, tmp_path):
     _, folder, arguments = short_run
     with pytest.raises(mb.InputError, match="--overwrite"):

@@ -92,6 +92,7 @@ def test_a_price_of_risk_makes_a_premium_of_the_leverage_effects_sign(small_surf
     assert month(RISKLESS.replace(fbar=0.2)) > 0.3 > -0.3 > month(RISKLESS.replace(fbar=0.2, rho=0.5))
 
 
+@pytest.mark.slow
 def test_the_stored_memory_is_the_filters_forecast_for_the_next_day(measured):
     history = history_of(measured)
     p = RISKLESS.replace(rho=-0.8)
@@ -105,6 +106,7 @@ def test_the_stored_memory_is_the_filters_forecast_for_the_next_day(measured):
     )
 
 
+@pytest.mark.slow
 def test_the_wedges_physical_side_is_the_closes_own_model_and_state(run, measured):
     hold(run, measured)
     result = mb.wedge(run, draws=80)

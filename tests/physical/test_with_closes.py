@@ -110,6 +110,7 @@ def test_the_closes_model_has_the_specs_freedoms_and_survives_storage():
     assert Variant.of(mb.load_spec({"parameters": {"power": 2.0}})).space.fixed["power"] == 2
 
 
+@pytest.mark.slow
 def test_batch_skips_a_date_only_if_its_closes_are_the_same(root, joint, closes, tmp_path, monkeypatch):
     def is_finished(own, **window):
         job = DateJob(joint.spec, Options(seed=joint.summary["seed"]), own, window)
@@ -130,6 +131,7 @@ def test_batch_skips_a_date_only_if_its_closes_are_the_same(root, joint, closes,
     assert table["variance_premium_30_days"] == month["median"]
 
 
+@pytest.mark.slow
 def test_without_todays_memory_the_joint_density_is_the_product_of_both_likelihoods(problem, point):
     """Integrating the closes' factor over the prior of today's memory must leave the density of the returns."""
     column, nodes = problem.target.space.names.index("displacement"), np.linspace(-6, 6, 241)

@@ -40,6 +40,7 @@ def test_reference_vols(case):
     assert np.all(excess[~known] <= 0) and np.all(excess[known] < 0.3 * BP)
 
 
+@pytest.mark.slow
 def test_the_grid_keeps_the_forward_under_strong_feedback():
     first = REFERENCE["feedback"].iloc[0]
 

@@ -45,6 +45,7 @@ def monte_carlo(p, paths=80_000, steps=120):
     return black.implied_total_vol(K, payoffs.mean(axis=1)) / np.sqrt(T)
 
 
+@pytest.mark.slow
 def test_monte_carlo_at_a_zero_sharpe_ratio():
     p = P.replace(c=0.0, fbar=0.0)
     assert np.abs(vols(p) - vols(p.replace(b2=0.0))).max() > 200 * BP

@@ -47,6 +47,7 @@ def test_the_far_grid_does_not_spoil_a_wide_distribution():
     np.testing.assert_allclose(mb.implied_vols(flat, 3.0, np.linspace(-5, 4, 7)), 1.0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_martingale_has_no_defect():
     for p in (FAST, CRASH, LEAKING.replace(power=1.0), LEAKING.replace(rho=0.0)):
         assert accurate.forward_defect(p, 0.5, 0.0, 0.0) < audit.NO_DEFECT
@@ -68,6 +69,7 @@ def test_the_fast_pricer_holds(params):
     np.testing.assert_allclose(vols, surface.column("iv"), atol=5e-4)
 
 
+@pytest.mark.slow
 def test_a_crash_days_grid_holds_between_its_maturities_and_at_a_large_premium():
     crash = CRASH.replace(fbar=0.06, k=9.0)
     bent = crash.replace(alpha=0.8, beta=4.6, mu=2.6, rho=-0.87, c_x=-0.06, c_y=-0.4, y_0=2.31, sigma0=0.106)

@@ -154,7 +154,13 @@ def dimpled(plain):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))])
-@pytest.mark.parametrize("on_coarse_grid", [True, False], ids=["seen by the coarse grid", "only by the fine"])
+@pytest.mark.parametrize(
+    "on_coarse_grid",
+    [
+        pytest.param(True, id="seen by the coarse grid"),
+        pytest.param(False, id="only by the fine", marks=pytest.mark.slow),
+    ],
+)
 def test_features_that_cannot_be_learned_get_their_mass_or_fail_the_run(dimpled, on_coarse_grid, seed):
     target, smooth, mass = dimpled
     state, stages = at_mode(smooth, draws=None, seed=seed)
@@ -201,6 +207,7 @@ def test_the_ends_of_intervals_and_long_stays_are_checked():
 
 
 @pytest.mark.parametrize("route", ["emulator", "nuts"])
+@pytest.mark.slow
 def test_the_cut_posterior_has_its_closed_form_and_is_not_the_joint_one(plain, route):
     shift = np.array([2.0, 0.8, -0.5])
     draws = sampler.sample_mode(*at_mode(plain(SLOPES, SLOPES @ shift, cut=1), route, draws=250)).draws
