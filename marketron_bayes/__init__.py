@@ -8,7 +8,7 @@ import lazy_loader
 
 from marketron_bayes import runtime
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 runtime.use_float64()
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
