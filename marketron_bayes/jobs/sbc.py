@@ -166,6 +166,10 @@ def sbc(
         raise InputError("--replicates must be at least 2, and --seed at least 0.")
     out, fitted = Path(out), load_spec(INDEX_LIKE if spec is None else spec)
     truth = fitted if simulate_with is None else load_spec(simulate_with)
+    if fitted.is_staged or truth.is_staged:
+        raise InputError(
+            "A staged spec takes its dynamics from closes, which sbc does not simulate. Use another spec."
+        )
     if not set(build_space(fitted).names) & set(build_space(truth).names):
         raise InputError("The two specs share no parameter with a prior, so there is nothing to rank.")
     paths = {str(index): out / "replicates" / f"{index}.json" for index in range(replicates)}

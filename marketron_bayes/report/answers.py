@@ -41,6 +41,7 @@ def determined(run: Calibration) -> str:
         (f"In the heaviest of {len(modes)} modes, the" if len(modes) > 1 else "The")
         + f" data determine {listing(known) if known else 'no parameter well'}"
         + (f", and say next to nothing about {listing(unknown)}." if unknown else ".")
+        + (" The dynamics come from the closes." if run.spec.is_staged else "")
     )
 
 

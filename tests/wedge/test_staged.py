@@ -113,6 +113,7 @@ def test_the_options_leave_the_dynamics_alone_and_find_the_wedge(folder, history
         assert abs(fit["feedback"]["median"] + 0.8) < fit["feedback"]["upper"] - fit["feedback"]["lower"]
     assert answers.wedge(run).startswith("Yes, in the feedback. After a fall of 10%")
     assert "not all known on 2024-01-02" in " ".join(run.summary["warnings"])
+    assert "b2" not in answers.determined(run), "the options do not judge what the history gave"
     assert "agreement" not in registry.parts_of(run)
     assert run.long_history.until == run.physical.until
     assert "history_posterior" not in tree_of(run), "the history is stored once"
@@ -159,6 +160,8 @@ def test_what_staged_cannot_use_is_refused_with_the_remedy(small_surface, histor
             mb.calibrate(small_surface, "staged", out=tmp_path / "run", **arguments)
     with pytest.raises(mb.InputError, match="Give --closes"):
         mb.batch(tmp_path / "days.csv", tmp_path / "run", "staged")
+    with pytest.raises(mb.InputError, match="Use another spec"):
+        mb.sbc(tmp_path / "run", "staged")
     assert not (tmp_path / "run").exists()
 
 

@@ -153,18 +153,14 @@ def sample_staged(problem: Problem, stages: Stages, pool: np.ndarray) -> Posteri
     say("Auditing the pricer.")
     fine, error = _audited(problem, pilot[:20], stages)
     ratios = ratios_at(priced(fine, stretched(pilot)[:FINE_POINTS])) if fine.refinement else None
-    discarded: list[str] = []
-    while True:
+    for check in range(1, MAX_CHECKS + 1):
         coarse = coarse.join(priced(problem, stretched(pilot)))
         target = emulated(problem, coarse, ratios, rng)
         pairs = priced(fine, conditional_draws(target, np.repeat(starts(CHECKED_PAIRS), 2, axis=0), rng).z)
         distance = distance_from(pairs, target)
-        if distance <= diagnostics.MAX_DISTANCE or len(discarded) + 1 == MAX_CHECKS:
+        if distance <= diagnostics.MAX_DISTANCE or check == MAX_CHECKS:
             break
-        discarded.append(
-            f"The emulator's posterior was {distance:.2f} from the grid's, so it learned more prices."
-        )
-        say(discarded[-1])
+        say(f"The emulator's posterior is {distance:.2f} from the grid's, so it learns more prices.")
         ratios = ratios and ratios.join(ratios_at(pairs))
         pilot = conditional_draws(target, starts(COARSE_POINTS), rng).z
 
@@ -175,7 +171,7 @@ def sample_staged(problem: Problem, stages: Stages, pool: np.ndarray) -> Posteri
         problem=fine,
         draws=_described(fine, target, z.reshape(*shape, -1), acceptance.reshape(shape)),
         sampler="staged",
-        discarded=discarded,
+        discarded=[],
         evidence=Evidence(found[0].log_evidence, np.nan, "Laplace"),
         unsettled=unsettled,
         error=error,
