@@ -5,7 +5,6 @@ kernel is good.
 """
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from marketron_bayes.sampling.audit import audit
 from marketron_bayes.sampling.checkpoint import Arrays
 from marketron_bayes.sampling.density import Density, RefinableProblem
-from marketron_bayes.sampling.diagnostics import MAX_DISTANCE, MAX_UNMOVED
+from marketron_bayes.sampling.diagnostics import MAX_DISTANCE
 from marketron_bayes.sampling.emulator import Evaluations
 from marketron_bayes.sampling.kernels.chains import run_chain
 from marketron_bayes.sampling.kernels.delayed_acceptance import Kernel
@@ -32,6 +31,7 @@ DESIGN_POINTS, TAIL_POINTS, FINE_POINTS = 20, 8, 3
 # A short pilot run seldom visits the tails, where the density is stiffest and the tuned step would diverge. On an
 # emulator a shorter step costs little, so the frozen kernel takes this share of it.
 STEP_MARGIN = 0.65
+INNER_MOVES = 6  # of a cut posterior's frozen kernel, at least; pilot runs make do with two
 TAIL_STRETCH = 1.4  # the tails are learned from copies of draws that lie this much further from the centre
 
 
@@ -256,11 +256,8 @@ def _with_slower_kernel(state: Adaptation, stages: Stages) -> Adaptation:
 def _final(state: Adaptation, stages: Stages) -> Adaptation:
     """The emulator learns from the last round too. The transport stays, since the step was tuned for it."""
     kernel = _retrained(state, stages.rng("final"))
-    # An inner chain must be long enough that half of it is seldom all refusals.
-    refused = np.clip(1 - state.acceptance, 0.05, 0.5)
-    inner_moves = 2 * math.ceil(math.log(MAX_UNMOVED / 4) / math.log(refused))
     share = state.step_share * (1.0 if kernel.emulator is None else STEP_MARGIN)
     kernel = dataclasses.replace(
-        kernel, step_size=share * kernel.step_size, inner_moves=max(kernel.inner_moves, inner_moves)
+        kernel, step_size=share * kernel.step_size, inner_moves=max(kernel.inner_moves, INNER_MOVES)
     )
     return state.but(kernel=kernel)

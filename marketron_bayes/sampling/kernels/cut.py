@@ -7,18 +7,23 @@ halfway, so that `diagnostics.unsettled` can tell whether it was long enough.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
 from marketron_bayes.sampling.density import evaluate
-from marketron_bayes.sampling.kernels.delayed_acceptance import Chain, Kernel
+from marketron_bayes.sampling.diagnostics import MAX_UNMOVED
+from marketron_bayes.sampling.kernels.delayed_acceptance import Chain, Kernel, Move
 
 MAX_ENERGY_RISE = (
     15.0  # in one stage of the journey; from much higher up a ridge's wall, no NUTS step succeeds
 )
 SHORTEST_STAGE = 1 / 32  # as a share of the journey
+MAX_LENGTHENING = (
+    12  # the second half of an inner chain has at most this many moves for each further one of the first
+)
 # On arrival the chain makes passes of this many uncorrected transitions, until the emulator's log density is within
 # MAX_EMULATOR_ERROR of the true one where a pass ends.
 FREE_TRANSITIONS, MAX_PASSES, MAX_EMULATOR_ERROR = 2, 6, 2.0
@@ -32,6 +37,16 @@ class _Scaled:
 
     def __call__(self, features: Any) -> Any:
         return self.factors * self.emulator(features)
+
+
+def _second_half(first_half: list[Move]) -> int:
+    """How many more moves an inner chain makes: enough that, at its acceptance so far, they are seldom all refused.
+
+    The emulator is much worse for some values of the cut coordinates than for others, so one length would not suit all.
+    """
+    refused = np.clip(1 - np.mean([move.probability for move in first_half]), 0.01, 0.99)
+    needed = math.ceil(math.log(MAX_UNMOVED / 4) / math.log(refused))
+    return max(len(first_half), min(needed, MAX_LENGTHENING * (len(first_half) - 1)))
 
 
 class CutChain(Chain):
@@ -48,7 +63,7 @@ class CutChain(Chain):
         self._burn_in()
         moves = [self.move() for _ in range(half)]
         halfway = self.kernel.transport.unwhiten(self.point.white)
-        moves += [self.move() for _ in range(half)]
+        moves += [self.move() for _ in range(_second_half(moves))]
         row = self.describe(moves) | {"pick": pick, "halfway": halfway}
         if self.kernel.emulator is not None:
             self._scale_emulator(np.ones_like(row["outputs"]))

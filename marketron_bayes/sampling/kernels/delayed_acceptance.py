@@ -23,7 +23,7 @@ class Kernel:
 
     NUTS explores that density with `emulator` for its outputs, or without an emulator through its own gradient. The
     last two fields concern a cut posterior: `cut_pool` holds joint draws of the cut coordinates, which are otherwise
-    standard normal, and `inner_moves` is the number of moves in an inner chain.
+    standard normal, and `inner_moves` is the least number of moves in an inner chain.
     """
 
     density: BiasCorrected
