@@ -73,7 +73,9 @@ def check_tutorial(folder):
         r"The data determine [^.]*mu, rho, c_y[^.]*next to nothing about k",
         r"None shows\. The variance risk premium at 30 days is [23]\.\d",
         r"(conflict|differ) on [^.]*rho",
-        r"Undetermined\. The Bayes factor for k = mu is [\d.]+, but that rests on the prior of k",
+        r"Yes, in the feedback\. After a fall of 10%, options expect volatility to stay",
+        r"Driven: volatility relaxes on two time scales",
+        r"Undetermined: these quotes cannot tell whether k = mu",
     ):
         assert re.search(claim, text), claim
     assert not re.search(r"(?<![\w<])/\w+/\w+", text), "a path of the machine that ran it"
