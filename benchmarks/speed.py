@@ -38,12 +38,12 @@ TARGETS = {
 }
 
 
-def gradient_seconds(problem: Problem, scores: np.ndarray) -> float:
+def gradient_seconds(problem: Problem, z: np.ndarray) -> float:
     gradient, target = (
         compiled(jax.value_and_grad(lambda at, own: own.energy(at))),
         jax.device_put(problem.target),
     )
-    return fastest(lambda: gradient(scores, target), 100)
+    return fastest(lambda: gradient(z, target), 100)
 
 
 def on_one_core(chain: str) -> float:
@@ -52,17 +52,17 @@ def on_one_core(chain: str) -> float:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     surface = mb.load_surface(chain)
     problem = Problem(surface, mb.Spec())
-    scores = climb(problem.target, np.array([0, 1, 0, 0, -2.0, 0, 0, 0]), slice(0, problem.space.n_forward))
-    params, explicit = problem.params(scores), explicit_pricer(surface)
+    z = climb(problem.target, np.array([0, 1, 0, 0, -2.0, 0, 0, 0]), slice(0, problem.space.n_forward))
+    params, explicit = problem.params(z), explicit_pricer(surface)
     baseline = jax.jit(jax.value_and_grad(lambda p: ((explicit(p) - surface.column("iv")) ** 2).mean() / 2))
-    unit, ours = fastest(lambda: baseline(params), 2), gradient_seconds(problem, scores)
+    unit, ours = fastest(lambda: baseline(params), 2), gradient_seconds(problem, z)
     line(f"The unit, on {len(surface)} quotes", f"{unit:.2f} s", "1")
     error = audit.error_bp(problem.pricer, [params], audit.accurate_vols(surface, [params], 0.0))
     line("Likelihood gradient", f"{1e3 * ours:.1f} ms, within {error:.1f} bp", f"1/{unit / ours:.0f}")
     dense = Problem(mb.load_surface(chain, strikes=125), mb.Spec())
-    many = gradient_seconds(dense, scores)
+    many = gradient_seconds(dense, z)
     line(f"The same on {len(dense.surface)} quotes", f"{1e3 * many:.1f} ms", f"1/{unit / many:.0f}")
-    price = fastest(lambda: problem.quote_vols(scores), 200)
+    price = fastest(lambda: problem.quote_vols(z), 200)
     line("Our surface", f"{1e3 * price:.1f} ms")
     for name, seconds in peers.surfaces(surface):
         line(f"Heston's by {name}", f"{1e3 * seconds:.2f} ms", f"{seconds / price:.2f} of ours")

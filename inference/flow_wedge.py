@@ -43,7 +43,7 @@ class Study:
         z = rng.standard_normal((count, len(space.names)))
         z[:, : space.cut] = rng.choice(self.pool, count)
         state = {name: rng.normal(0.2, state_sd, count) for name in ("displacement", "excitation")}
-        return space.scores(space.values(z) | state | ERRORS | {"feedback": feedback})
+        return space.unconstrained(space.values(z) | state | ERRORS | {"feedback": feedback})
 
     def run(self, wedge: float, markets: int, refits: int) -> dict[str, float]:
         """A sign needs the run's own interval to exclude zero. The first `refits` such markets get a verdict."""

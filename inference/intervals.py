@@ -34,7 +34,7 @@ def covered(surface: mb.Surface) -> np.ndarray:
     for fold in folds(surface):
         draws = draws_of(mb.calibrate(surface.with_quotes(surface.quotes[~fold]), draws=150, analyses=False))
         pricer = mb.surface_pricer(surface, refinement=draws.facts["refinement"])
-        vols = np.array([pricer(draws.problem.params(scores)) for scores in draws.flat_scores(300)])
+        vols = np.array([pricer(draws.problem.params(z)) for z in draws.flat_unconstrained(300)])
         interval = band(vols + draws.problem.errors.new_errors(vols.shape, draws.flat(300), rng))
         inside[fold] = ((interval["lower"] <= iv) & (iv <= interval["upper"]))[fold]
     return inside

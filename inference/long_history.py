@@ -43,7 +43,7 @@ JUMPS_A_YEAR, JUMP_SIZE = 3.0, 3.0  # a jump's standard deviation, in those of i
 
 
 def values_at(truth: dict[str, float]) -> dict:
-    return Model().space.values(Model().space.scores(truth))
+    return Model().space.values(Model().space.unconstrained(truth))
 
 
 def histories(

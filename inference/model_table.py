@@ -44,7 +44,7 @@ def posterior_mean(run: mb.Run) -> Fit:
         if kept.all():
             return draws.vols.mean(axis=(0, 1))
         coarse = without(problem.under(problem.spec), kept) if problem.refinement else None
-        state = Adaptation.at_draws(Unaudited(without(problem, kept), coarse), draws.scores, stages)
+        state = Adaptation.at_draws(Unaudited(without(problem, kept), coarse), draws.unconstrained, stages)
         return problem.vols_of(sample_mode(state, stages).draws["outputs"].mean(axis=(0, 1)))
 
     return fitted

@@ -63,7 +63,7 @@ def main() -> None:
         truth, history = simulate(rng, args.days, args.substeps)
         options = Options(chains=2, draws=args.draws, target_accept=0.8, seed=index)
         statistics = sample_posterior(HistoryProblem(history), Stages(options)).modes[0].draws
-        values = PAPER.space.values(statistics["scores"])
+        values = PAPER.space.values(statistics["z"])
         ranks.append({name: float(np.mean(values[name] < getattr(truth, name))) for name in PAPER.estimated})
         divergences += statistics["diverging"].sum()
         print(

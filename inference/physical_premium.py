@@ -88,7 +88,7 @@ def approximate(
     """Draws of every parameter from Laplace's approximation."""
     known = vars(p) | {"tilt": p.alpha / (2 * p.beta**0.5), "vol_of_vol": p.sigma0 * p.beta**0.5}
     known |= {"displacement": (p.y_0 - p.ybar) * (2 * p.mu) ** 0.5, "sharpe": 0.0, "c": 0.05}
-    start = problem.space.scores(known | {"error_scale": 0.002, "error_roughness": 0.002})
+    start = problem.space.unconstrained(known | {"error_scale": 0.002, "error_roughness": 0.002})
     values = problem.space.values(find_modes(problem.target, start[None])[0].shape.draw(DRAWS, rng))
     return {name: np.broadcast_to(value, DRAWS) for name, value in among(values).items()}
 

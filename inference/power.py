@@ -90,7 +90,8 @@ class QuickTest:
         for each in (spec, rival_models.tied_spec(spec), rival_models.spec_without_signal(spec)):
             space = Problem(surface, each).space
             starts = [
-                space.scores(values | {"mu": rate}) for rate in ([values["mu"]] if each is spec else rates)
+                space.unconstrained(values | {"mu": rate})
+                for rate in ([values["mu"]] if each is spec else rates)
             ]
             self.models.append(QuickEvidence(surface, each, np.clip(starts, -3, 3), rng))
 
@@ -124,11 +125,11 @@ def simulated(
     draws = modes_of(run)[0]
     problem, values = (
         Problem(run.surface, run.spec),
-        draws.space.values(np.median(draws.flat_scores(), axis=0)),
+        draws.space.values(np.median(draws.flat_unconstrained(), axis=0)),
     )
     rate = math.sqrt(values["k"] * values["mu"])
-    scores = problem.space.scores(values | {"mu": rate * ratio**0.5, "k": rate / ratio**0.5})
-    values, vols = problem.space.values(scores), problem.quote_vols(scores)
+    z = problem.space.unconstrained(values | {"mu": rate * ratio**0.5, "k": rate / ratio**0.5})
+    values, vols = problem.space.values(z), problem.quote_vols(z)
 
     def errors(count: int) -> np.ndarray:
         return problem.errors.simulate(np.zeros((count, len(vols))), values, rng)

@@ -32,7 +32,7 @@ def row(one: str, other: str) -> dict[str, object]:
         distances = [
             abs(statistic(a) - statistic(b))
             / np.hypot(array_stats.mcse(a, **error), array_stats.mcse(b, **error))
-            for a, b in zip(*(np.moveaxis(draws.scores, -1, 0) for draws in pair), strict=True)
+            for a, b in zip(*(np.moveaxis(draws.unconstrained, -1, 0) for draws in pair), strict=True)
         ]
         facts[label] = f"{max(distances):.1f}"
     return facts

@@ -22,8 +22,8 @@ def row(surface: mb.Surface, vix: mb.Surface, case: str, starts: int) -> dict[st
     spec = mb.load_spec(mb.load_spec(name).as_dict() | tomllib.loads(f"vix = {{{setting}}}"))
     coarse, fine = (Problem(surface, spec, level, [VixOptions(vix, surface)]) for level in (0, 1))
     near = find_modes(coarse.target, coarse.starts(np.random.default_rng(0), 4)[:starts])[0]
-    scores = find_modes(fine.target, near.shape.centre[None])[0].shape.centre
-    outputs, values = fine.target.outputs(scores), fine.space.values(scores)
+    z = find_modes(fine.target, near.shape.centre[None])[0].shape.centre
+    outputs, values = fine.target.outputs(z), fine.space.values(z)
     fits = {"rmse_vol_points": fine.rmse(fine.vols_of(outputs))} | misses(
         vix, VixOptions(vix, surface).model_quotes(outputs)
     )

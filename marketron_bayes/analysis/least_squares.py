@@ -50,18 +50,18 @@ class Basin:
 def descend(
     problem: Problem, start: np.ndarray, rows: Any = slice(None), guide: Problem | None = None
 ) -> np.ndarray:
-    """The scores of the least-squares optimum nearest `start`, fitted to the quotes `rows`.
+    """The coordinates z of the least-squares optimum nearest `start`, fitted to the quotes `rows`.
 
     The search runs over the priors' quantiles, in which any bounds are a box. `guide`, if given, is
     `problem` on a cheaper grid, and is used for the Jacobians.
     """
     n_forward = problem.space.n_forward
 
-    def scores(quantiles: np.ndarray) -> np.ndarray:
+    def point_at(quantiles: np.ndarray) -> np.ndarray:
         return np.concatenate([ndtri(quantiles), start[n_forward:]])
 
     def residuals(quantiles: np.ndarray, model: Problem = problem) -> np.ndarray:
-        return 100 * (model.quote_vols(scores(quantiles)) - problem.errors.iv)[rows]
+        return 100 * (model.quote_vols(point_at(quantiles)) - problem.errors.iv)[rows]
 
     best = scipy.optimize.least_squares(
         residuals,
@@ -71,7 +71,7 @@ def descend(
         ftol=1e-5,
         max_nfev=80,
     )
-    return scores(best.x)
+    return point_at(best.x)
 
 
 def fit(
@@ -120,8 +120,8 @@ def fit(
 def _grouped_by_basin(problem: Problem, ends: list[np.ndarray]) -> list[list[np.ndarray]]:
     """The optima grouped by basin, best first. Two share a basin if the RMSE does not rise on the line between them."""
 
-    def rmse(scores: np.ndarray) -> float:
-        return problem.rmse(problem.quote_vols(scores))
+    def rmse(z: np.ndarray) -> float:
+        return problem.rmse(problem.quote_vols(z))
 
     def share_a_basin(one: np.ndarray, other: np.ndarray) -> bool:
         along = [rmse(ndtri(point)) for point in np.linspace(ndtr(one), ndtr(other), 7)]
@@ -134,19 +134,19 @@ def _grouped_by_basin(problem: Problem, ends: list[np.ndarray]) -> list[list[np.
     return groups
 
 
-def _refined(problems: list[Problem], scores: np.ndarray, starts: int, best_rmse: float) -> Basin:
+def _refined(problems: list[Problem], z: np.ndarray, starts: int, best_rmse: float) -> Basin:
     """The optimum on the first grid that passes the pricer's audit, since a coarse grid can hold a false optimum."""
     for problem in problems:
         if problem.refinement:
-            scores = descend(problem, scores)
-        point = [problem.params(scores)]
+            z = descend(problem, z)
+        point = [problem.params(z)]
         accurate = audit.accurate_vols(problem.surface, point, problem.spec.size)
         error = audit.error_bp(problem.pricer, point, accurate)
         passed = error <= audit.TOLERANCE_BP
-        rmse = problem.rmse(problem.quote_vols(scores) if passed else accurate[0])
+        rmse = problem.rmse(problem.quote_vols(z) if passed else accurate[0])
         if passed or rmse - (0 if problem.refinement else error / 100) > COMPETITIVE_RMSE_RATIO * best_rmse:
             break
-    space, quantiles = problem.space, ndtr(scores)
+    space, quantiles = problem.space, ndtr(z)
     independent = [name for name in NAMES if name not in FOLLOWS or problem.spec.sets(name)]
     return Basin(
         params=Params(**{name: getattr(point[0], name) for name in independent}),

@@ -151,13 +151,13 @@ class Request:
         )
         each = [mode_groups(mode) for mode in posterior.modes]
         groups = mixture(each, posterior.weights, stages.rng("mixture"))
-        scores = np.stack(list(groups["unconstrained_posterior"].values()), axis=-1)
-        problem, values = posterior.modes[0].problem, variant.space.values(scores)
-        filtered = replay(problem, scores, window.index)
+        z = np.stack(list(groups["unconstrained_posterior"].values()), axis=-1)
+        problem, values = posterior.modes[0].problem, variant.space.values(z)
+        filtered = replay(problem, z, window.index)
         groups["last_close"] = {"y": last_memory(values, self.history, problem.grid, stages.rng("today"))}
         error = max(mode.error for mode in posterior.modes)
         modes = [mode_facts(*row) for row in zip(posterior.modes, each, posterior.weights, strict=True)]
-        summary = summarize(variant, scores, overall(modes, posterior, work.options), filtered, error)
+        summary = summarize(variant, z, overall(modes, posterior, work.options), filtered, error)
         summary["today"] = today(values, groups["last_close"]["y"])
         datasets = {name: as_dataset(arrays) for name, arrays in groups.items()} | {"filtered": filtered}
         return xr.DataTree.from_dict(datasets), summary, stages.checkpoint

@@ -78,9 +78,9 @@ def _simulated(problem: Problem, rng: np.random.Generator) -> tuple[dict[str, An
     """
     at_the_money = np.abs(problem.surface.column("log_moneyness")) < 1e-9
     for _ in range(MAX_ATTEMPTS):
-        scores = rng.standard_normal(len(problem.space.names))
-        values = problem.space.values(scores)
-        vols = accurate_vols(problem.surface, [problem.params(scores)], problem.spec.size)[0]
+        z = rng.standard_normal(len(problem.space.names))
+        values = problem.space.values(z)
+        vols = accurate_vols(problem.surface, [problem.params(z)], problem.spec.size)[0]
         iv = problem.errors.simulate(vols, values, rng)
         if np.all(iv > MIN_VOL) and np.all(
             np.abs(np.log(iv[at_the_money] / TYPICAL_VOL)) < np.log(MAX_VOL_RATIO)

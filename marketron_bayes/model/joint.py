@@ -93,12 +93,12 @@ class JointSpace:
     def names(self) -> tuple[str, ...]:
         return (*(PHYSICAL + name for name in self.closes.names), *self.options.names)
 
-    def split(self, scores: Value) -> tuple[Value, Value]:
-        return scores[..., : len(self.closes.names)], scores[..., len(self.closes.names) :]
+    def split(self, z: Value) -> tuple[Value, Value]:
+        return z[..., : len(self.closes.names)], z[..., len(self.closes.names) :]
 
-    def by_measure(self, scores: Value) -> tuple[Values, Values]:
+    def by_measure(self, z: Value) -> tuple[Values, Values]:
         """The parameters that the closes see, and those that the options see."""
-        closes_z, options_z = self.split(scores)
+        closes_z, options_z = self.split(z)
         implied = self.options.values(options_z)
         fixed = self.closes.fixed | {name: implied[name] for name in (*SHARED, "y_0")}
         if "tilt" in self.closes.names:
@@ -107,8 +107,8 @@ class JointSpace:
             )
         return dataclasses.replace(self.closes, fixed=fixed).values(closes_z), implied
 
-    def values(self, scores: Value) -> Values:
-        physical, implied = self.by_measure(scores)
+    def values(self, z: Value) -> Values:
+        physical, implied = self.by_measure(z)
         return implied | {PHYSICAL + name: value for name, value in physical.items()}
 
     def reported(self) -> tuple[str, ...]:
@@ -148,45 +148,43 @@ class JointTarget:
     n_forward = property(lambda self: len(self.space.closes.names) + self.options.n_forward)
     days = property(lambda self: len(self.returns.history.x) - 1)
 
-    def _closes_log_densities(self, scores: Value) -> Value:
-        physical, xp = self.space.by_measure(scores)[0], backend(scores)[0]
+    def _closes_log_densities(self, z: Value) -> Value:
+        physical, xp = self.space.by_measure(z)[0], backend(z)[0]
         return xp.asarray(self.returns({name: xp.float64(value) for name, value in physical.items()}))
 
-    def _log_prior_of_memory(self, scores: Value) -> Value:
+    def _log_prior_of_memory(self, z: Value) -> Value:
         """The density that the spec's space gives `y_0`, which the filter's law replaces."""
-        implied, xp = self.space.options.values(self.space.split(scores)[1]), backend(scores)[0]
+        implied, xp = self.space.options.values(self.space.split(z)[1]), backend(z)[0]
         return (xp.log(implied["mu"] / np.pi) - implied["displacement"] ** 2) / 2
 
-    def log_densities(self, scores: Value) -> Value:
-        return backend(scores)[0].append(
-            self._closes_log_densities(scores), -self._log_prior_of_memory(scores)
-        )
+    def log_densities(self, z: Value) -> Value:
+        return backend(z)[0].append(self._closes_log_densities(z), -self._log_prior_of_memory(z))
 
-    def _first_output(self, scores: Value) -> Value:
+    def _first_output(self, z: Value) -> Value:
         if self.closes_emulator is not None:
-            return self.closes_emulator(self._features(scores))
-        return backend(scores)[0].exp(self._closes_log_densities(scores).sum() / self.days)[None]
+            return self.closes_emulator(self._features(z))
+        return backend(z)[0].exp(self._closes_log_densities(z).sum() / self.days)[None]
 
-    def _features(self, scores: Value) -> Value:
-        physical, xp = self.space.by_measure(scores)[0], backend(scores)[0]
+    def _features(self, z: Value) -> Value:
+        physical, xp = self.space.by_measure(z)[0], backend(z)[0]
         today = (physical["y_0"] - physical["ybar"]) * xp.sqrt(2 * physical["mu"])
         return xp.concatenate([history_features(physical), xp.asarray(today)[..., None]], axis=-1)
 
-    def energy(self, scores: Value, outputs: Value = None) -> Value:
-        closes_z, options_z = self.space.split(scores)
-        first, others = (self._first_output(scores), None) if outputs is None else (outputs, outputs[..., 1:])
-        closes = self.days * backend(first)[0].log(first[..., 0]) - self._log_prior_of_memory(scores)
+    def energy(self, z: Value, outputs: Value = None) -> Value:
+        closes_z, options_z = self.space.split(z)
+        first, others = (self._first_output(z), None) if outputs is None else (outputs, outputs[..., 1:])
+        closes = self.days * backend(first)[0].log(first[..., 0]) - self._log_prior_of_memory(z)
         return (closes_z**2).sum(axis=-1) / 2 + self.options.energy(options_z, others) - closes
 
-    def outputs(self, scores: np.ndarray) -> np.ndarray:
-        return np.append(self._first_output(scores), self.options.outputs(self.space.split(scores)[1]))
+    def outputs(self, z: np.ndarray) -> np.ndarray:
+        return np.append(self._first_output(z), self.options.outputs(self.space.split(z)[1]))
 
-    def parameters(self, scores: np.ndarray) -> dict[str, np.ndarray]:
-        values = self.space.values(scores)
+    def parameters(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        values = self.space.values(z)
         return {name: values[name] for name in self.space.reported()}
 
-    def features(self, scores: np.ndarray) -> list[np.ndarray]:
-        return [self._features(scores), self.options.features(self.space.split(scores)[1])]
+    def features(self, z: np.ndarray) -> list[np.ndarray]:
+        return [self._features(z), self.options.features(self.space.split(z)[1])]
 
     def parts(self) -> list[slice]:
         return [slice(0, 1), slice(1, None)]

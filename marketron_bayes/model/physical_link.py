@@ -26,7 +26,7 @@ def link(spec: Spec, physical_draws: Arrays) -> tuple[Spec, np.ndarray | None, A
         mode="cut", **{name: _matching_prior(name, values) for name, values in draws.items()}
     )
     space = build_space(spec)
-    columns = [space.marginal(name, draws).score(draws[name]) for name in space.names[: space.cut]]
+    columns = [space.marginal(name, draws).unconstrained(draws[name]) for name in space.names[: space.cut]]
     return spec, np.stack(columns, axis=1) if columns else None, {name: draws[name] for name in ("c", "fbar")}
 
 

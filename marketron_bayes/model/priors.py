@@ -40,20 +40,23 @@ class Shape(NamedTuple):
     def standard_bounds(self) -> tuple[Any, Any]:
         return (self.lower - self.loc) / self.scale, (self.upper - self.loc) / self.scale
 
-    def value(self, score: Any) -> Any:
-        """The values that have these scores."""
-        xp, special = backend(score, self.lower, self.loc)
+    def value(self, unconstrained: Any) -> Any:
+        """The values at these unconstrained coordinates."""
+        xp, special = backend(unconstrained, self.lower, self.loc)
         a, b = self.standard_bounds()
-        score = xp.clip(score, -FAR, FAR)
-        cdf = special.erfc(xp.stack(xp.broadcast_arrays(-score, score, -a, a, -b, b)) / 2**0.5) / 2
+        unconstrained = xp.clip(unconstrained, -FAR, FAR)
+        cdf = (
+            special.erfc(xp.stack(xp.broadcast_arrays(-unconstrained, unconstrained, -a, a, -b, b)) / 2**0.5)
+            / 2
+        )
         below, above = cdf[2] * cdf[1] + cdf[4] * cdf[0], cdf[3] * cdf[1] + cdf[5] * cdf[0]
         left = below < above  # invert the smaller tail, which keeps its precision
         z = xp.where(left, 1.0, -1.0) * special.ndtri(xp.where(left, below, above))
         base = xp.where(self.normal, self.loc + self.scale * z, self.lower * cdf[1] + self.upper * cdf[0])
         return xp.where(self.log, xp.exp(xp.where(self.log, base, 0.0)), base)
 
-    def score(self, value: Any) -> np.ndarray:
-        """The inverse of `value`, in NumPy. Values on or beyond a bound get a large finite score."""
+    def unconstrained(self, value: Any) -> np.ndarray:
+        """The inverse of `value`, in NumPy. Values on or beyond a bound get a large finite z."""
         _, special = backend()
         z = self._standardized(value)
         a, b = self.standard_bounds()
@@ -147,7 +150,7 @@ def contraction_label(contraction: float) -> str:
     return "weak" if contraction >= PRIOR_DOMINATED else "prior-dominated"
 
 
-def implied_scores(values: np.ndarray, prior_draws: np.ndarray) -> np.ndarray:
+def implied_unconstrained(values: np.ndarray, prior_draws: np.ndarray) -> np.ndarray:
     """Scores of a quantity whose prior follows from others, and is known only through draws."""
     shares = (np.arange(prior_draws.size) + 0.5) / prior_draws.size
     return backend()[1].ndtri(np.interp(values, np.sort(prior_draws), shares))

@@ -55,7 +55,7 @@ def static(**options: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Scores run over `names`: first the `cut` ones that the options do not update, last the error scales.
+    """The coordinates z run over `names`: first the `cut` ones that the options do not update, last the error scales.
 
     A prior on `alpha` is truncated, for each `beta`, to a tilt of at most MAX_TILT.
     """
@@ -75,20 +75,20 @@ class Space:
         """How many leading coordinates the prices depend on. The others are error scales."""
         return sum(name not in ERROR_SCALES for name in self.names)
 
-    def values(self, scores: Value) -> dict[str, Value]:
-        """Every parameter and error scale, for scores (..., name) in NumPy or JAX."""
-        drawn = self.shape.value(scores)
+    def values(self, z: Value) -> dict[str, Value]:
+        """Every parameter and error scale, at z (..., name) in NumPy or JAX."""
+        drawn = self.shape.value(z)
         values = self.fixed | {name: drawn[..., index] for index, name in enumerate(self.names)}
         if "alpha" in self.names:
-            values["alpha"] = self.marginal("alpha", values).value(scores[..., self.names.index("alpha")])
+            values["alpha"] = self.marginal("alpha", values).value(z[..., self.names.index("alpha")])
         return completed(values)
 
     def prior_sample(self, count: int = 40_000) -> dict[str, Value]:
         return self.values(np.random.default_rng(0).standard_normal((count, len(self.names))))
 
-    def scores(self, values: dict[str, Value]) -> np.ndarray:
+    def unconstrained(self, values: dict[str, Value]) -> np.ndarray:
         """The inverse of `values`."""
-        columns = [self.marginal(name, values).score(values[name]) for name in self.names]
+        columns = [self.marginal(name, values).unconstrained(values[name]) for name in self.names]
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
     def marginal(self, name: str, values: dict[str, Value]) -> Shape:

@@ -36,7 +36,7 @@ def with_dynamics(spec: Spec, history: Mapping[str, np.ndarray]) -> tuple[Spec, 
     matched = {name: _matched(priors[name], draws[name]) for name in DYNAMICS}
     linked = load_spec(spec.as_dict() | {"equilibrium": False, "parameters": kept | HELD | matched})
     space = build_space(linked)
-    columns = [space.marginal(name, draws).score(draws[name]) for name in space.names[: space.cut]]
+    columns = [space.marginal(name, draws).unconstrained(draws[name]) for name in space.names[: space.cut]]
     return linked, np.stack(columns, axis=1)
 
 

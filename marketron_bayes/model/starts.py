@@ -52,7 +52,7 @@ def spread_starts(
             wanted[name] = np.where(order < count / 2, np.clip(given, *limits), given)
     for index, name in enumerate(space.names):
         if name in wanted:
-            # A target outside the prior's support has a huge score. The start then stays near that end.
-            moved = space.marginal(name, values).score(wanted[name])
+            # A target outside the prior's support has a huge z. The start then stays near that end.
+            moved = space.marginal(name, values).unconstrained(wanted[name])
             z[:, index] = np.where(np.abs(moved) < MAX_START_DISTANCE, moved, np.clip(moved, -2.5, 2.5))
     return z

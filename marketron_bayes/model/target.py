@@ -34,23 +34,21 @@ class Target:
     cut = property(lambda self: self.space.cut)
     n_forward = property(lambda self: self.space.n_forward)
 
-    def energy(self, scores: Value, outputs: Value = None) -> Value:
-        values = self.space.values(scores)
+    def energy(self, z: Value, outputs: Value = None) -> Value:
+        values = self.space.values(z)
         outputs = self.forward(values) if outputs is None else outputs
-        return (scores**2).sum(axis=-1) / 2 - self.likelihood(outputs, values)
+        return (z**2).sum(axis=-1) / 2 - self.likelihood(outputs, values)
 
-    def outputs(self, scores: np.ndarray) -> np.ndarray:
+    def outputs(self, z: np.ndarray) -> np.ndarray:
         """Only `forward` is compiled, so every spec shares that code."""
-        return np.asarray(
-            self.forward({name: np.float64(v) for name, v in self.space.values(scores).items()})
-        )
+        return np.asarray(self.forward({name: np.float64(v) for name, v in self.space.values(z).items()}))
 
-    def parameters(self, scores: np.ndarray) -> dict[str, np.ndarray]:
-        values = self.space.values(scores)
+    def parameters(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        values = self.space.values(z)
         return {name: values[name] for name in self.space.reported()}
 
-    def features(self, scores: np.ndarray) -> np.ndarray:
-        return features(self.space.names[: self.n_forward], self.space.values(scores))
+    def features(self, z: np.ndarray) -> np.ndarray:
+        return features(self.space.names[: self.n_forward], self.space.values(z))
 
     def emulated(self, emulator: Any) -> Self:
         return dataclasses.replace(self, forward=Emulated(emulator, self.space.names[: self.n_forward]))
@@ -61,8 +59,8 @@ class Target:
 class QuoteTarget(Target):
     """A `sampling.density.LeastSquares`, whose outputs are the vols of the pricer's lattice."""
 
-    def residuals(self, scores: np.ndarray) -> np.ndarray:
-        return self.likelihood.residuals(self.outputs(scores))
+    def residuals(self, z: np.ndarray) -> np.ndarray:
+        return self.likelihood.residuals(self.outputs(z))
 
-    def variances(self, scores: np.ndarray) -> np.ndarray:
-        return self.likelihood.variance(self.space.values(scores))
+    def variances(self, z: np.ndarray) -> np.ndarray:
+        return self.likelihood.variance(self.space.values(z))

@@ -71,19 +71,22 @@ class Draws:
         It is fitted to the vols that the run stores with each draw, so it needs no pricing, and holds near them.
         """
         target = QuoteTarget(self.space, None, self.problem.errors.of_quotes)
-        stored = Evaluations(self.flat_scores(), np.concatenate(self.vols))
+        stored = Evaluations(self.flat_unconstrained(), np.concatenate(self.vols))
         return target.emulated(train(target, stored, np.random.default_rng(0)))
 
     @functools.cached_property
-    def scores(self) -> np.ndarray:
+    def unconstrained(self) -> np.ndarray:
         stored = self.group("unconstrained_posterior")
         return np.stack([stored[name] for name in self.space.names], axis=-1)
 
     @functools.cached_property
     def values(self) -> dict[str, np.ndarray]:
         """Every parameter, the fixed ones too."""
-        shape = self.scores.shape[:2]
-        return {name: np.broadcast_to(value, shape) for name, value in self.space.values(self.scores).items()}
+        shape = self.unconstrained.shape[:2]
+        return {
+            name: np.broadcast_to(value, shape)
+            for name, value in self.space.values(self.unconstrained).items()
+        }
 
     @functools.cached_property
     def vols(self) -> np.ndarray:
@@ -104,19 +107,19 @@ class Draws:
 
     def rows(self, count: int | None = None) -> np.ndarray:
         """`count` evenly spread indices into the draws of all chains, end to end."""
-        total = self.scores[..., 0].size
+        total = self.unconstrained[..., 0].size
         return np.linspace(0, total - 1, min(count or total, total)).astype(int)
 
     def flat(self, count: int | None = None) -> dict[str, np.ndarray]:
         """`values` at `rows(count)`."""
         return {name: value.ravel()[self.rows(count)] for name, value in self.values.items()}
 
-    def flat_scores(self, count: int | None = None) -> np.ndarray:
-        return self.scores.reshape(-1, self.scores.shape[-1])[self.rows(count)]
+    def flat_unconstrained(self, count: int | None = None) -> np.ndarray:
+        return self.unconstrained.reshape(-1, self.unconstrained.shape[-1])[self.rows(count)]
 
     def best(self) -> np.ndarray:
-        """The scores of the draw with the highest density."""
-        return self.flat_scores()[np.argmax(self.group("sample_stats")["lp"])]
+        """The coordinates z of the draw with the highest density."""
+        return self.flat_unconstrained()[np.argmax(self.group("sample_stats")["lp"])]
 
 
 def view(draws: Draws, *, joint: bool) -> xr.DataTree:
@@ -138,11 +141,11 @@ def view(draws: Draws, *, joint: bool) -> xr.DataTree:
 
 
 def mode_centres(run: Calibration, space: Space) -> np.ndarray:
-    """Each mode's median, as scores of another `space`. A parameter that `run` lacks takes its prior's median."""
+    """Each mode's median, in the coordinates z of another `space`. A parameter that `run` lacks takes its prior's median."""
     middle = space.values(np.zeros(len(space.names)))
-    medians = [mode.space.values(np.median(mode.flat_scores(), axis=0)) for mode in modes_of(run)]
-    with np.errstate(all="ignore"):  # a value outside this prior's support has no score
-        return np.nan_to_num([space.scores(middle | values) for values in medians]).clip(-3.0, 3.0)
+    medians = [mode.space.values(np.median(mode.flat_unconstrained(), axis=0)) for mode in modes_of(run)]
+    with np.errstate(all="ignore"):  # a value outside this prior's support has no z
+        return np.nan_to_num([space.unconstrained(middle | values) for values in medians]).clip(-3.0, 3.0)
 
 
 def draws_of(run: Calibration) -> Draws:

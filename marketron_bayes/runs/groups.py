@@ -26,11 +26,11 @@ def is_stored_per_mode(group: str) -> bool:
 
 def mode_groups(mode: Sampled) -> Groups:
     """The groups that every posterior has, whatever its data."""
-    space, scores = mode.problem.target.space, mode.draws["scores"]
-    values, joint = space.values(scores), mode.draws["lp"] + (scores**2).sum(axis=-1) / 2
+    space, z = mode.problem.target.space, mode.draws["z"]
+    values, joint = space.values(z), mode.draws["lp"] + (z**2).sum(axis=-1) / 2
     return {
-        "posterior": mode.problem.target.parameters(scores),
-        "unconstrained_posterior": {name: scores[..., index] for index, name in enumerate(space.names)},
+        "posterior": mode.problem.target.parameters(z),
+        "unconstrained_posterior": {name: z[..., index] for index, name in enumerate(space.names)},
         "sample_stats": {name: mode.draws[name] for name in STATISTICS}
         | {"pde_acceptance": mode.draws["exact_acceptance"], "joint_log_likelihood": joint},
         "log_prior": space.log_priors(values),
@@ -79,20 +79,16 @@ def restored(
         draws.setdefault("step_size", np.nan * draws["lp"])
         if "unconstrained_posterior" in tree:
             stored = read_group(tree, "unconstrained_posterior", index)
-            scores = np.stack([stored[name] for name in problem.target.space.names], axis=-1)
+            z = np.stack([stored[name] for name in problem.target.space.names], axis=-1)
         else:
-            scores = problem.target.space.scores(read_group(tree, "posterior", index))
-        pick = (
-            np.zeros(scores.shape[:2], int)
-            if pool is None
-            else KDTree(pool).query(scores[..., : pool.shape[1]])[1]
-        )
+            z = problem.target.space.unconstrained(read_group(tree, "posterior", index))
+        pick = np.zeros(z.shape[:2], int) if pool is None else KDTree(pool).query(z[..., : pool.shape[1]])[1]
         # Format version 1 knows only whether each draw diverged.
         draws.setdefault("divergent_share", 1.0 * draws["diverging"])
         modes.append(
             Sampled(
                 problem=problem,
-                draws=draws | {"scores": scores, "pick": pick, "exact_acceptance": draws["pde_acceptance"]},
+                draws=draws | {"z": z, "pick": pick, "exact_acceptance": draws["pde_acceptance"]},
                 sampler=facts.get("sampler", "nuts"),
                 discarded=facts.get("discarded_attempts", []),
                 evidence=Evidence(facts.get("log_evidence", 0.0), np.nan, "Laplace"),

@@ -52,7 +52,7 @@ def record(
 
 
 def _draws_by_term(mode: Sampled) -> list[TermDraws]:
-    return mode.problem.draws_by_term(mode.draws["scores"], mode.draws["outputs"])
+    return mode.problem.draws_by_term(mode.draws["z"], mode.draws["outputs"])
 
 
 def _groups(mode: Sampled, rng: np.random.Generator, physical_flow: Arrays | None) -> Groups:
@@ -116,7 +116,7 @@ def _summary(posterior: Posterior, by_mode: list[Groups], mixed: Groups, stages:
 
 def _audit_failures(mode: Sampled) -> list[str]:
     errors = mode.problem.named_errors(mode.error)
-    typical = mode.problem.params(np.median(mode.draws["scores"], axis=(0, 1)))
+    typical = mode.problem.params(np.median(mode.draws["z"], axis=(0, 1)))
     return [
         term.audit_failure(errors, typical)
         for term in mode.problem.terms

@@ -97,7 +97,7 @@ def adapt(state: Adaptation, stages: Stages) -> Adaptation:
         out_of_rounds = state.experience >= MAX_ROUNDS
         in_the_bulk = (state.experience >= MIN_ROUNDS - 1 and state.acceptance > 0.5) or out_of_rounds
         if state.audit_error is None and in_the_bulk:
-            problem, error = audit(state.problem, pilot["scores"], this_round)
+            problem, error = audit(state.problem, pilot["z"], this_round)
             if problem is not state.problem:
                 # A grid that passes was chosen at these draws, so it is audited again at new ones.
                 state = _on_finer_grid(state, problem).but(
@@ -115,19 +115,19 @@ def adapt(state: Adaptation, stages: Stages) -> Adaptation:
 
 def evaluated(density: Density, z: np.ndarray, stages: Stages, name: str) -> Evaluations:
     """The outputs at the points z, as a checkpoint stage."""
-    stored = stages.run(name, lambda _: {"scores": z, "outputs": Evaluations.at(density, z).outputs})
-    return Evaluations(stored["scores"], stored["outputs"])
+    stored = stages.run(name, lambda _: {"z": z, "outputs": Evaluations.at(density, z).outputs})
+    return Evaluations(stored["z"], stored["outputs"])
 
 
 def priced_on_both_grids(target: Density, draws: Arrays, count: int, stages: Stages, name: str) -> Pairs:
     """`count` of the draws, spread evenly over them, with the outputs of `target` beside their coarse ones."""
-    z, raw = (np.concatenate(draws[key]) for key in ("scores", "raw"))
+    z, raw = (np.concatenate(draws[key]) for key in ("z", "raw"))
     rows = np.linspace(0, len(z) - 1, min(count, len(z))).astype(int)
     stored = stages.run(
         name,
-        lambda _: {"scores": z[rows], "raw": raw[rows], "outputs": Evaluations.at(target, z[rows]).outputs},
+        lambda _: {"z": z[rows], "raw": raw[rows], "outputs": Evaluations.at(target, z[rows]).outputs},
     )
-    return Pairs(stored["scores"], stored["raw"], stored["outputs"], np.ones(len(stored["raw"]), dtype=bool))
+    return Pairs(stored["z"], stored["raw"], stored["outputs"], np.ones(len(stored["raw"]), dtype=bool))
 
 
 def _training_set(problem: RefinableProblem, stages: Stages) -> TrainingSet | None:
@@ -194,11 +194,11 @@ def _pilot_run(state: Adaptation, stages: Stages) -> tuple[Adaptation, Arrays]:
         stages.progress.say(
             f"Adapting, round {state.rounds + 1}: {acceptance:.0%} of proposals are accepted."
         )
-        for points, outputs in (("scores", "raw"), ("tried", "tried_raw")):
+        for points, outputs in (("z", "raw"), ("tried", "tried_raw")):
             training = training.with_raw(
                 Evaluations(*(np.concatenate(pilot[key]) for key in (points, outputs)))
             )
-        tails = _stretched(pilot["scores"], TAIL_POINTS * training.target.n_forward, stages.rng("tails"))
+        tails = _stretched(pilot["z"], TAIL_POINTS * training.target.n_forward, stages.rng("tails"))
         training = training.with_raw(evaluated(training.priced, tails, stages, "tails"))
     else:
         stages.progress.say(f"Adapting NUTS, round {state.rounds + 1}.")
@@ -207,7 +207,7 @@ def _pilot_run(state: Adaptation, stages: Stages) -> tuple[Adaptation, Arrays]:
     state = state.but(
         kernel=dataclasses.replace(kernel, step_size=float(np.median(pilot["step_size"][:, count // 3 :]))),
         training=training,
-        visited=np.concatenate([recent, pilot["scores"][:, count // 8 :]], axis=1),
+        visited=np.concatenate([recent, pilot["z"][:, count // 8 :]], axis=1),
         rounds=state.rounds + 1,
         experience=state.experience + 1,
         acceptance=acceptance,

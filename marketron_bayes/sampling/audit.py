@@ -16,8 +16,8 @@ def auditor(
     """The function that gives the error of any refinement of `problem`, at some of the points z (..., coordinate)."""
     flat = z.reshape(-1, z.shape[-1])
     points = flat[:: max(1, len(flat) // AUDITED_DRAWS)][:AUDITED_DRAWS]
-    reference = stages.run(name, lambda _: {"outputs": problem.reference(points), "scores": points})
-    return lambda candidate: candidate.error(reference.get("scores", points), reference["outputs"])
+    reference = stages.run(name, lambda _: {"outputs": problem.reference(points), "z": points})
+    return lambda candidate: candidate.error(reference.get("z", points), reference["outputs"])
 
 
 def next_grid(

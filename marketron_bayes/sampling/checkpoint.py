@@ -23,11 +23,13 @@ CHECKPOINT_VERSION = 3  # `migration` takes over what versions 1 and 2 stored
 MANIFEST = "manifest.json"
 # Manifests up to release 0.2 do not list their stages, which then go by these names.
 STAGE_NAME = re.compile(r"(from\d+-)?(modes\d*|audit\d+|prior|mode\d+-[\w-]+)")
+# The arrays of a stage that had other names in format versions 1 and 2.
 RENAMED = {
+    "scores": "z",
     "vols": "outputs",
     "tried_vols": "tried_outputs",
     "pde_acceptance": "exact_acceptance",
-}  # since version 1
+}
 Arrays = dict[str, np.ndarray]
 
 

@@ -19,8 +19,8 @@ def with_older_work(state: Adaptation, stages: Stages) -> Adaptation:
     stored = stages.checkpoint.stored(stages.prefix + "level")
     # Warm-up stages go first, so that the chains stand where sampling left them.
     names = sorted(stored, key=lambda name: ("emulator" in name or "nuts" in name, len(name), name))
-    older = [stored[name] for name in names if "scores" in stored[name] and "audit" not in name]
-    if draws := [stage["scores"] for stage in older if stage["scores"].ndim == 3]:
+    older = [stored[name] for name in names if "z" in stored[name] and "audit" not in name]
+    if draws := [stage["z"] for stage in older if stage["z"].ndim == 3]:
         state = state.but(visited=np.concatenate(draws, axis=1), experience=1)
     if state.training and older:
         state = state.but(training=_with_evaluations(state.training, older, stages))
@@ -30,7 +30,7 @@ def with_older_work(state: Adaptation, stages: Stages) -> Adaptation:
 def _with_evaluations(training: TrainingSet, older: list[Arrays], stages: Stages) -> TrainingSet:
     fine = []
     for stage in (stage for stage in older if "outputs" in stage):
-        found = Evaluations(*(stage[key].reshape(-1, stage[key].shape[-1]) for key in ("scores", "outputs")))
+        found = Evaluations(*(stage[key].reshape(-1, stage[key].shape[-1]) for key in ("z", "outputs")))
         if _are_of(training.priced, found):
             training = training.with_raw(found)
         elif training.coarse and _are_of(training.target, found):

@@ -63,7 +63,7 @@ def sample_posterior(
     sampled: list[Sampled] = []
     left_out = np.zeros(len(found), dtype=bool)
     for index, mode in enumerate(found):
-        if any(Gaussian.of(done.draws["scores"]).holds(mode.shape.centre) for done in sampled):
+        if any(Gaussian.of(done.draws["z"]).holds(mode.shape.centre) for done in sampled):
             continue  # those chains have been here
         if not matters[index] or len(sampled) == MAX_MODES:
             left_out[index] = True
@@ -71,7 +71,7 @@ def sample_posterior(
         of_mode = stages.within(f"mode{index}")
         state = with_older_work(Adaptation.at_mode(problem, mode.shape, of_mode, cut_pool), of_mode)
         attempt = sample_mode(state, of_mode, f"Sampling mode {len(sampled) + 1}" if sampled else "Sampling")
-        if _overlap(attempt.draws["scores"], sampled) > MAX_OVERLAP:
+        if _overlap(attempt.draws["z"], sampled) > MAX_OVERLAP:
             stages.progress.say("Those chains moved into a mode that is sampled already.")
             continue
         sampled.append(
@@ -86,7 +86,7 @@ def extend(earlier: Posterior, stages: Stages, cut_pool: np.ndarray | None = Non
     sampled: list[Sampled] = []
     for index, mode in enumerate(earlier.modes):
         of_mode = stages.within(f"mode{index}")
-        state = Adaptation.at_draws(mode.problem, mode.draws["scores"], of_mode, cut_pool)
+        state = Adaptation.at_draws(mode.problem, mode.draws["z"], of_mode, cut_pool)
         longer = _with_evidence(
             sample_mode(state, of_mode, "Extending", mode.draws), mode.evidence, sampled, of_mode
         )
@@ -109,7 +109,7 @@ def _overlap(z: np.ndarray, others: list[Sampled]) -> float:
         radii, theirs = (np.linalg.norm(Gaussian.of(bulk).whiten(each), axis=-1) for each in (bulk, points))
         return float(np.mean(theirs <= np.quantile(radii, 0.99)))
 
-    overlapping = [other.draws["scores"] for other in others if inside(other.draws["scores"], z) > 0.5]
+    overlapping = [other.draws["z"] for other in others if inside(other.draws["z"], z) > 0.5]
     return max((inside(z, bulk) for bulk in overlapping), default=0.0)
 
 
@@ -170,7 +170,7 @@ def _bridged(attempt: Attempt, others: list[Sampled], stages: Stages) -> Evidenc
     density, transport, z = (
         attempt.state.kernel.density,
         attempt.state.kernel.transport,
-        attempt.draws["scores"],
+        attempt.draws["z"],
     )
 
     def energy(white: np.ndarray) -> np.ndarray:

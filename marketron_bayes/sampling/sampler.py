@@ -66,7 +66,7 @@ def draw(
     asked, blocks, done = stages.options.draws, [], 0
     if earlier:
         blocks.append(_repriced(kernel, earlier, stages))
-        starts, done = earlier["scores"][:, -1], earlier["scores"].shape[1]
+        starts, done = earlier["z"][:, -1], earlier["z"].shape[1]
     goal = max(asked or MIN_DRAWS, done)
     with stages.progress.bar(text, goal) as bar:
         bar.update(done)
@@ -74,7 +74,7 @@ def draw(
             count = min(BLOCK, goal - done)
             block = stages.each_chain(f"draws{done}-{count}", starts, run_chain, kernel, count)
             blocks.append({name: array for name, array in block.items() if not name.startswith("tried")})
-            starts, done = block["scores"][:, -1], done + count
+            starts, done = block["z"][:, -1], done + count
             bar.update(count)
             if done == goal < MAX_DRAWS and not asked and _needs_more(kernel, joined(blocks)):
                 bar.total = goal = goal + BLOCK
@@ -93,7 +93,7 @@ def check(kernel: Kernel, draws: Arrays, stages: Stages) -> Check:
         # Trajectories that mostly end at NUTS's limit diffuse too slowly for the test of drift to see anything.
         longest = kernel.inner_moves * kernel.transitions * 2**MAX_DEPTH
         if new.any():
-            drift = diagnostics.unsettled(draws["halfway"][:, new], draws["scores"][:, new])
+            drift = diagnostics.unsettled(draws["halfway"][:, new], draws["z"][:, new])
             unsettled = max(drift, draws["n_steps"][:, new].mean() / (0.8 * longest))
     found = distance(density.target, log_weights) if pairs else 0.0
     return Check(float(draws["divergent_share"].mean()), unsettled, pairs, log_weights, found)
@@ -109,12 +109,12 @@ def _needs_more(kernel: Kernel, draws: Arrays) -> bool:
     """Whether the chains have yet to converge. Divergences are no reason, since more draws do not cure them."""
     if draws["divergent_share"].mean() >= 2 * diagnostics.MAX_DIVERGENT_SHARE:
         return False
-    return bool(diagnostics.mixing(kernel.density.target.parameters(draws["scores"]))["failures"])
+    return bool(diagnostics.mixing(kernel.density.target.parameters(draws["z"]))["failures"])
 
 
 def _repriced(kernel: Kernel, earlier: Arrays, stages: Stages) -> Arrays:
     """Draws from a stored run, with the outputs that it does not hold."""
-    z, density = earlier["scores"], kernel.density
+    z, density = earlier["z"], kernel.density
     raw = evaluated(density.priced, np.concatenate(z), stages, "repriced").outputs.reshape(*z.shape[:2], -1)
     priced = {"raw": raw, "outputs": density.corrected(z, raw), "lp": -density.energy(z, raw)}
     return earlier | priced | {"halfway": np.full(z.shape, np.nan)}

@@ -72,9 +72,9 @@ def with_fbar_sampled(run, spec):
     """The run as if `spec` had made it, and the options had left fbar at its prior's median."""
     tree = tree_of(run)
     tree.attrs["spec"] = mb.load_spec(spec).to_toml()
-    scores = tree["unconstrained_posterior"]
-    scores["c"].values[...] = -1.5
-    scores["fbar"] = 0 * scores["c"]
+    z = tree["unconstrained_posterior"]
+    z["c"].values[...] = -1.5
+    z["fbar"] = 0 * z["c"]
     return run
 
 
@@ -164,12 +164,12 @@ def test_checks_pass_on_the_models_own_quotes_and_loo_is_arvizs(run):
 def test_power_scaling_flags_a_parameter_at_its_prior_and_clears_one_that_the_data_set(run):
     """On an exact posterior with many draws: the Monte Carlo error of a short run is near the threshold itself."""
     space, rng = draws_of(run).space, np.random.default_rng(0)
-    scores, column = rng.standard_normal((4, 4000, len(space.names))), space.names.index("sigma0")
-    white = scores[..., column].copy()
-    scores[..., column] = -0.4 + 0.05 * white
-    statistics = {"joint_log_likelihood": (scores[..., column] ** 2 - white**2) / 2}
+    z, column = rng.standard_normal((4, 4000, len(space.names))), space.names.index("sigma0")
+    white = z[..., column].copy()
+    z[..., column] = -0.4 + 0.05 * white
+    statistics = {"joint_log_likelihood": (z[..., column] ** 2 - white**2) / 2}
     table = power_scaling(
-        SimpleNamespace(space=space, scores=scores, values=space.values(scores), group=lambda _: statistics)
+        SimpleNamespace(space=space, unconstrained=z, values=space.values(z), group=lambda _: statistics)
     )
     assert table["k"]["prior"] > 0.05 > table["sigma0"]["prior"]
     assert (table["k"]["finding"], table["sigma0"]["finding"]) == (

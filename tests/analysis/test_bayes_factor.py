@@ -44,9 +44,9 @@ def sampled_with_evidence(target, shift):
     """Independent draws from the closed form."""
     slopes = SLOPES if "k" in target.space.names else SLOPES.sum(axis=1, keepdims=True)
     rng = np.random.default_rng(0)
-    scores = rng.multivariate_normal(*exact_posterior(slopes, SLOPES @ shift), (4, 500))
-    draws = {"scores": scores, "lp": -target.energy(scores)}
-    return draws, bridge_sampling(target.energy, scores, draws["lp"], rng, 400)[:2]
+    z = rng.multivariate_normal(*exact_posterior(slopes, SLOPES @ shift), (4, 500))
+    draws = {"z": z, "lp": -target.energy(z)}
+    return draws, bridge_sampling(target.energy, z, draws["lp"], rng, 400)[:2]
 
 
 def exact_log_evidence(slopes, residual):
@@ -61,9 +61,9 @@ def exact_log_bayes_factor(shift, width=1.0):
 
 def conditional_log_factor(target, slopes, residual):
     """And its error, from independent draws. `slopes` has a column for each sampled rate."""
-    scores = np.random.default_rng(0).multivariate_normal(*exact_posterior(slopes, residual), (4, 500))
-    estimate = bayes_factor.conditional(target, scores)
-    found = bayes_factor.log_bayes_factor(target.space, estimate, target.space.values(scores))
+    z = np.random.default_rng(0).multivariate_normal(*exact_posterior(slopes, residual), (4, 500))
+    estimate = bayes_factor.conditional(target, z)
+    found = bayes_factor.log_bayes_factor(target.space, estimate, target.space.values(z))
     return found, estimate.relative_error
 
 
@@ -72,8 +72,8 @@ def test_the_conditional_bayes_factor_matches_the_conjugate_case():
     target = linear_target(shift)
     draws, _ = sampled_with_evidence(target, shift)
     estimate, values = (
-        bayes_factor.conditional(target, draws["scores"]),
-        target.space.values(draws["scores"]),
+        bayes_factor.conditional(target, draws["z"]),
+        target.space.values(draws["z"]),
     )
     assert estimate.relative_error < 0.1
     for width in (0.5, 1.0, 1.5):
@@ -83,14 +83,14 @@ def test_the_conditional_bayes_factor_matches_the_conjugate_case():
 
 def test_a_cheaper_density_that_fails_at_a_rare_draw_does_not_spoil_the_bayes_factor():
     shift = np.array([0.4, 0.0])
-    scores = np.random.default_rng(0).multivariate_normal(*exact_posterior(SLOPES, SLOPES @ shift), (4, 500))
+    z = np.random.default_rng(0).multivariate_normal(*exact_posterior(SLOPES, SLOPES @ shift), (4, 500))
     target = linear_target(shift)
-    unlucky = target.space.values(scores[0, 0])["k"]
+    unlucky = target.space.values(z[0, 0])["k"]
     cheaper = dataclasses.replace(
         target, forward=lambda values: target.forward(values) + 0.05 * np.isclose(values["k"], unlucky)
     )
-    assert bayes_factor.conditional(cheaper, scores).relative_error > 0.9
-    estimate = bayes_factor.conditional(target, scores, cheaper)
+    assert bayes_factor.conditional(cheaper, z).relative_error > 0.9
+    estimate = bayes_factor.conditional(target, z, cheaper)
     assert estimate.relative_error < 0.1
     assert logsumexp(estimate.log_terms) == pytest.approx(
         exact_log_bayes_factor(shift), abs=4 * estimate.relative_error
@@ -103,10 +103,10 @@ def test_the_bridge_bayes_factor_is_sound_far_in_the_tail():
     (draws, (free, free_error)), (tied_draws, (equal, equal_error)) = map(
         sampled_with_evidence, (target, tied), (shift, shift)
     )
-    assert bayes_factor.conditional(target, draws["scores"]).relative_error > 0.15
-    rate = tied.space.values(tied_draws["scores"])["mu"]
+    assert bayes_factor.conditional(target, draws["z"]).relative_error > 0.15
+    rate = tied.space.values(tied_draws["z"])["mu"]
     estimate = bayes_factor.bridge(rate, equal - free, np.hypot(free_error, equal_error))
-    found = bayes_factor.log_bayes_factor(target.space, estimate, target.space.values(draws["scores"]))
+    found = bayes_factor.log_bayes_factor(target.space, estimate, target.space.values(draws["z"]))
     assert exact_log_bayes_factor(shift) < -20
     assert estimate.relative_error < 0.05 and found == pytest.approx(exact_log_bayes_factor(shift), abs=0.12)
 

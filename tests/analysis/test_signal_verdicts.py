@@ -107,7 +107,7 @@ def test_the_amplitude_condition_is_judged_only_if_the_data_moved_it(feedback, v
     """With small couplings the ratio is near 2 rho / (feedback sigma), where sigma is here 0.2."""
     parameters = mb.load_spec("signal").parameters | {"feedback": {"prior": "normal", "mean": -1, "sd": 3}}
     space = build_space(mb.load_spec({"parameters": parameters}))
-    scores = np.random.default_rng(1).standard_normal((2000, len(space.names)))
+    z = np.random.default_rng(1).standard_normal((2000, len(space.names)))
     if feedback:
         point = {
             "sigma0": 0.2,
@@ -118,8 +118,8 @@ def test_the_amplitude_condition_is_judged_only_if_the_data_moved_it(feedback, v
             "mu": 30.0,
             "k": 30.0,
         }
-        scores = space.scores(space.values(np.zeros(len(space.names))) | point) + 0.01 * scores
-    assert amplitude_condition(space.values(scores), space.prior_sample(), 1000)["verdict"] == verdict
+        z = space.unconstrained(space.values(np.zeros(len(space.names))) | point) + 0.01 * z
+    assert amplitude_condition(space.values(z), space.prior_sample(), 1000)["verdict"] == verdict
 
 
 def test_a_spec_selects_quotes_unless_a_flag_does(command, tmp_path, monkeypatch):

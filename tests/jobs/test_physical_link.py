@@ -75,9 +75,9 @@ def test_a_spec_that_assumes_nothing_draws_no_warning_and_an_unused_entry_does()
 def test_the_physical_flow_varies_though_nothing_is_cut(run, monkeypatch):
     monkeypatch.setattr(record, "mode_groups", lambda _: {})
     draws = draws_of(run)
-    shape, lattice = draws.scores.shape[:2], draws.problem.pricer.to_quotes.shape[1]
+    shape, lattice = draws.unconstrained.shape[:2], draws.problem.pricer.to_quotes.shape[1]
     unpicked = {
-        "scores": draws.scores,
+        "z": draws.unconstrained,
         "outputs": np.full((*shape, lattice), 0.2),
         "pick": np.zeros(shape, int),
     }

@@ -63,7 +63,9 @@ def test_a_run_killed_at_random_resumes_to_the_same_draws(shared, tmp_path, monk
         process.send_signal(how)
         assert process.wait() != 0
     assert start(*arguments).wait() == 0
-    np.testing.assert_array_equal(draws_of(mb.load_run(tmp_path)).scores, draws_of(whole).scores)
+    np.testing.assert_array_equal(
+        draws_of(mb.load_run(tmp_path)).unconstrained, draws_of(whole).unconstrained
+    )
 
     cheap, sound = (mb.equilibrium(whole, estimator=name) for name in ("conditional", "bridge"))
     error = np.hypot(cheap["log_bayes_factor_error"], sound["log_bayes_factor_error"])

@@ -20,7 +20,9 @@ def test_a_version_1_run_opens_whole_and_saves_again(run, small_surface, tmp_pat
     assert set(run.analyses) == {"checks", "identify", "wedge", "equilibrium"}
     draws = draws_of(run)
     np.testing.assert_allclose(run.params().alpha, np.ravel(run.idata["posterior"]["alpha"]))
-    np.testing.assert_allclose(draws.problem.quote_vols(draws.scores[0, 0]), draws.vols[0, 0], atol=5e-4)
+    np.testing.assert_allclose(
+        draws.problem.quote_vols(draws.unconstrained[0, 0]), draws.vols[0, 0], atol=5e-4
+    )
     run.save(tmp_path / "copy")
     copy = mb.load_run(tmp_path / "copy")
     assert (copy.summary, copy.analyses, copy.spec) == (run.summary, run.analyses, run.spec)
@@ -45,7 +47,7 @@ def test_an_older_checkpoint_resumes_from_its_modes_and_its_draws(root, run, tmp
     np.testing.assert_array_equal(states[0].visited[:, -50:], stored)
     if version == "v2":  # the grids have changed since version 1, whose prices are therefore left aside
         assert len(states[0].training.raw.z) > 250
-    before, after = draws_of(run).flat_scores(), draws_of(resumed).flat_scores()
+    before, after = draws_of(run).flat_unconstrained(), draws_of(resumed).flat_unconstrained()
     assert np.all(np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.6 * before.std(axis=0))
     assert not (tmp_path / "checkpoint").exists()
 

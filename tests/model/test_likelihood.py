@@ -72,10 +72,10 @@ def test_denser_quotes_of_a_smooth_misfit_narrow_only_independent_errors(truth, 
 @pytest.mark.parametrize("spec", [None, {"parameters": {"alpha": {"prior": "normal", "mean": 3, "sd": 4}}}])
 def test_the_numpyro_model_is_the_density_that_calibrate_samples(small_surface, spec):
     problem, model = Problem(small_surface, mb.load_spec(spec)), mb.numpyro_model(small_surface, spec)
-    space, scores = problem.space, np.array([-0.3, 1.0, 0.6, 0.8, -1.7, 0.1, -0.5, 0.2])
-    values = space.values(scores)
+    space, z = problem.space, np.array([-0.3, 1.0, 0.6, 0.8, -1.7, 0.1, -0.5, 0.2])
+    values = space.values(z)
     prior = sum(space.marginal(name, values).log_density(values[name]) for name in space.names)
-    expected = prior - problem.target.energy(scores, problem.target.outputs(scores)) + scores @ scores / 2
+    expected = prior - problem.target.energy(z, problem.target.outputs(z)) + z @ z / 2
     density, _ = log_density(model, (), {}, {name: values[name] for name in space.names})
     assert float(density) == pytest.approx(expected, rel=1e-9)
 
@@ -93,10 +93,10 @@ def test_numpyro_priors_replace_the_specs(small_surface):
 def test_likelihood_and_gradient_are_finite_across_the_default_prior(small_surface):
     target = Problem(small_surface, mb.Spec()).target
     slope = compiled(jax.value_and_grad(target.energy))
-    scores = np.random.default_rng(0).standard_normal((1000, len(target.space.names)))
-    energies, gradients = zip(*map(slope, scores), strict=True)
+    z = np.random.default_rng(0).standard_normal((1000, len(target.space.names)))
+    energies, gradients = zip(*map(slope, z), strict=True)
     assert np.isfinite(energies).all() and np.isfinite(gradients).all()
-    best, step = scores[np.argmin(energies)], 1e-6 * np.arange(1, 9)
+    best, step = z[np.argmin(energies)], 1e-6 * np.arange(1, 9)
     change = evaluate(target, best + step)[1] - evaluate(target, best - step)[1]
     assert float(slope(best)[1] @ step) == pytest.approx(change / 2, rel=1e-4)
 

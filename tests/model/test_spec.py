@@ -26,10 +26,10 @@ def uniform(lower, upper):
 
 @pytest.mark.parametrize(("fields", "peer"), FAMILIES)
 def test_scores_map_to_the_prior(fields, peer):
-    shape, scores = mb.Prior(**fields).shape, np.linspace(-4.5, 4.5, 19)
-    values = shape.value(scores)
-    np.testing.assert_allclose(values, peer.ppf(scipy.stats.norm.cdf(scores)), rtol=1e-8, atol=1e-12)
-    np.testing.assert_allclose(shape.score(values), scores, atol=1e-7)
+    shape, z = mb.Prior(**fields).shape, np.linspace(-4.5, 4.5, 19)
+    values = shape.value(z)
+    np.testing.assert_allclose(values, peer.ppf(scipy.stats.norm.cdf(z)), rtol=1e-8, atol=1e-12)
+    np.testing.assert_allclose(shape.unconstrained(values), z, atol=1e-7)
     np.testing.assert_allclose(shape.log_density(values), peer.logpdf(values), atol=1e-9)
 
 
@@ -109,7 +109,7 @@ def test_the_index_priors_cover_least_squares_fits(fit):
     }
     values |= {"power": power, "mu": mu, "rho": rho}
     space = build_space(mb.load_spec("index"))
-    assert max(abs(space.marginal(name, {}).score(value)) for name, value in values.items()) < 2.58
+    assert max(abs(space.marginal(name, {}).unconstrained(value)) for name, value in values.items()) < 2.58
 
 
 def test_k_can_be_tied_to_mu_and_couplings_set_apart():

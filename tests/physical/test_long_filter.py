@@ -22,7 +22,7 @@ SHAPE |= {"drive": 1.2, "lean": -0.6, "k": 1.6, "tail_degrees": 6.0, "c_x": 0.0,
 
 
 def values_of(model=Model(), **changes):  # noqa: B008
-    return model.space.values(model.space.scores(SHAPE | changes))
+    return model.space.values(model.space.unconstrained(SHAPE | changes))
 
 
 def simulated(values, days, seed=0):
@@ -79,7 +79,7 @@ def test_with_constant_volatility_the_likelihood_is_that_of_independent_returns(
 
 def test_single_precision_and_few_nodes_change_little():
     problem = LongProblem(Model(), History(simulated(values_of(), 2000)[0], DT))
-    points = Model().space.scores(SHAPE) + 0.1 * np.random.default_rng(0).standard_normal((12, 10))
+    points = Model().space.unconstrained(SHAPE) + 0.1 * np.random.default_rng(0).standard_normal((12, 10))
     assert 0 < problem.filter_error(points) < 0.05
 
 
@@ -123,15 +123,15 @@ class TwoHumps(LongProblem):
 
 def test_importance_sampling_finds_the_evidence_of_two_modes_beside_a_bound():
     problem, rng = TwoHumps(Model("no signal"), None), np.random.default_rng(0)
-    scores = np.linspace(-6, 6, 6001)
-    likelihoods = np.exp(problem.terms(problem.coordinates(np.tile(scores[:, None], 7))).sum(axis=0))
-    masses = stats.norm.pdf(scores)[:, None] * likelihoods * (scores[1] - scores[0])
+    z = np.linspace(-6, 6, 6001)
+    likelihoods = np.exp(problem.terms(problem.coordinates(np.tile(z[:, None], 7))).sum(axis=0))
+    masses = stats.norm.pdf(z)[:, None] * likelihoods * (z[1] - z[0])
     starts = np.outer([-0.5, 0.5], np.arange(7) == 5)
     sample = importance.weigh(importance.adapt(problem, starts, rng, 400, 4096), 8000, rng)
     assert sample.error < 0.05
     assert sample.log_evidence == pytest.approx(np.log(masses.sum(axis=0)).sum(), abs=0.08)
     draws = sample.points[importance.metropolis(sample, 4, 1000, rng)[0]].reshape(-1, 7)
-    np.testing.assert_allclose(draws.mean(axis=0), scores @ masses / masses.sum(axis=0), atol=0.08)
+    np.testing.assert_allclose(draws.mean(axis=0), z @ masses / masses.sum(axis=0), atol=0.08)
     assert np.mean(draws[:, 5] > 0) == pytest.approx(0.5, abs=0.06)
 
 

@@ -30,7 +30,7 @@ TRUTH |= {"drive": 1.2, "lean": -0.6, "k": 1.5}
 
 
 def simulated(days, seed=0, **changes):
-    values = Model().space.values(Model().space.scores(TRUTH | changes))
+    values = Model().space.values(Model().space.unconstrained(TRUTH | changes))
     paths = mb.simulate_paths(as_params(values), horizon=days / 261, steps=8 * days, paths=1, seed=seed)
     dates = pd.bdate_range(end=UNTIL, periods=days + 1, name="date")
     return pd.Series(100 * np.exp(np.asarray(paths.x)[::8, 0]), dates, name="close")

@@ -51,7 +51,7 @@ def problem(joint):
 def point(joint, problem):
     stored = draws_of(joint).group("unconstrained_posterior")
     # The stored run gave the closes the options' resting level, which is the special case of equal tilts.
-    tilt = PHYSICAL_TILT.shape.score(draws_of(joint).values["tilt"])
+    tilt = PHYSICAL_TILT.shape.unconstrained(draws_of(joint).values["tilt"])
     return np.array([(stored | {"physical_tilt": tilt})[name][0, 0] for name in problem.target.space.names])
 
 
@@ -136,7 +136,7 @@ def test_without_todays_memory_the_joint_density_is_the_product_of_both_likeliho
     """Integrating the closes' factor over the prior of today's memory must leave the density of the returns."""
     column, nodes = problem.target.space.names.index("displacement"), np.linspace(-6, 6, 241)
     moved = np.where(np.arange(len(point)) == column, nodes[:, None], point)
-    logs = np.array([problem.target.log_densities(scores).sum() for scores in moved])
+    logs = np.array([problem.target.log_densities(z).sum() for z in moved])
     physical, implied = problem.target.space.by_measure(point)
     returns = float(
         log_likelihood(as_params(physical), problem.target.returns.history, problem.target.returns.grid)
@@ -154,8 +154,8 @@ def test_the_closes_rest_at_a_level_of_their_own_on_the_options_volatility_curve
         problem.target.space.options, fixed=problem.target.space.options.fixed | {"power": power}
     )
     space = dataclasses.replace(problem.target.space, options=options)
-    scores = np.random.default_rng(0).standard_normal((20, len(space.names)))
-    physical, implied = map(as_params, space.by_measure(scores))
+    z = np.random.default_rng(0).standard_normal((20, len(space.names)))
+    physical, implied = map(as_params, space.by_measure(z))
     y = np.linspace(0.0, 3.0, 7)[:, None]
     np.testing.assert_allclose(volatility(physical, y), volatility(implied, y), rtol=1e-9)
     assert np.all(physical.ybar != implied.ybar) and np.all(physical.sigma0 != implied.sigma0)

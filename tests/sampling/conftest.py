@@ -1,4 +1,4 @@
-"""Plain densities: a standard normal prior, and normal errors on a map from the scores to a few outputs."""
+"""Plain densities: a standard normal prior, and normal errors on a map from z to a few outputs."""
 
 import dataclasses
 from typing import Any
@@ -31,19 +31,19 @@ class Plain:
     cut: int = dataclasses.field(metadata={"static": True})
     n_forward: int = dataclasses.field(metadata={"static": True})
 
-    def energy(self, scores, outputs=None):
-        misfit = (self.forward(scores) if outputs is None else outputs) - self.observed
+    def energy(self, z, outputs=None):
+        misfit = (self.forward(z) if outputs is None else outputs) - self.observed
         constant = len(self.observed) * backend(self.noise)[0].log(self.noise * np.sqrt(2 * np.pi))
-        return (scores**2).sum(axis=-1) / 2 + (misfit**2).sum(axis=-1) / (2 * self.noise**2) + constant
+        return (z**2).sum(axis=-1) / 2 + (misfit**2).sum(axis=-1) / (2 * self.noise**2) + constant
 
-    def outputs(self, scores):
-        return np.asarray(self.forward(scores))
+    def outputs(self, z):
+        return np.asarray(self.forward(z))
 
-    def parameters(self, scores):
-        return {f"z{index}": column for index, column in enumerate(np.moveaxis(scores, -1, 0))}
+    def parameters(self, z):
+        return {f"z{index}": column for index, column in enumerate(np.moveaxis(z, -1, 0))}
 
-    def features(self, scores):
-        return scores
+    def features(self, z):
+        return z
 
     def emulated(self, emulator):
         return dataclasses.replace(self, forward=emulator)

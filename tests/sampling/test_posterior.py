@@ -44,11 +44,11 @@ class Grids:
     def coarse(self):
         return self.targets[0] if self.refinement else None
 
-    def reference(self, scores):
-        return (self.target if self.blind and self.blind.pop() else self.targets[-1]).outputs(scores)
+    def reference(self, z):
+        return (self.target if self.blind and self.blind.pop() else self.targets[-1]).outputs(z)
 
-    def error(self, scores, reference):
-        return np.abs(self.target.outputs(scores) - reference).max()
+    def error(self, z, reference):
+        return np.abs(self.target.outputs(z) - reference).max()
 
 
 def log_evidence(target):
@@ -58,7 +58,7 @@ def log_evidence(target):
 
 
 def two_wells(plain, lean):
-    """Optima near -1 and +1 in the first score. The larger `lean`, the shallower the left one."""
+    """Optima near -1 and +1 in the first coordinate. The larger `lean`, the shallower the left one."""
     slopes, bends = np.zeros((4, 2)), np.zeros((4, 2))
     bends[0, 0], slopes[1, 0], slopes[2, 1] = 0.06, 0.01 * lean, 0.01
     return plain(slopes, [0.06, 0.01 * lean, 0, 0], bends=bends)
@@ -115,7 +115,7 @@ def test_an_older_checkpoints_outputs_are_used_only_if_todays_grid_gives_them(pl
     checkpoint.open(dataclasses.asdict(Options()), resume=False, overwrite=False)
     for (name, density), own in zip(older.items(), z, strict=True):
         checkpoint.stage(
-            f"mode0-level0-{name}", lambda d=density, at=own: {"scores": at, "outputs": d.outputs(at)}
+            f"mode0-level0-{name}", lambda d=density, at=own: {"z": at, "outputs": d.outputs(at)}
         )
     stages = Stages(Options(draws=50), checkpoint)
     own = stages.within("mode0")
@@ -123,13 +123,13 @@ def test_an_older_checkpoints_outputs_are_used_only_if_todays_grid_gives_them(pl
     np.testing.assert_array_equal(state.training.raw.z, np.concatenate(z[0]))
     assert state.visited.shape == (4, 150, 2)
     (mode,) = sample_posterior(Grids([target]), stages).modes
-    np.testing.assert_allclose(mode.draws["outputs"], target.outputs(mode.draws["scores"]))
+    np.testing.assert_allclose(mode.draws["outputs"], target.outputs(mode.draws["z"]))
 
 
 def test_an_extension_keeps_the_draws_and_carries_each_chain_on(plain):
     target = plain(SLOPES, SLOPES @ [1, 1])
     first = sample_posterior(Grids([target]), Stages(Options(sampler="nuts", draws=40)))
     (mode,) = extend(first, STAGES).modes
-    np.testing.assert_array_equal(mode.draws["scores"][:, :40], first.modes[0].draws["scores"])
-    assert mode.draws["scores"].shape == (4, 300, 2) and mode.evidence.error < first.modes[0].evidence.error
+    np.testing.assert_array_equal(mode.draws["z"][:, :40], first.modes[0].draws["z"])
+    assert mode.draws["z"].shape == (4, 300, 2) and mode.evidence.error < first.modes[0].evidence.error
     assert mode.evidence.log == pytest.approx(log_evidence(target), abs=0.1)

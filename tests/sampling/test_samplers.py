@@ -58,9 +58,9 @@ def adapted(*arguments, **options):
     return adapt(state, stages), stages
 
 
-def follows(scores, mean, covariance):
+def follows(z, mean, covariance):
     """Whether the whitened draws have mean 0 and second moments I, within four Monte Carlo errors."""
-    white = (scores - mean) @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+    white = (z - mean) @ np.linalg.inv(np.linalg.cholesky(covariance)).T
     columns = list(np.moveaxis(white, -1, 0))
     moments = columns + [
         a * b - (i == j) for i, a in enumerate(columns) for j, b in enumerate(columns[: i + 1])
@@ -85,9 +85,9 @@ def scaled(target, factor):
 @pytest.mark.parametrize("route", ["emulator", "nuts"])
 def test_both_routes_draw_the_posterior_and_no_other(target, route):
     state, draws, check, _ = sampler.sample_mode(*at_mode(target, route))
-    assert state.kernel.sampler == route and follows(draws["scores"], MEAN, COVARIANCE)
-    assert not follows(draws["scores"], MEAN, 1.4 * COVARIANCE)
-    assert not convergence(target.parameters(draws["scores"]), draws)["failures"]
+    assert state.kernel.sampler == route and follows(draws["z"], MEAN, COVARIANCE)
+    assert not follows(draws["z"], MEAN, 1.4 * COVARIANCE)
+    assert not convergence(target.parameters(draws["z"]), draws)["failures"]
     assert check.distance == 0 and np.ptp(draws["step_size"]) == 0, "the kernel is frozen"
 
 
@@ -95,13 +95,13 @@ def test_a_biased_emulator_is_corrected(target):
     state, stages = adapted(target, "nuts", draws=1000)
     biased = scaled(target, 0.7)
     uncorrected = drawn_with(state, stages, density=BiasCorrected(target.emulated(biased)))
-    assert not follows(uncorrected["scores"], MEAN, COVARIANCE)
-    assert follows(drawn_with(state, stages, emulator=biased)["scores"], MEAN, COVARIANCE)
+    assert not follows(uncorrected["z"], MEAN, COVARIANCE)
+    assert follows(drawn_with(state, stages, emulator=biased)["z"], MEAN, COVARIANCE)
 
 
 def test_a_corrected_coarse_grid_gives_the_fine_posterior_for_few_fine_prices(plain, target, monkeypatch):
     coarse = plain(0.7 * SLOPES[:, 1:], SLOPES @ SHIFT, bends=0.002)
-    assert not follows(sampler.sample_mode(*at_mode(coarse)).draws["scores"], MEAN, COVARIANCE)
+    assert not follows(sampler.sample_mode(*at_mode(coarse)).draws["z"], MEAN, COVARIANCE)
     outputs, priced = type(target).outputs, []
     monkeypatch.setattr(
         type(target), "outputs", lambda own, at: priced.append(own is target) or outputs(own, at)
@@ -109,8 +109,8 @@ def test_a_corrected_coarse_grid_gives_the_fine_posterior_for_few_fine_prices(pl
     state, draws, check, _ = sampler.sample_mode(*at_mode(target, coarse=coarse))
     assert sum(priced) < len(priced) / 10
     assert state.kernel.sampler == "emulator" and draws["exact_acceptance"].mean() > 0.9
-    assert follows(draws["scores"], MEAN, COVARIANCE)
-    assert check.distance < 0.01 and np.std(draws["lp"] + target.energy(draws["scores"])) < 0.02
+    assert follows(draws["z"], MEAN, COVARIANCE)
+    assert check.distance < 0.01 and np.std(draws["lp"] + target.energy(draws["z"])) < 0.02
 
 
 def test_the_stated_distance_is_that_between_the_two_posteriors(target, monkeypatch):
@@ -167,26 +167,24 @@ def test_features_that_cannot_be_learned_get_their_mass_or_fail_the_run(dimpled,
     problem = Unaudited(target, None if on_coarse_grid else smooth)
     state = Adaptation.at_mode(problem, modes.Gaussian(*state.kernel.transport[:2]), stages)
     _, draws, check, _ = sampler.sample_mode(state, stages)
-    failed = (
-        convergence(target.parameters(draws["scores"]), draws)["failures"] or check.distance > MAX_DISTANCE
-    )
+    failed = convergence(target.parameters(draws["z"]), draws)["failures"] or check.distance > MAX_DISTANCE
     assert mass > 0.3
-    assert failed or np.mean(Dimpled.depth(draws["scores"]) > 0.2) == pytest.approx(mass, abs=0.08)
+    assert failed or np.mean(Dimpled.depth(draws["z"]) > 0.2) == pytest.approx(mass, abs=0.08)
 
 
 def test_a_hopeless_emulator_gives_way_to_plain_nuts(target, monkeypatch):
     monkeypatch.setattr(emulator, "train", lambda *_: scaled(target, -3))
     monkeypatch.setattr(adaptation, "MAX_ROUNDS", 3)
     state, draws, *_ = sampler.sample_mode(*at_mode(target))
-    assert state.kernel.sampler == "nuts" and follows(draws["scores"], MEAN, COVARIANCE)
+    assert state.kernel.sampler == "nuts" and follows(draws["z"], MEAN, COVARIANCE)
 
 
 def test_a_chain_that_an_emulator_holds_fails_the_run_and_loses_no_draw(target):
     state, stages = adapted(target)
     tail = np.broadcast_to(MEAN + 3 * np.sqrt(np.diag(COVARIANCE)), state.visited.shape)
     draws = drawn_with(state.but(visited=tail), stages, emulator=scaled(target, 3))
-    assert draws["lp"].shape == (4, 500) and np.all(draws["scores"][:, 100] == draws["scores"][:, 0])
-    assert mixing(target.parameters(draws["scores"]))["failures"]
+    assert draws["lp"].shape == (4, 500) and np.all(draws["z"][:, 100] == draws["z"][:, 0])
+    assert mixing(target.parameters(draws["z"]))["failures"]
 
 
 def test_the_ends_of_intervals_and_long_stays_are_checked():
@@ -214,8 +212,8 @@ def test_the_cut_posterior_has_its_closed_form_and_is_not_the_joint_one(plain, r
     mean, conditional = exact_posterior(SLOPES[:, 1:], SLOPES @ shift)
     slope = np.append(1.0, -exact_posterior(SLOPES[:, 1:], SLOPES[:, 0])[0])
     covariance = np.outer(slope, slope) + np.pad(conditional, (1, 0))
-    assert follows(draws["scores"], np.append(0.0, mean), covariance)
-    assert not follows(draws["scores"], *exact_posterior(SLOPES, SLOPES @ shift))
+    assert follows(draws["z"], np.append(0.0, mean), covariance)
+    assert not follows(draws["z"], *exact_posterior(SLOPES, SLOPES @ shift))
 
 
 def test_statistics_describe_the_draw_and_not_a_refused_proposal(target, monkeypatch):
@@ -233,9 +231,7 @@ def test_statistics_describe_the_draw_and_not_a_refused_proposal(target, monkeyp
     monkeypatch.setattr(delayed_acceptance, "transitions", diverging)
     kernel = dataclasses.replace(state.kernel, emulator=scaled(target, 0.7))
     draws = run_chain(MEAN, np.random.default_rng(0), kernel, 100)
-    refused = (np.abs(np.diff(draws["scores"], axis=0)) == 0).all(axis=-1) & (
-        draws["exact_acceptance"][1:] < 1
-    )
+    refused = (np.abs(np.diff(draws["z"], axis=0)) == 0).all(axis=-1) & (draws["exact_acceptance"][1:] < 1)
     assert refused.any() and draws["divergent_share"].all()
     np.testing.assert_array_equal(draws["diverging"][1:], ~refused)
 
@@ -253,7 +249,7 @@ def test_a_step_that_diverges_is_halved_until_it_does_not_and_that_is_recorded(t
 
 @pytest.fixture
 def curved(plain):
-    """A cut density whose conditional bends with the cut score, and the exact moments of its free score."""
+    """A cut density whose conditional bends with the cut coordinate, and the exact moments of its free coordinate."""
     target = plain(np.array([[0.01, 0.02]]), [0.01], bends=np.array([[0.006, 0.002]]), cut=1)
     grid = np.stack(np.meshgrid(*[np.linspace(-7, 7, 561)] * 2, indexing="ij"), axis=-1)
     energy = target.energy(grid)
@@ -265,7 +261,7 @@ def curved(plain):
 
 
 def errors_in_moments(draws, moments):
-    powers = [draws["scores"][..., 1] ** power for power in (1, 2)]
+    powers = [draws["z"][..., 1] ** power for power in (1, 2)]
     return max(
         abs(x.mean() - m) / x.std() * np.sqrt(ess_bulk(x)) for x, m in zip(powers, moments, strict=True)
     )
@@ -280,9 +276,9 @@ def test_a_curved_cut_posterior_is_right_with_a_poor_emulator_and_a_short_inner_
     )
     short = drawn_with(state, stages, emulator=poor, inner_moves=2)
     assert short["exact_acceptance"].mean() < 0.85
-    assert errors_in_moments(short, moments) > 3.5 and unsettled(short["halfway"], short["scores"]) > 1
+    assert errors_in_moments(short, moments) > 3.5 and unsettled(short["halfway"], short["z"]) > 1
     long = drawn_with(state, stages, emulator=poor, inner_moves=24)
-    assert unsettled(long["halfway"], long["scores"]) <= 1 and errors_in_moments(long, moments) < 3
+    assert unsettled(long["halfway"], long["z"]) <= 1 and errors_in_moments(long, moments) < 3
 
 
 def test_a_curved_cut_posterior_has_its_exact_moments(curved):
@@ -295,7 +291,7 @@ def test_an_inner_chain_follows_a_ridge_that_the_transport_misjudges(plain):
     target = plain(np.array([[0.0, 0.01]]), [0.0], bends=np.array([[0.0, 0.01]]), cut=1)
     misled = Transport.straight(modes.Gaussian(np.zeros(2), np.array([[1.0, 0.0], [6.0, 0.5]])))
     kernel = Kernel(BiasCorrected(target), None, misled, 0.4, inner_moves=4)
-    assert np.abs(run_chain(np.zeros(2), np.random.default_rng(0), kernel, 100)["scores"][:, 1]).max() < 3
+    assert np.abs(run_chain(np.zeros(2), np.random.default_rng(0), kernel, 100)["z"][:, 1]).max() < 3
 
 
 @pytest.mark.slow
@@ -327,19 +323,19 @@ def test_smoothed_weights_are_finite_and_degenerate_ones_are_called_unreliable(l
 
 def test_the_transport_straightens_a_banana_and_inverts_with_a_constant_jacobian():
     a, b, c = np.random.default_rng(0).standard_normal((3, 1000))
-    scores = np.stack([a, 2 * b, 0.3 * a * b + 0.05 * c], axis=1)
-    shape = Transport.of(scores, 1, scores[:0])
-    white = shape.whiten(scores)
-    assert abs(np.corrcoef(white[:, 2], c)[0, 1]) > 0.6 > abs(np.corrcoef(scores[:, 2], c)[0, 1])
-    np.testing.assert_allclose(shape.unwhiten(white), scores, atol=1e-12)
+    z = np.stack([a, 2 * b, 0.3 * a * b + 0.05 * c], axis=1)
+    shape = Transport.of(z, 1, z[:0])
+    white = shape.whiten(z)
+    assert abs(np.corrcoef(white[:, 2], c)[0, 1]) > 0.6 > abs(np.corrcoef(z[:, 2], c)[0, 1])
+    np.testing.assert_allclose(shape.unwhiten(white), z, atol=1e-12)
     jacobians = np.asarray(jax.vmap(jax.jacfwd(shape.unwhiten))(white[:20]))
     np.testing.assert_allclose(np.linalg.det(jacobians), np.linalg.det(jacobians[0]))
-    assert not jacobians[:, 0, 1:].any(), "a cut score must stand still while the others move"
+    assert not jacobians[:, 0, 1:].any(), "a cut coordinate must stand still while the others move"
 
 
 def test_the_evidence_matches_the_conjugate_case(target):
     draws = sampler.sample_mode(*at_mode(target, "nuts")).draws
-    found = bridge_sampling(target.energy, draws["scores"], draws["lp"], np.random.default_rng(0), 400)
+    found = bridge_sampling(target.energy, draws["z"], draws["lp"], np.random.default_rng(0), 400)
     assert found.error < 0.03
     assert found.log == pytest.approx(exact_log_evidence(SLOPES[:, 1:], SLOPES @ SHIFT), abs=4 * found.error)
 

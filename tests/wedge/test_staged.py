@@ -30,7 +30,7 @@ def history():
     """A stand-in for a finished long history, with draws scattered around DYNAMICS and no feedback."""
     rng, groups = np.random.default_rng(0), {}
     for name, space in (("posterior", Model().space), ("couplings", Model("coupled").space)):
-        centre = space.scores(DYNAMICS | {"sharpe": 0.45, "c_x": 0.0, "feedback": 0.0})
+        centre = space.unconstrained(DYNAMICS | {"sharpe": 0.45, "c_x": 0.0, "feedback": 0.0})
         values = space.values(centre + 0.08 * rng.standard_normal((4, 200, len(centre))))
         groups[name] = as_dataset({each: values[each] for each in space.reported()})
     summary = {"format_version": RUN_VERSION, "model": {"signal": True}, "converged": True, "warnings": []}
@@ -44,7 +44,7 @@ def market(history):
     T = np.array([[0.06], [0.12], [0.2], [0.3], [0.45]])
     flat = build_surface(T, 0.15 * np.sqrt(T) * np.linspace(-2.4, 1, 8), 0.15, r=0.02, q=0.01, spread=0.001)
     problem = Problem(flat, staged.with_dynamics(mb.load_spec("staged"), history.draws)[0])
-    z = problem.space.scores(DYNAMICS | OPTIONS | ERRORS)
+    z = problem.space.unconstrained(DYNAMICS | OPTIONS | ERRORS)
     quoted = problem.errors.simulate(problem.quote_vols(z), problem.space.values(z), np.random.default_rng(1))
     return flat.with_vols(quoted)
 

@@ -65,7 +65,7 @@ def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
     parameter's own units no power changes a uniform prior. The figures in its own units are given too, since those are
     what ArviZ's `psense` gives.
     """
-    scores, powers = draws.scores, (0.99, 1.01)
+    z, powers = draws.unconstrained, (0.99, 1.01)
 
     def weights(log_density: np.ndarray) -> list[np.ndarray]:
         return [pareto_smooth((power - 1) * log_density)[0].reshape(log_density.shape) for power in powers]
@@ -73,14 +73,14 @@ def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
     def sensitivity(marginal: np.ndarray, pair: list[np.ndarray]) -> float:
         return float(array_stats.power_scale_sense(marginal, pair[0], pair[1], *powers))
 
-    prior = weights(-(scores**2).sum(axis=-1) / 2)
+    prior = weights(-(z**2).sum(axis=-1) / 2)
     prior_own_units = weights(np.sum(list(draws.space.log_priors(draws.values).values()), axis=0))
     likelihood = weights(draws.group("sample_stats")["joint_log_likelihood"])
     table = {}
     for index, name in enumerate(draws.space.names[: draws.space.n_forward]):
         row: dict[str, Any] = {
-            "prior": sensitivity(scores[..., index], prior),
-            "likelihood": sensitivity(scores[..., index], likelihood),
+            "prior": sensitivity(z[..., index], prior),
+            "likelihood": sensitivity(z[..., index], likelihood),
         }
         finding = (
             "prior and data both matter"

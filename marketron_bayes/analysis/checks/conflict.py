@@ -23,7 +23,7 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
 
     def under(other: Spec) -> tuple[Problem, np.ndarray]:
         problem = Problem(draws.coarse.surface, other, draws.coarse.refinement)
-        return problem, np.clip(problem.space.scores(values), -4, 4)
+        return problem, np.clip(problem.space.unconstrained(values), -4, 4)
 
     def least_squares(other: Spec) -> tuple[float, dict[str, Any]]:
         problem, start = under(other)

@@ -148,7 +148,7 @@ def _cost_of_sharing(run: Calibration, closes: PhysicalEstimate) -> dict[str, An
     starts = np.vstack([heaviest.best(), problem.starts(np.random.default_rng(0), STARTS)])
     centre, root = find_modes(problem.target, starts)[0].shape
     options_at_mode = centre @ centre / 2 - problem.target.energy(centre, problem.target.outputs(centre))
-    options_in_joint = np.ravel(draws.log_density + (draws.scores**2).sum(axis=-1) / 2)
+    options_in_joint = np.ravel(draws.log_density + (draws.unconstrained**2).sum(axis=-1) / 2)
     returns = Returns(history_of(closes), grid_of(closes, wider=1))
     together, alone = from_joint(draws), from_closes(closes)
     closes_alone, closes_in_joint = (

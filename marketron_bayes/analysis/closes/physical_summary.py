@@ -11,7 +11,7 @@ from marketron_bayes.dynamics.parameter_table import STAND_INS
 from marketron_bayes.model.history.returns import MAX_FILTER_ERROR
 from marketron_bayes.model.history.variant import Variant
 from marketron_bayes.model.long_history.models import Model
-from marketron_bayes.model.priors import contraction_label, implied_scores
+from marketron_bayes.model.priors import contraction_label, implied_unconstrained
 from marketron_bayes.model.space import Space, as_params
 from marketron_bayes.runs.draws import band
 
@@ -19,14 +19,14 @@ SIGNIFICANCE = 0.01
 OUTLIER_RESIDUAL = 5.5  # Under the model, a residual this large comes once in 100,000 years.
 
 
-def describe(space: Space, scores: np.ndarray) -> dict[str, dict[str, Any]]:
+def describe(space: Space, z: np.ndarray) -> dict[str, dict[str, Any]]:
     """Per parameter: median, 90% interval, and the contraction of its normal score with a label for it."""
-    values, normal = space.values(scores), dict(zip(space.names, np.moveaxis(scores, -1, 0), strict=True))
+    values, normal = space.values(z), dict(zip(space.names, np.moveaxis(z, -1, 0), strict=True))
     sampled_as, prior = (
         {STAND_INS[name]: name for name in space.names if name in STAND_INS},
         space.prior_sample(),
     )
-    normal |= {name: implied_scores(values[name], prior[name]) for name in sorted(sampled_as)}
+    normal |= {name: implied_unconstrained(values[name], prior[name]) for name in sorted(sampled_as)}
     contraction = {name: 1 - np.var(score) for name, score in normal.items()}
     # Beside its wide implied prior, a derived parameter can look better known than the one that is sampled for it.
     return {
@@ -47,13 +47,13 @@ def today(values: dict[str, np.ndarray], memory: np.ndarray) -> dict[str, Any]:
 
 def summarize(
     variant: Variant | Model,
-    scores: np.ndarray,
+    z: np.ndarray,
     sampling: dict[str, Any],
     filtered: xr.Dataset,
     filter_error: float,
 ) -> dict[str, Any]:
     """`sampling`'s diagnostics, parameters and residual tests. `converged` covers the sampler and the filter's grid."""
-    values = variant.space.values(scores)
+    values = variant.space.values(z)
     warnings = list(sampling["warnings"])
     if not filter_error <= MAX_FILTER_ERROR:
         warnings.append(
@@ -62,7 +62,7 @@ def summarize(
         )
     converged = not warnings
 
-    parameters, tests = describe(variant.space, scores), residual_tests(filtered["residual"].to_numpy())
+    parameters, tests = describe(variant.space, z), residual_tests(filtered["residual"].to_numpy())
     if prior_dominated := [
         name for name in variant.estimated if parameters[name]["label"] == "prior-dominated"
     ]:

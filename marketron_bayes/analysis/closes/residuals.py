@@ -22,9 +22,9 @@ def _bands(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.array([np.interp(list(LEVELS.values()), day, nodes.ravel()[order]) for day in cdf])
 
 
-def replay(problem: HistoryProblem, scores: np.ndarray, dates: pd.Index) -> xr.Dataset:
+def replay(problem: HistoryProblem, z: np.ndarray, dates: pd.Index) -> xr.Dataset:
     """The group `filtered`: each day's memory and volatility as forecast from the days before, and its residual."""
-    flat, history = scores.reshape(-1, scores.shape[-1]), problem.history
+    flat, history = z.reshape(-1, z.shape[-1]), problem.history
     draws = [
         as_params(problem.space.values(flat[i]))
         for i in np.linspace(0, len(flat) - 1, FILTERED_DRAWS, dtype=int)

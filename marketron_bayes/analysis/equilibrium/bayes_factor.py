@@ -69,33 +69,35 @@ class Rates:
         return bool(max(np.min(ends[name]) for name in RATES) <= min(np.max(ends[name]) for name in RATES))
 
     def log_prior_ratio(self, rates: dict[str, np.ndarray], width: float) -> np.ndarray:
-        """The log density ratio of priors whose scores are `width` times as wide, to those of the spec."""
-        scores = [
-            self.space.marginal(name, {}).score(rates[name]) for name in rates if name in self.space.names
+        """The log density ratio of priors whose z is `width` times as wide, to those of the spec."""
+        z = [
+            self.space.marginal(name, {}).unconstrained(rates[name])
+            for name in rates
+            if name in self.space.names
         ]
-        return np.sum([u**2 * (1 - width**-2) / 2 - np.log(width) for u in scores], axis=0)
+        return np.sum([u**2 * (1 - width**-2) / 2 - np.log(width) for u in z], axis=0)
 
 
-def conditional(target: Target, scores: np.ndarray, cheaper: Target | None = None) -> Estimate:
-    """Chen's estimate from the draws `scores` (chain, draw, name) of one mode.
+def conditional(target: Target, z: np.ndarray, cheaper: Target | None = None) -> Estimate:
+    """Chen's estimate from the draws `z` (chain, draw, name) of one mode.
 
     Only the change in log density counts, so a `cheaper` approximation can give it. That may fail at a rare draw, whose
     term could then outweigh all others, so `target` prices the largest terms again.
     """
-    rates, flat = Rates(target.space), scores.reshape(-1, scores.shape[-1])
+    rates, flat = Rates(target.space), z.reshape(-1, z.shape[-1])
     column = target.space.names.index(rates.moved)
     others = np.column_stack([np.ones(len(flat)), np.delete(flat, column, axis=1)])
     residual = flat[:, column] - others @ np.linalg.lstsq(others, flat[:, column], rcond=None)[0]
-    # Any conditional density of the moved score will do; a slightly narrow one keeps the variance finite.
-    log_conditional = scipy.stats.norm.logpdf(residual, scale=0.85 * residual.std()).reshape(scores.shape[:2])
+    # Any conditional density of the moved coordinate will do; a slightly narrow one keeps the variance finite.
+    log_conditional = scipy.stats.norm.logpdf(residual, scale=0.85 * residual.std()).reshape(z.shape[:2])
     thinned = slice(None), slice(None, None, max(1, len(flat) // CONDITIONAL_DRAWS))
-    points = np.delete(scores[thinned], column, axis=-1)
+    points = np.delete(z[thinned], column, axis=-1)
     rate = rates.tied().values(points)["mu"] + np.zeros(points.shape[:2])
 
     def log_density_changes(density: Target, rows: Iterable[tuple[int, ...]]) -> list[float]:
         tied = dataclasses.replace(density, space=rates.tied())
         return in_threads(
-            lambda at: evaluate(density, scores[thinned][at])[1] - evaluate(tied, points[at])[1], rows
+            lambda at: evaluate(density, z[thinned][at])[1] - evaluate(tied, points[at])[1], rows
         )
 
     change = np.reshape(log_density_changes(cheaper or target, np.ndindex(rate.shape)), rate.shape)

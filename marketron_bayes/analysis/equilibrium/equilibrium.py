@@ -201,7 +201,7 @@ def _estimate(
         )
     if estimator != "bridge":
         each = [
-            bayes_factor.conditional(mode.problem.target, mode.scores, _cheaper_density(mode))
+            bayes_factor.conditional(mode.problem.target, mode.unconstrained, _cheaper_density(mode))
             for mode in modes
         ]
         estimate = bayes_factor.pooled(each, np.array([mode.facts["weight"] for mode in modes]))
@@ -210,7 +210,7 @@ def _estimate(
     tied = sample_posterior(modes[0].problem.under(tied_spec), Stages(Options(draws=250, seed=seed)))
     each = [
         bayes_factor.bridge(
-            mode.problem.space.values(mode.draws["scores"])["mu"] + np.zeros_like(mode.draws["lp"]),
+            mode.problem.space.values(mode.draws["z"])["mu"] + np.zeros_like(mode.draws["lp"]),
             mode.evidence.log - run.summary["log_evidence"],
             np.hypot(mode.evidence.error, modes[0].facts["log_evidence_error"]),
         )

@@ -102,13 +102,13 @@ def rival_modes(coarse: Problem, near: list[dict[str, Value]], rng: np.random.Ge
     starts = list(coarse.starts(rng, FRESH_STARTS))
     for values in near:
         rates = np.geomspace(values["mu"], values["k"], 3) + 1e-9
-        starts += [coarse.space.scores(values | {"mu": rate}).clip(-3, 3) for rate in rates]
+        starts += [coarse.space.unconstrained(values | {"mu": rate}).clip(-3, 3) for rate in rates]
     return leading_modes(coarse, np.array(starts))
 
 
 def _stored_evaluations(mode: Draws) -> Evaluations:
     rows = mode.rows(TRAINING_DRAWS)
-    return Evaluations(mode.flat_scores()[rows], mode.vols.reshape(-1, mode.vols.shape[-1])[rows])
+    return Evaluations(mode.flat_unconstrained()[rows], mode.vols.reshape(-1, mode.vols.shape[-1])[rows])
 
 
 def rivals(run: Calibration, seed: int) -> dict[int, Rivals]:
@@ -116,7 +116,7 @@ def rivals(run: Calibration, seed: int) -> dict[int, Rivals]:
     rng, modes = np.random.default_rng(seed), modes_of(run)
     problem = modes[0].problem.under(run.spec, max(mode.facts["refinement"] for mode in modes))
     known = Evaluations(*map(np.concatenate, zip(*map(_stored_evaluations, modes), strict=True)))
-    free = evidences(problem, [Gaussian.of(mode.scores) for mode in modes], rng, known)
+    free = evidences(problem, [Gaussian.of(mode.unconstrained) for mode in modes], rng, known)
     return with_rivals(free, problem, [mode.space.values(mode.best()) for mode in modes], rng)
 
 

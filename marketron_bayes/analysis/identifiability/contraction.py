@@ -7,7 +7,7 @@ import scipy.stats
 
 from marketron_bayes.analysis.words import combination, listing
 from marketron_bayes.dynamics.parameter_table import STAND_INS
-from marketron_bayes.model.priors import FAR, IDENTIFIED, contraction_label, implied_scores
+from marketron_bayes.model.priors import FAR, IDENTIFIED, contraction_label, implied_unconstrained
 from marketron_bayes.runs.draws import Draws, band
 
 # A posterior that gains fewer bits than this over its prior, and is about as wide, is prior-dominated.
@@ -28,13 +28,13 @@ def _bound_reached(draws: Draws, name: str) -> bool:
     )
 
 
-def _describe(scores: np.ndarray, values: np.ndarray, at_bound: bool, cut: bool) -> dict[str, Any]:
-    scores = scores.ravel()
-    contraction = 1 - scores.var()
+def _describe(z: np.ndarray, values: np.ndarray, at_bound: bool, cut: bool) -> dict[str, Any]:
+    z = z.ravel()
+    contraction = 1 - z.var()
     # A rejected proposal repeats a draw, and a spacing estimator of entropy cannot take ties.
-    distinct = np.unique(scores)
+    distinct = np.unique(z)
     entropy = scipy.stats.differential_entropy(distinct) if len(distinct) > 10 else np.nan
-    gain = np.maximum(0.0, (np.log(2 * np.pi) / 2 + np.mean(scores**2) / 2 - entropy) / np.log(2))
+    gain = np.maximum(0.0, (np.log(2 * np.pi) / 2 + np.mean(z**2) / 2 - entropy) / np.log(2))
     label = contraction_label(contraction)
     if label == "prior-dominated" and gain >= MIN_INFORMATION_GAIN:
         label = "weak"  # It is as wide as its prior, but the data have moved it.
@@ -51,20 +51,22 @@ def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
     """For each model parameter: its label, contraction, information gain and interval."""
     space = draws.space
     table = {
-        name: _describe(draws.scores[..., i], draws.values[name], _bound_reached(draws, name), i < space.cut)
+        name: _describe(
+            draws.unconstrained[..., i], draws.values[name], _bound_reached(draws, name), i < space.cut
+        )
         for i, name in enumerate(space.names[: space.n_forward])
     }
     # A parameter that is sampled through another, as alpha is through tilt, has the prior that this implies.
     for name, cut in {STAND_INS[name]: table[name]["cut"] for name in table if name in STAND_INS}.items():
         values = draws.values[name]
-        table[name] = _describe(implied_scores(values, space.prior_sample()[name]), values, False, cut)
+        table[name] = _describe(implied_unconstrained(values, space.prior_sample()[name]), values, False, cut)
     return {name: table[name] for name in space.reported() if name in table}
 
 
 def combinations(draws: Draws) -> list[dict[str, Any]]:
     """The posterior's principal axes, narrowest first, in coordinates where every prior is standard normal."""
     names = draws.space.names[: draws.space.n_forward]
-    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.flat_scores()[:, : len(names)].T)))
+    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.flat_unconstrained()[:, : len(names)].T)))
     return [
         {
             "width": np.sqrt(max(variance, 0.0)),

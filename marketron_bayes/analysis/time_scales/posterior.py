@@ -49,19 +49,19 @@ def _chains(
     for thinning in THINNINGS:
         sample = importance.weigh(proposal, options.chains * draws * thinning, rng)
         indices, acceptance = importance.metropolis(sample, options.chains, draws, rng)
-        scores, values = sample.points[indices], space.values(sample.points[indices])
+        z, values = sample.points[indices], space.values(sample.points[indices])
         posterior = {name: values[name] for name in space.reported()}
         never = np.zeros(indices.shape, dtype=bool)  # these chains have no trajectories to diverge
         checked = diagnostics.convergence(posterior, {"diverging": never, "divergent_share": never})
         if not checked["failures"]:
             break
         proposal = importance.refitted(problem, sample, rng)
-    log_likelihood = sample.log_posterior[indices] - importance.log_prior(scores)
+    log_likelihood = sample.log_posterior[indices] - importance.log_prior(z)
     groups = {
         "posterior": posterior,
-        "unconstrained_posterior": {name: scores[..., index] for index, name in enumerate(space.names)},
+        "unconstrained_posterior": {name: z[..., index] for index, name in enumerate(space.names)},
         "sample_stats": {
-            "lp": log_likelihood - (scores**2).sum(axis=-1) / 2,
+            "lp": log_likelihood - (z**2).sum(axis=-1) / 2,
             "joint_log_likelihood": log_likelihood,
             "diverging": never,
         },
@@ -75,7 +75,7 @@ def _chains(
     }
     mode = facts | {"weight": 1.0, "draws": draws, "log_evidence": sample.log_evidence}
     facts |= {"seed": options.seed, "chains": options.chains, "warnings": failures}
-    return scores, groups, facts | {"modes": [mode | {"log_evidence_error": sample.error}]}
+    return z, groups, facts | {"modes": [mode | {"log_evidence_error": sample.error}]}
 
 
 def _couplings(
@@ -86,8 +86,8 @@ def _couplings(
     proposal = importance.adapt(coupled, coupled.starts(near), rng, EFFECTIVE_POINTS, MOST_POINTS)
     sample = importance.weigh_until(proposal, rng, error=0.04, least=1024, most=MOST_POINTS)
     space = coupled.model.space
-    scores = sample.resampled(int(np.prod(shape)), rng).reshape(*shape, -1)
-    values, described = space.values(scores), describe(space, scores)
+    z = sample.resampled(int(np.prod(shape)), rng).reshape(*shape, -1)
+    values, described = space.values(z), describe(space, z)
     facts = {
         "parameters": {name: described[name] for name in COUPLINGS},
         "effective_draws": importance.effective_size(sample.log_weights),
@@ -108,18 +108,18 @@ def long_posterior(history: History, dates: pd.Index, stages: Stages) -> tuple[x
     say("Searching for the modes.")
     problem, proposal, error = _audited(LongProblem(model, history), stages.rng("proposal"))
     say("Sampling.")
-    scores, groups, sampling = _chains(problem, proposal, stages)
-    flat = scores.reshape(-1, scores.shape[-1])
-    values, best = model.space.values(scores), flat[groups["sample_stats"]["lp"].argmax()]
+    z, groups, sampling = _chains(problem, proposal, stages)
+    flat = z.reshape(-1, z.shape[-1])
+    values, best = model.space.values(z), flat[groups["sample_stats"]["lp"].argmax()]
     say("Filtering the memory and the signal.")
     filtered, after_close = states.through_time(problem, flat, dates)
-    groups["last_close"] = states.after_last_close(problem, scores, stages.rng("today"))
+    groups["last_close"] = states.after_last_close(problem, z, stages.rng("today"))
     say("Measuring the couplings.")
     groups["couplings"], couplings = _couplings(
-        problem, model.sampled(best), scores.shape[:2], stages.rng("couplings")
+        problem, model.sampled(best), z.shape[:2], stages.rng("couplings")
     )
     couplings["log_bayes_factor"] = couplings.pop("log_evidence") - sampling["modes"][0]["log_evidence"]
-    summary = summarize(model, scores, sampling, filtered, error) | {
+    summary = summarize(model, z, sampling, filtered, error) | {
         "filter_nodes": problem.nodes,
         "time_scales_in_days": time_scales(values),
         "couplings": couplings,

@@ -72,12 +72,10 @@ def through_time(problem: LongProblem, points: np.ndarray, dates: pd.Index) -> t
     return filtered, after_close
 
 
-def after_last_close(
-    problem: LongProblem, scores: np.ndarray, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """For each draw in `scores` (chain, draw, parameter), one draw of `y` and `theta` given it and the returns."""
-    values = problem.model.space.values(scores.reshape(-1, scores.shape[-1]))
+def after_last_close(problem: LongProblem, z: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """For each draw in `z` (chain, draw, parameter), one draw of `y` and `theta` given it and the returns."""
+    values = problem.model.space.values(z.reshape(-1, z.shape[-1]))
     law = last_law(values, problem.history, problem.accuracy)
     memory, pull = _states(law, *rng.standard_normal((2, len(law.memory))))
     drawn = {"y": values["ybar"] + memory, "theta": pull / values["b2"]}
-    return {name: state.reshape(scores.shape[:2]) for name, state in drawn.items()}
+    return {name: state.reshape(z.shape[:2]) for name, state in drawn.items()}

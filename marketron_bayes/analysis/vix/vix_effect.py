@@ -64,8 +64,8 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
     both = modes_of(run)[0]
     problem = Problem(both.coarse.surface, run.spec.with_vix(False), both.coarse.refinement)
     alone = _sample_index_alone(problem, both, Stages(Options(draws=DRAWS, seed=seed)))
-    scores, ceiling = np.concatenate(alone["scores"]), (run.spec.vix or Vix()).ceiling
-    points = [problem.params(point) for point in scores[:: len(scores) // PRICED_DRAWS]]
+    z, ceiling = np.concatenate(alone["z"]), (run.spec.vix or Vix()).ceiling
+    points = [problem.params(point) for point in z[:: len(z) // PRICED_DRAWS]]
     fits: dict[str, dict[str, Any]] = {
         "index_alone": beside_market(points, run.vix, run.surface, ceiling)
         | {"rmse_vol_points": problem.rmse(problem.vols_of(alone["outputs"]).mean(axis=(0, 1)))},
@@ -73,7 +73,7 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
         | misses(run.vix, both.vix)
         | both.facts,
     }
-    space, values = problem.space, problem.space.values(scores)
+    space, values = problem.space, problem.space.values(z)
     result = {
         "parameters": {
             name: _change(name, band(values[name], None), band(both.values[name], None))
@@ -85,7 +85,7 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
         },
         "ceiling": fits["both"]["ceiling"],
         "index_alone": {key: fits["index_alone"][key] for key in ("futures", "smiles")},
-        "max_r_hat": max(map(diagnostics.r_hat, np.moveaxis(alone["scores"], -1, 0))),
+        "max_r_hat": max(map(diagnostics.r_hat, np.moveaxis(alone["z"], -1, 0))),
     }
     warnings = fits["both"]["warnings"] + _warnings(result)
     return keep(run, VixEffectResult, {"conclusion": _conclusion(result), "warnings": warnings} | result)
@@ -93,10 +93,10 @@ def vix_effect(run: Calibration, *, seed: int = 0) -> VixEffectResult:
 
 def _sample_index_alone(problem: Problem, both: Draws, stages: Stages) -> Arrays:
     """Short chains on a grid that is not audited. Its errors are smooth, and barely affect widths and shifts."""
-    near = problem.space.scores(both.space.values(both.best()))
+    near = problem.space.unconstrained(both.space.values(both.best()))
     starts = np.vstack([near, problem.starts(stages.rng("starts"), 2)])
     best = modes.find_modes(problem.coarse() or problem.target, starts)[0]
-    pool = both.flat_scores()[:, : problem.space.cut] if problem.space.cut else None
+    pool = both.flat_unconstrained()[:, : problem.space.cut] if problem.space.cut else None
     unaudited = Unaudited(problem.target, problem.coarse())
     return sample_mode(Adaptation.at_mode(unaudited, best.shape, stages, pool), stages).draws
 

@@ -18,7 +18,7 @@ from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.coefficients import excess_return, variance
 from marketron_bayes.dynamics.params import Params, Value
 from marketron_bayes.market.smiles.vix import HORIZON
-from marketron_bayes.model.priors import contraction_label, implied_scores
+from marketron_bayes.model.priors import contraction_label, implied_unconstrained
 from marketron_bayes.model.space import Space, as_params
 from marketron_bayes.runs.draws import Draws
 from marketron_bayes.runs.stored import is_joint
@@ -34,7 +34,7 @@ def label(posterior: Value, prior: Value) -> str:
     """Of a quantity that is known through draws, by the share of its prior's variance that the data remove."""
     if np.ptp(np.asarray(prior)) == 0:
         return "assumed"
-    return contraction_label(1 - implied_scores(np.ravel(posterior), np.ravel(prior)).var())
+    return contraction_label(1 - implied_unconstrained(np.ravel(posterior), np.ravel(prior)).var())
 
 
 def resampled(values: dict[str, Value]) -> Params:

@@ -53,7 +53,7 @@ def _freed(space: Space, start: np.ndarray) -> tuple[Space, np.ndarray]:
     """The space with OTHER_DRIFTS before its error scales, and the point in it that is the model at `start`."""
     at, added = space.n_forward, stack(list(OTHER_DRIFTS.values()))
     shape = Shape(*(np.insert(old, at, new) for old, new in zip(space.shape, added, strict=True)))
-    unchanged = added.score(np.array([1.0, 1.0, 1.0, space.values(start)["tilt"]]))
+    unchanged = added.unconstrained(np.array([1.0, 1.0, 1.0, space.values(start)["tilt"]]))
     names = (*space.names[:at], *OTHER_DRIFTS, *space.names[at:])
     return dataclasses.replace(space, shape=shape, names=names), np.insert(start, at, unchanged)
 
@@ -110,7 +110,7 @@ def refits(draws: Draws, count: int, rng: np.random.Generator) -> list[Refit]:
     """The refits of one mode of a run. Their draws go with those at `draws.rows(count)`."""
     surface, spec = draws.run.surface, draws.run.spec
     best = np.argmax(draws.group("sample_stats")["lp"])
-    start = draws.flat_scores()[best]
+    start = draws.flat_unconstrained()[best]
     grid_error = Problem(surface, spec).quote_vols(start) - np.concatenate(draws.vols)[best]
     problem = Problem(surface.with_vols(surface.column("iv") + grid_error), spec)
-    return refits_from(problem, start, draws.flat_scores(count)[:, : draws.space.cut], rng)
+    return refits_from(problem, start, draws.flat_unconstrained(count)[:, : draws.space.cut], rng)

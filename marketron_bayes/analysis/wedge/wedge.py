@@ -130,7 +130,7 @@ def _pooled(each: list[Arrays], weights: np.ndarray) -> Arrays:
 def _physical_share(draws: Draws, simulated: dict[str, np.ndarray]) -> np.ndarray:
     """The share of the wedge's variance that the physical side causes: its flow block, and a cut P-block."""
     typical = simulated["at_typical_flow"]
-    cut = draws.flat_scores(len(typical))[:, : draws.space.cut]
+    cut = draws.flat_unconstrained(len(typical))[:, : draws.space.cut]
     design = np.column_stack([np.ones(len(typical)), cut])
     explained = design @ np.linalg.lstsq(design, typical, rcond=None)[0]
     physical = (simulated["difference"] - typical + explained).var(axis=0)

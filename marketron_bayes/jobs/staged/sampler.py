@@ -186,7 +186,7 @@ def _described(problem: Problem, target: QuoteTarget, z: np.ndarray, acceptance:
     vols = target.forward(target.space.values(z))
     energy, zero = target.energy(z, vols), np.zeros(z.shape[:2])
     return {
-        "scores": z,
+        "z": z,
         "outputs": vols @ np.linalg.pinv(np.asarray(problem.pricer.to_quotes), rcond=1e-10).T,
         "lp": -energy,
         "energy": energy,

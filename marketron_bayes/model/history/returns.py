@@ -72,8 +72,8 @@ class _Emulated:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class HistoryTarget(Target):
-    def features(self, scores: np.ndarray) -> np.ndarray:
-        return history_features(self.space.values(scores))
+    def features(self, z: np.ndarray) -> np.ndarray:
+        return history_features(self.space.values(z))
 
     def emulated(self, emulator: Any) -> Self:
         return dataclasses.replace(self, forward=_Emulated(emulator))
@@ -98,17 +98,17 @@ class HistoryProblem:
     def coarse(self) -> None:
         """There is none: a narrower grid would cost nearly as much, and would miss the memory in a crisis."""
 
-    def reference(self, scores: np.ndarray) -> np.ndarray:
+    def reference(self, z: np.ndarray) -> np.ndarray:
         accurate = dataclasses.replace(self.target, forward=Filter(self.history, REFERENCE))
-        return np.array([accurate.outputs(point) for point in scores])
+        return np.array([accurate.outputs(point) for point in z])
 
-    def error(self, scores: np.ndarray, reference: np.ndarray) -> float:
-        on_grid = np.array([self.target.outputs(point) for point in scores])
+    def error(self, z: np.ndarray, reference: np.ndarray) -> float:
+        on_grid = np.array([self.target.outputs(point) for point in z])
         return float(np.sqrt(np.mean(self.target.likelihood(on_grid / reference, {}) ** 2)))
 
     def starts(self, _: np.random.Generator) -> np.ndarray:
         """Two points at the realized volatility, one for each sign of rho."""
         realized = np.std(np.diff(self.history.x)) / np.sqrt(self.history.dt)
-        level = float(PRIORS["sigma0"].shape.score(realized))
+        level = float(PRIORS["sigma0"].shape.unconstrained(realized))
         starts = [{"sigma0": level, "rho": rho} for rho in (-0.5, 0.5)]
         return np.array([[start.get(name, 0.0) for name in self.space.names] for start in starts])

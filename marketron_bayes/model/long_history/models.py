@@ -120,7 +120,7 @@ class LongProblem:
     def points_at(self, coordinates: np.ndarray) -> np.ndarray:
         shape = self.model.space.shape
         inside = np.all((coordinates > shape.lower) & (coordinates < shape.upper), axis=-1)
-        return shape._replace(log=False).score(coordinates[inside])
+        return shape._replace(log=False).unconstrained(coordinates[inside])
 
     def log_slopes(self, points: np.ndarray) -> np.ndarray:
         prior = self.model.space.shape._replace(log=False).log_density(self.coordinates(points))
@@ -144,5 +144,5 @@ class LongProblem:
             changes = [{"mu": rate} for rate in (3.0, 10.0, 30.0)]
         if self.model.kind == "equal":  # the signal can then shape the one decay in either direction
             changes += [{"mu": 10.0, "drive": 0.5, "lean": lean} for lean in (-0.6, 0.6)]
-        points = [self.model.space.scores(shape | change) for change in changes]
+        points = [self.model.space.unconstrained(shape | change) for change in changes]
         return np.clip(points, -3.0, 3.0)

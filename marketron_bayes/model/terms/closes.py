@@ -50,10 +50,10 @@ class Closes(Term):
         options, closes, starts = target.space.options, target.space.closes, starts.copy()
         for index, name in enumerate(options.names):
             if name in (*SHARED, "tilt", "swing", "displacement", "mu"):
-                preferred = options.marginal(name, self.typical).score(self.typical[name])
+                preferred = options.marginal(name, self.typical).unconstrained(self.typical[name])
                 starts[: self.n_starts // 2, index] = np.clip(preferred, -2.5, 2.5)
         mirror = np.where(options.values(starts)["alpha"] < 0, -1.0, 1.0) * np.ones(len(starts))
-        physical = closes.scores(self.typical | {"tilt": mirror * self.typical["tilt"]})
+        physical = closes.unconstrained(self.typical | {"tilt": mirror * self.typical["tilt"]})
         return np.hstack([np.broadcast_to(physical, (len(starts), len(closes.names))), starts])
 
     def groups(self, draws: TermDraws, rng: np.random.Generator) -> Groups:

@@ -73,10 +73,10 @@ def pairs(draws: Draws) -> Figure:
 
 
 def ranks(draws: Draws) -> Figure:
-    bins, (chains, length) = 12, draws.scores.shape[:2]
+    bins, (chains, length) = 12, draws.unconstrained.shape[:2]
     figure, axes = panels(len(draws.space.names), columns=5 if len(draws.space.names) > 8 else 4, height=1.6)
-    for axis, name, scores in zip(axes, draws.space.names, np.moveaxis(draws.scores, -1, 0), strict=True):
-        ranked = scipy.stats.rankdata(scores).reshape(scores.shape) / scores.size
+    for axis, name, z in zip(axes, draws.space.names, np.moveaxis(draws.unconstrained, -1, 0), strict=True):
+        ranked = scipy.stats.rankdata(z).reshape(z.shape) / z.size
         for chain, row in enumerate(ranked):
             counts, edges = np.histogram(row, bins, (0, 1))
             axis.stairs(chain + 0.5 * counts * bins / length, edges, baseline=chain, fill=True, alpha=0.7)

@@ -90,7 +90,7 @@ class Chain:
         # A refused proposal leaves the chain where it was, with the momentum that it set out with.
         kinetic = last.report.last_kinetic if last.accepted else last.report.first_kinetic
         return {
-            "scores": here.z,
+            "z": here.z,
             "raw": here.raw,
             "outputs": here.outputs,
             "lp": -here.energy,

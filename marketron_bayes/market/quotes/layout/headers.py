@@ -149,18 +149,18 @@ def find_header(rows: np.ndarray, mapping: dict[str, str]) -> int:
     def is_value(cell: Any) -> bool:
         return cell is not None and (not isinstance(cell, str) or bool(_VALUE_LIKE.search(cell)))
 
-    scores = [sum(is_known(cell) for cell in row if cell and not is_value(cell)) for row in _text_cells(rows)]
-    if max(scores, default=0) >= 3:
-        return int(np.argmax(scores))
+    z = [sum(is_known(cell) for cell in row if cell and not is_value(cell)) for row in _text_cells(rows)]
+    if max(z, default=0) >= 3:
+        return int(np.argmax(z))
     # A row of data may have a word such as "call", so one or two known words prove little.
     value_counts = [sum(map(is_value, row)) for row in rows[:TOP_ROWS]]
     first_data = next(
         (i for i, count in enumerate(value_counts) if count >= max(3, max(value_counts) / 2)), None
     )
     if first_data is None:
-        return int(np.argmax(scores or [0]))
-    if max(scores[:first_data], default=0) >= 2:
-        return int(np.argmax(scores[:first_data]))
+        return int(np.argmax(z or [0]))
+    if max(z[:first_data], default=0) >= 2:
+        return int(np.argmax(z[:first_data]))
     if first_data == 0 and _counts_columns(rows[0]):
         return 0
     is_full = (
