@@ -141,7 +141,7 @@ def view(draws: Draws, *, joint: bool) -> xr.DataTree:
 
 
 def mode_centres(run: Calibration, space: Space) -> np.ndarray:
-    """Each mode's median, in the coordinates z of another `space`. A parameter that `run` lacks takes its prior's median."""
+    """Each mode's median, as z of another `space`. A parameter that `run` lacks takes its prior's median."""
     middle = space.values(np.zeros(len(space.names)))
     medians = [mode.space.values(np.median(mode.flat_unconstrained(), axis=0)) for mode in modes_of(run)]
     with np.errstate(all="ignore"):  # a value outside this prior's support has no z

@@ -52,6 +52,16 @@ def test_an_older_checkpoint_resumes_from_its_modes_and_its_draws(root, run, tmp
     assert not (tmp_path / "checkpoint").exists()
 
 
+def test_a_version_3_checkpoint_resumes_and_keeps_its_draws(root, run, tmp_path):
+    shutil.copytree(root / "tests" / "stored" / "v3" / "checkpoint", tmp_path / "checkpoint")
+    with np.load(tmp_path / "checkpoint" / "mode0-attempt0-draws0-50.npz") as block:
+        stored = block["z"]
+    resumed = mb.calibrate(
+        run.surface, run.spec, chains=2, draws=60, analyses=False, out=tmp_path, resume=True
+    )
+    np.testing.assert_array_equal(draws_of(resumed).unconstrained[:, :50], stored)
+
+
 def test_a_version_1_physical_run_opens_whole_and_saves_again(root, tmp_path):
     folder = root / "tests" / "stored" / "v1" / "physical"
     mb.load_physical_run(folder).save(tmp_path)

@@ -73,6 +73,12 @@ def test_the_posterior_covers_the_truth_and_uses_every_close(history):
     assert -0.6 < low < 0 < high < 0.6
 
 
+def test_couplings_that_rest_on_few_draws_are_warned_of(history):
+    assert "rests on 21 effective draws" in posterior.coupling_warnings(21.0)[0]
+    collapsed = history.summary["couplings"]["effective_draws"] < posterior.FEWEST_EFFECTIVE_DRAWS
+    assert any("with the couplings" in warning for warning in history.summary["warnings"]) == collapsed
+
+
 def test_the_stored_law_after_the_last_close_is_that_of_the_draws(history):
     assert history.after_close.sizes["date"] == 3001
     last = history.after_close.sel(date=UNTIL)

@@ -21,6 +21,7 @@ DRAWS = 800  # of each chain, unless the options say otherwise
 THINNINGS = (2, 4, 8)  # proposals for each draw, in successive attempts to pass the diagnostics
 EFFECTIVE_POINTS, MOST_POINTS = 400, 4096  # to which a proposal is fitted
 AUDITED_POINTS = 12
+FEWEST_EFFECTIVE_DRAWS = 100  # on which an interval of the couplings may rest
 COUPLINGS = ("feedback", "c_y", "c_x", "fbar")
 
 
@@ -96,6 +97,17 @@ def _couplings(
     return {name: values[name] for name in space.reported()}, facts
 
 
+def coupling_warnings(effective_draws: float) -> list[str]:
+    """The second fit has no chains, so the run's own diagnostics do not cover it."""
+    if effective_draws >= FEWEST_EFFECTIVE_DRAWS:
+        return []
+    return [
+        f"The fit with the couplings rests on {effective_draws:.0f} effective draws, fewer than "
+        f"{FEWEST_EFFECTIVE_DRAWS}, so do not rely on its feedback or on the amplitude condition. The rates and the "
+        "test of k = mu do not use it. Another seed or a longer history may do better."
+    ]
+
+
 def time_scales(values: dict[str, Any]) -> dict[str, Any]:
     """Bands of one over the faster and the slower of the two rates, in calendar days."""
     rates = {"fast": np.maximum(values["mu"], values["k"]), "slow": np.minimum(values["mu"], values["k"])}
@@ -126,5 +138,6 @@ def long_posterior(history: History, dates: pd.Index, stages: Stages) -> tuple[x
         "today": today(values, groups["last_close"]["y"])
         | {"signal": band(groups["last_close"]["theta"], None)},
     }
+    summary["warnings"] += coupling_warnings(couplings["effective_draws"])
     datasets = {name: as_dataset(arrays) for name, arrays in groups.items()}
     return xr.DataTree.from_dict(datasets | {"filtered": filtered, "after_close": after_close}), summary

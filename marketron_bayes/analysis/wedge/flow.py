@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from marketron_bayes.analysis.time_scales.posterior import FEWEST_EFFECTIVE_DRAWS
 from marketron_bayes.analysis.wedge import data_support
 from marketron_bayes.analysis.wedge.data_support import SAMPLE, UNMEASURED, resampled
 from marketron_bayes.analysis.wedge.measures import SIDES, Arrays, Pairs, physical_space, source
@@ -24,7 +25,6 @@ PARAMETERS = ("feedback", "c_y", "c_x", "fbar")
 MOVES = np.arange(-8, 9) / 40  # of the index, as fractions
 FALL = list(MOVES).index(-0.1)
 SLOWEST = 1e-6  # the rate that stands in for a mu of 0, at which the memory has no resting level
-FEWEST_EFFECTIVE_DRAWS = 100
 OWN_FIT = "all maturities"
 
 
