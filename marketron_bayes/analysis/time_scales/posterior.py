@@ -131,7 +131,7 @@ def long_posterior(history: History, dates: pd.Index, stages: Stages) -> tuple[x
         problem, model.sampled(best), z.shape[:2], stages.rng("couplings")
     )
     couplings["log_bayes_factor"] = couplings.pop("log_evidence") - sampling["modes"][0]["log_evidence"]
-    summary = summarize(model, z, sampling, filtered, error) | {
+    summary: dict[str, Any] = summarize(model, z, sampling, filtered, error) | {
         "filter_nodes": problem.nodes,
         "time_scales_in_days": time_scales(values),
         "couplings": couplings,
