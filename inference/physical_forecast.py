@@ -61,7 +61,7 @@ def forecasts(run: mb.PhysicalRun, closes: pd.Series, years: float) -> pd.DataFr
     )
 
 
-def unconstrained(table: pd.DataFrame) -> dict[str, float]:
+def forecast_scores(table: pd.DataFrame) -> dict[str, float]:
     """QLIKE, which noise in the realized variance does not bias, and errors in vol points. Lower is better."""
     row, losses = {"months": len(table)}, {}
     for name in ("Marketron", "GJR-GARCH", "last month"):
@@ -84,7 +84,9 @@ def main() -> None:
     cache_compiled_code()
     closes = mb.load_closes(args.closes)
     table = pd.concat([forecasts(mb.load_physical_run(folder), closes, args.years) for folder in args.runs])
-    rows = {until: z(own) for until, own in table.groupby("fitted until")} | {"all": z(table)}
+    rows = {until: forecast_scores(own) for until, own in table.groupby("fitted until")} | {
+        "all": forecast_scores(table)
+    }
     print(pd.DataFrame(rows).round(3).to_string())
 
 

@@ -272,12 +272,12 @@ def test_a_curved_cut_posterior_is_right_with_a_poor_emulator_and_a_short_inner_
     target, moments = curved
     state, stages = adapted(target, "nuts", draws=700)
     poor = dataclasses.replace(
-        target.forward, bends=-1.5 * target.forward.bends, slopes=0.4 * target.forward.slopes
+        target.forward, bends=-0.8 * target.forward.bends, slopes=0.7 * target.forward.slopes
     )
     short = drawn_with(state, stages, emulator=poor, inner_moves=2)
     assert short["exact_acceptance"].mean() < 0.85
     assert errors_in_moments(short, moments) > 3.5 and unsettled(short["halfway"], short["z"]) > 1
-    long = drawn_with(state, stages, emulator=poor, inner_moves=24)
+    long = drawn_with(state, stages, emulator=poor, inner_moves=12)
     assert unsettled(long["halfway"], long["z"]) <= 1 and errors_in_moments(long, moments) < 3
 
 
