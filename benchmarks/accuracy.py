@@ -1,18 +1,14 @@
 """The fast pricer's largest error against the accurate one, over the corners of what real chains ask for."""
 
 import itertools
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from tables import print_table
 
 import marketron_bayes as mb
 from marketron_bayes.pricing.fast import suited_refinement
 from marketron_bayes.runtime import cache_compiled_code
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "inference"))
-from tables import print_table
 
 WINDOWS = {"0.04 to 0.5 years": np.geomspace(0.04, 0.5, 9), "a week to 2 years": np.geomspace(0.02, 2, 11)}
 DYNAMICS = {  # sigma0, beta and mu, by the at-the-money vols that they give

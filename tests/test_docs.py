@@ -36,7 +36,7 @@ def anchors(page):
 def test_links_lead_somewhere(root):
     links = [
         (page, *link)
-        for page in [*PAGES, TUTORIAL, root / "inference" / "README.md"]
+        for page in [*PAGES, TUTORIAL, root / "benchmarks" / "README.md"]
         for link in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page))
     ]
     assert links

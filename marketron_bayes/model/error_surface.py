@@ -31,7 +31,7 @@ ROUGH_LENGTH_SCALE, SAME_OPTION_DISTANCE = 0.5, 0.1
 DAY = 1 / 365
 # The deviation of the error in log vol, for each unit of log maturity beyond the fitted expiries: at the money,
 # and what each standard deviation of the strike adds in quadrature. They are sized on chains of the S&P 500, and
-# inference/extrapolation.py checks them.
+# benchmarks/extrapolation.py checks them.
 GROWTH_AT_THE_MONEY, GROWTH_IN_THE_WINGS = 0.08, 0.055
 FURTHEST_WING = 5.0  # standard deviations, beyond which it grows no faster
 

@@ -91,7 +91,7 @@ def test_a_folder_with_a_version_1_record_of_its_files_opens(root):
 
 def test_a_version_1_study_is_continued_without_repeating_it(root, tmp_path):
     folder = shutil.copytree(root / "tests" / "stored" / "v1" / "sbc", tmp_path / "sbc")
-    fitted, simulated = (root / "inference" / name for name in ("wrong_errors.toml", "index_like.toml"))
+    fitted, simulated = (root / "benchmarks" / name for name in ("wrong_errors.toml", "index_like.toml"))
     result = mb.sbc(folder, fitted, simulate_with=simulated, replicates=2)
     stored = [json.loads(path.read_text())["ranks"]["mu"] for path in sorted(folder.glob("replicates/*"))]
     assert result["parameters"]["mu"]["ranks"] == stored

@@ -1,6 +1,6 @@
 """Do the intervals of `physical` cover the truth on simulated histories?
 
-    python inference/physical_coverage.py --histories 20 --days 500 --substeps 8
+    python benchmarks/physical_coverage.py --histories 20 --days 500 --substeps 8
 
 Each history has its own parameters, from the prior, so a 90% interval should hold them nine times in ten.
 Many substeps approach continuous time, and so also measure the error of the filter's daily law.

@@ -1,7 +1,7 @@
 """Does the variance premium's interval cover the truth, and does the test of options against closes work?
 
-    python inference/physical_premium.py --markets 40
-    python inference/physical_premium.py --markets 2 --exact
+    python benchmarks/physical_premium.py --markets 40
+    python benchmarks/physical_premium.py --markets 2 --exact
 
 Each market has index-like parameters of its own, five years of closes, and four chains of 30 quotes on its last day:
 

@@ -1,6 +1,6 @@
 """How far does the filter's daily law move the estimates, at parameters like the S&P 500's?
 
-    python inference/physical_step_bias.py
+    python benchmarks/physical_step_bias.py
 
 Five-year histories are simulated with 16 steps a day, which is near continuous time, and with one. The table
 gives the mean error of the posterior mode, with its standard error.

@@ -1,6 +1,6 @@
 """The test of k = mu on each day of a file, and pooled, without sampling each day's posterior.
 
-    python inference/panel.py CHAINS --days 5
+    python benchmarks/panel.py CHAINS --days 5
 
 The evidences are those of `equilibrium`, but on the coarsest grid, with the quotes moved by that grid's error at the
 best mode. That takes about a tenth of the time of `batch --model signal`.

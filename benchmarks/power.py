@@ -1,6 +1,6 @@
 """How often the test of k = mu says `driven`, on surfaces simulated like those of finished `signal` runs.
 
-    python inference/power.py RUN...
+    python benchmarks/power.py RUN...
 
 Each truth is a run's posterior median, with the rates moved to mu = 15 k or mu = k at their geometric mean. Its
 quotes have that run's strikes, spreads and error scales. A week is five days with one truth and correlated errors.
@@ -8,6 +8,10 @@ quotes have that run's strikes, spreads and error scales. A week is five days wi
 To be quick, the coarsest grid is both truth and model, and one emulator and one set of chains serve all weeks. They
 give the evidence of each week's mean quotes, and their draws are reweighted to its days. The first table sets that
 approximation beside each run's own `equilibrium`.
+
+A verdict must clear twice the Monte Carlo error. `equilibrium` adds rounds of sampling to bring each log evidence's
+error down to 0.15. This study adds none, and caps the error at that figure instead, so its verdicts rest on evidences
+that may be noisier than they claim. The second table gives the share of the errors that were capped, and the largest.
 """
 
 import argparse
@@ -41,6 +45,7 @@ class QuickEvidence:
         self, surface: mb.Surface, spec: mb.Spec, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
         self.rng, problem = rng, Problem(surface, spec)
+        self.errors: list[float] = []  # the Monte Carlo errors of the log evidences, before the cap
         self.densities, self.modes = (
             rival_models.by_degree(problem),
             rival_models.leading_modes(problem, starts)[:2],
@@ -50,6 +55,7 @@ class QuickEvidence:
         self.chains = [emulation.starting_points(density, self.modes, rng) for density in self.densities]
         for _ in range(SCHOOLING):
             self(surface.column("iv")[None], emulation.CHECKED_DRAWS)
+        self.errors.clear()
 
     def __call__(self, ivs: np.ndarray, checks: int = CHECKS) -> list[list[EvidenceAndDraws]]:
         """By day and degree. In place of its draws, each has the posterior mean of the vols."""
@@ -70,7 +76,8 @@ class QuickEvidence:
             vols = emulator(mean.features(drawn))
             gains = np.array([mean.energy(drawn, vols) - day.energy(drawn, vols) for day in days])
             logs = evidence.log + logsumexp(gains, axis=1) - np.log(len(drawn))
-            error = min(evidence.error, emulation.PRECISION)  # to which a full run works it down
+            self.errors.append(evidence.error)
+            error = min(evidence.error, emulation.PRECISION)  # the cap that the module's docstring explains
             found.append(
                 [
                     EvidenceAndDraws(Evidence(own, error, evidence.method), weights @ vols)
@@ -154,6 +161,7 @@ def simulated(
         verdicts = [result["verdict"] for result in results]
         return f"{verdicts.count('driven')}, {verdicts.count('equilibrium')} of {len(results)}"
 
+    uncapped = np.concatenate([model.errors for model in test.models])
     return {
         "like": run.surface.quoted_at[:10],
         "mu / k": ratio,
@@ -165,6 +173,10 @@ def simulated(
             [pooling.pooled(dict(zip("MTWRF", own, strict=True))) for own in distant]
         ),
         "effective dates": np.mean([week["effective_dates"] for week in pooled]),
+        f"share of Monte Carlo errors capped at {emulation.PRECISION}": np.mean(
+            uncapped > emulation.PRECISION
+        ),
+        "largest before the cap": uncapped.max(),
     }
 
 

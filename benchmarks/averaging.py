@@ -2,7 +2,7 @@
 
 The table has the largest error in vol, in bp.
 
-python inference/averaging.py
+python benchmarks/averaging.py
 """
 
 import numpy as np

@@ -4,7 +4,7 @@ Each simulated market takes its dynamics and its physical feedback from one draw
 to the feedback, and quotes the PDE's vols with the errors of the spec's error model. The history itself is not
 simulated again. All markets share one emulator of the coarsest grid, on which they are also priced.
 
-Usage: python inference/flow_wedge.py PHYSICAL_RUN [--markets 100] [--refits 10]
+Usage: python benchmarks/flow_wedge.py PHYSICAL_RUN [--markets 100] [--refits 10]
 """
 
 import argparse

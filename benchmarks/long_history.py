@@ -1,9 +1,9 @@
 """How right is the test of k = mu on a long history of closes?
 
-    python inference/long_history.py verdicts   # size and power on simulated histories
-    python inference/long_history.py effort     # the quick evidence against the full one, and two seeds of that
-    python inference/long_history.py bias       # the error of the mode, against histories of 16 steps a day
-    python inference/long_history.py particles CLOSES   # the filter against a particle filter, on 25 years
+    python benchmarks/long_history.py verdicts   # size and power on simulated histories
+    python benchmarks/long_history.py effort     # the quick evidence against the full one, and two seeds of that
+    python benchmarks/long_history.py bias       # the error of the mode, against histories of 16 steps a day
+    python benchmarks/long_history.py particles CLOSES   # the filter against a particle filter, on 25 years
 
 Histories are simulated by `simulate_paths` at 16 steps a day, which knows nothing of the filter's daily law.
 """

@@ -1,6 +1,6 @@
 """How well does the physical side forecast the next month's variance, beside GJR-GARCH?
 
-    python inference/physical_forecast.py closes.csv RUN...
+    python benchmarks/physical_forecast.py closes.csv RUN...
 
 Each RUN is a physical run, or a calibration with closes. Its draws are held, and its filter runs on through the years
 after its last close. GJR-GARCH(1,1), from the package arch, is fitted to the same returns and held likewise. Every 21
