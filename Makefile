@@ -5,10 +5,13 @@ CRASH ?= $(wildcard ../shared/data/cboe_quotedata_v2/spx_2020-03-22.dat)
 PANEL ?= $(wildcard ../shared/data/panel/*.csv)
 VIX ?= $(wildcard ../shared/data/gatheral/spx_2023-02-15.csv ../shared/data/spx_vix/vix_2023-02-15.csv)
 
-.PHONY: demo tutorial test test-slow test-lowest lint benchmark
+.PHONY: demo docs tutorial test test-slow test-lowest lint benchmark
 
 demo: demo/spxw_2019-06-26.csv demo/closes.csv .venv/installed
 	$(BIN)/marketron-bayes calibrate $< --model index --closes demo/closes.csv --out demo/run --overwrite
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
 
 tutorial: .venv/installed
 	$(BIN)/python docs/build_tutorial.py
