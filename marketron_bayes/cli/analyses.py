@@ -16,7 +16,7 @@ from marketron_bayes.errors import InputError
 
 Estimator = enum.StrEnum("Estimator", "auto conditional bridge")
 Format = enum.StrEnum("Format", "pdf svg")
-_POINT = "At a point, with no run"
+_POINT = "At given parameter values, in place of a run"
 
 
 def _show(result: Any, tables: dict[str, Any], as_json: bool, whole: Any = None) -> None:
@@ -35,37 +35,47 @@ def _analyse(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]],
         result = analysis(run)
         _show(result, sections_of(run, name)[0].tables, as_json)
         if not run.summary["converged"]:
-            print("warning: This run failed its diagnostics. Its summary.json says how.", file=sys.stderr)
+            print(
+                "warning: This run failed its diagnostics. The first warnings of its report say which.",
+                file=sys.stderr,
+            )
         update_folder(run, folder, name)
 
 
 def identify(
     run: Annotated[Path | None, typer.Argument(metavar="[RUN]", help="The folder of a calibration.")] = None,
-    profiles: Annotated[bool, typer.Option("--profiles", help="Add profile likelihoods.")] = False,
-    mbam: Annotated[bool, typer.Option("--mbam", help="Add the geodesic to the model's boundary.")] = False,
-    mode: Annotated[int, typer.Option(help="Which mode of the posterior, by weight.")] = 1,
+    profiles: Annotated[
+        bool, typer.Option("--profiles", help="Add each parameter's profile likelihood.")
+    ] = False,
+    mbam: Annotated[
+        bool, typer.Option("--mbam", help="Follow the least determined direction to the model's boundary.")
+    ] = False,
+    mode: Annotated[int, typer.Option(help="Which mode of the posterior to analyse; 1 is the heaviest.")] = 1,
     as_json: shared.Json = False,
     at: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME=VALUE,...", help="The parameters, or a spec of numbers.", rich_help_panel=_POINT
+            metavar="NAME=VALUE,...",
+            help="The values, or a spec that fixes every parameter.",
+            rich_help_panel=_POINT,
         ),
     ] = None,
     quotes: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="A chain that gives strikes and maturities.", rich_help_panel=_POINT
+            metavar="FILE", help="A chain whose strikes and maturities to use.", rich_help_panel=_POINT
         ),
     ] = None,
     noise: Annotated[
-        float, typer.Option(help="The sd of independent errors in vol.", rich_help_panel=_POINT)
+        float,
+        typer.Option(help="The standard deviation of each quote's error, in vol.", rich_help_panel=_POINT),
     ] = 0.001,
     report: Annotated[
         Path | None,
         typer.Option(metavar="FILE.html", help="Write a page with the figures.", rich_help_panel=_POINT),
     ] = None,
 ) -> None:
-    """Say what the data do and do not determine."""
+    """Say which parameters the data determine, and which are left at their priors."""
     if run is not None and not (at or quotes or report):
         analysis = functools.partial(mb.identify, profiles=profiles, mbam=mbam, mode=mode)
         return _analyse(run, "identify", analysis, as_json)
@@ -93,18 +103,27 @@ def wedge(
     run: shared.RunFolder,
     physical_c: Annotated[
         str | None,
-        typer.Option(metavar="VALUE|PRIOR", help="As in 0.1, or 'prior=\"normal\", mean=0.1, sd=0.02'."),
+        typer.Option(
+            metavar="VALUE|PRIOR",
+            help="The coupling c under the physical measure, in place of the run's. Give a number such as 0.1, or a "
+            "prior such as 'prior=\"normal\", mean=0.1, sd=0.02'.",
+        ),
     ] = None,
     physical_fbar: Annotated[
-        str | None, typer.Option(metavar="VALUE|PRIOR", help="The same for fbar.")
+        str | None,
+        typer.Option(
+            metavar="VALUE|PRIOR", help="The drift fbar under the physical measure, given in the same way."
+        ),
     ] = None,
-    horizon: Annotated[float | None, typer.Option(help="In years; by default the last expiry.")] = None,
-    draws: Annotated[int, typer.Option(help="Posterior draws to simulate.")] = 200,
-    paths: Annotated[int, typer.Option(help="Paths for each draw.")] = 512,
+    horizon: Annotated[
+        float | None, typer.Option(help="How many years ahead to look; by default to the last expiry.")
+    ] = None,
+    draws: Annotated[int, typer.Option(help="How many posterior draws to simulate.")] = 200,
+    paths: Annotated[int, typer.Option(help="How many paths to simulate for each draw.")] = 512,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
-    """The option-implied market price of risk less the physical one."""
+    """Say whether options price more risk than the index's history shows."""
     from marketron_bayes.model.spec import parse_setting
 
     c, fbar = (
@@ -117,20 +136,28 @@ def wedge(
 
 def equilibrium(
     run: Annotated[
-        Path, typer.Argument(metavar="RUN", help="The folder of physical --signal, or of a calibration.")
+        Path,
+        typer.Argument(metavar="RUN", help="The folder of a calibration, or of a run of physical --signal."),
     ],
-    tolerance: Annotated[float, typer.Option(help="Rates within this factor are practically equal.")] = 1.25,
-    estimator: Annotated[Estimator, typer.Option(help="Of the options' Bayes factor.")] = Estimator.auto,
+    tolerance: Annotated[
+        float, typer.Option(help="Two rates count as practically equal within this factor.")
+    ] = 1.25,
+    estimator: Annotated[
+        Estimator, typer.Option(help="How to estimate the Bayes factor from options.")
+    ] = Estimator.auto,
     extra_mode: Annotated[
-        list[str] | None, typer.Option(metavar="MU,C_Y", help="Add a mode to the kernel shown; repeatable.")
+        list[str] | None,
+        typer.Option(
+            metavar="MU,C_Y", help="Add a time scale to the memory kernel that is drawn. It can be repeated."
+        ),
     ] = None,
     theta_hat: Annotated[
-        float, typer.Option(help="The signal's mean, for the forcing's autocovariance.")
+        float, typer.Option(help="The signal's mean, which shapes the autocovariance that is drawn.")
     ] = 0.0,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
-    """Test the equilibrium condition k = mu."""
+    """Test whether the signal and the memory relax at one rate, k = mu."""
     modes = [shared.numbers(text, "--extra-mode") for text in extra_mode or []]
     if any(len(mode) != 2 for mode in modes):
         raise InputError("--extra-mode takes a rate and a coupling, as in 0.5,0.02.")
@@ -145,33 +172,43 @@ def agreement(run: shared.RunFolder, as_json: shared.Json = False) -> None:
 
 
 def vix_effect(run: shared.RunFolder, seed: shared.Seed = 0, as_json: shared.Json = False) -> None:
-    """Say what the VIX's quotes added to each parameter, and what they cost the index's fit."""
+    """Say how VIX options changed each parameter, and the fit to the index's options."""
     _analyse(run, "vix_effect", functools.partial(mb.vix_effect, seed=seed), as_json)
 
 
 def check(run: shared.RunFolder, as_json: shared.Json = False) -> None:
-    """Check the prior, the sensitivity to it, left-out quotes and the P-block, beside a Heston fit."""
+    """Check a run's priors, its fixed values and its fit to left-out quotes, beside Heston's model."""
     _analyse(run, "checks", mb.check, as_json)
 
 
 def predict(
     run: shared.RunFolder,
     strikes: Annotated[
-        str | None, typer.Option(metavar="LEVEL,...", help="Each is priced at each expiry.")
+        str | None, typer.Option(metavar="LEVEL,...", help="The strikes to price, each at every expiry.")
     ] = None,
     expiries: Annotated[
-        str | None, typer.Option(metavar="YEARS|DATE,...", help="As in 0.25 or 2019-09-20.")
+        str | None,
+        typer.Option(
+            metavar="YEARS|DATE,...", help="The expiries, in years or as dates, such as 0.25,2019-09-20."
+        ),
     ] = None,
     portfolio: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Columns: expiry, strike, type, quantity.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.csv",
+            help="A portfolio to price, with the columns expiry, strike, type and quantity.",
+        ),
     ] = None,
     vix: Vix = None,
-    size: Annotated[float, typer.Option(help="The position for the writer's and the buyer's price.")] = 1.0,
-    draws: Annotated[int, typer.Option(help="Posterior draws to price.")] = 100,
+    size: Annotated[
+        float,
+        typer.Option(help="The size of the position for which to give the writer's and the buyer's price."),
+    ] = 1.0,
+    draws: Annotated[int, typer.Option(help="How many posterior draws to price with.")] = 100,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
-    """Prices, Greeks, densities and the VIX, with their uncertainty."""
+    """Price options or a portfolio, with Greeks and 90% intervals."""
     options: dict[str, Any] = {"portfolio": portfolio, "size": size, "draws": draws, "seed": seed}
     options["strikes"] = shared.numbers(strikes, "--strikes") if strikes else None
     options["expiries"] = expiries.split(",") if expiries else None
@@ -197,9 +234,7 @@ def compare(
 
 
 def report(
-    run: Annotated[
-        Path, typer.Argument(metavar="RUN", help="The folder of a run of any kind, or of a study.")
-    ],
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder of any run, or of batch or sbc.")],
     figures: Annotated[
         Path | None,
         typer.Option(
@@ -207,11 +242,11 @@ def report(
         ),
     ] = None,
     suffix: Annotated[
-        Format | None, typer.Option("--format", help="Of those figures; by default pdf.")
+        Format | None, typer.Option("--format", help="The file format of those figures; by default pdf.")
     ] = None,
     as_json: shared.Json = False,
 ) -> None:
-    """Draw a run's report again, and print its verdict."""
+    """Write a run's report again, print its conclusions, and export its figures."""
     from marketron_bayes.jobs.figures import export, open_folder
     from marketron_bayes.jobs.run import naming_damaged_analyses, update_folder
     from marketron_bayes.report import physical_page, run_page

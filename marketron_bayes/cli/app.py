@@ -12,8 +12,8 @@ from marketron_bayes.errors import InputError
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 for _panel, _commands in {
-    "From a chain": (chain.surface, fitting.fit, fitting.calibrate, studies.batch),
-    "From a run": (
+    "Start from an option chain": (chain.surface, fitting.fit, fitting.calibrate, studies.batch),
+    "Ask a finished run": (
         analyses.identify,
         analyses.wedge,
         analyses.agreement,
@@ -24,7 +24,7 @@ for _panel, _commands in {
         analyses.compare,
         analyses.report,
     ),
-    "Other": (models.models, physical.physical, fitting.simulate, studies.sbc),
+    "Specs, closes and simulations": (models.models, physical.physical, fitting.simulate, studies.sbc),
 }.items():
     for _command in _commands:  # type: ignore[attr-defined]
         app.command(rich_help_panel=_panel)(_command)
@@ -35,7 +35,12 @@ def _group(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    """Bayesian calibration of the Lean Marketron model to index option chains."""
+    """Bayesian calibration of the Lean Marketron model to index option chains.
+
+    Start with: marketron-bayes calibrate chain.csv --model index --out run
+
+    Then open run/report.html. Each command has its own --help.
+    """
     if version:
         print(__version__)
         raise typer.Exit

@@ -33,20 +33,28 @@ _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
             "date": (
                 str | None,
                 "YYYY-MM-DD",
-                "The quote date: picks one of several, or supplies a missing one.",
+                "The quote date to use, if the file has several or none.",
             ),
-            "underlying": (str | None, "SYMBOL", "Picks one of several underlyings."),
-            "expiry": (str | None, "YYYY-MM-DD,...", "The expiry: supplies a missing one, or picks some."),
+            "underlying": (str | None, "SYMBOL", "The underlying to use, if the file has several."),
+            "expiry": (
+                str | None,
+                "YYYY-MM-DD,...",
+                "The expiries to keep, or the expiry if the file has none.",
+            ),
             "exchange": (str | None, "NAME", "The exchange whose clock and calendar apply, such as XEUR."),
             "columns": (
                 list[str] | None,
                 "MEANING=HEADER,...",
-                "Columns by header or position, as in strike=K,bid=#4; for a matrix, strike=rows,T=columns. "
-                "It can be repeated.",
+                "Names columns by header or position, as in strike=K,bid=#4, or the parts of a matrix, as in "
+                "strike=rows,T=columns. It can be repeated.",
             ),
             "spot": (float | None, "LEVEL", "The level of the underlying."),
-            "rate": (float | None, "DECIMAL", "The interest rate, in place of the one from parity."),
-            "dividend_yield": (float | None, "DECIMAL", "For expiries whose forward the file does not give."),
+            "rate": (float | None, "DECIMAL", "The interest rate, in place of put-call parity's."),
+            "dividend_yield": (
+                float | None,
+                "DECIMAL",
+                "The dividend yield, for expiries that have no forward.",
+            ),
             "date_order": (str | None, "dmy|mdy", "How to read dates like 01/02/2024."),
             "decimal_mark": (str | None, "point|comma", "How to read numbers like 1,234."),
             "vol_unit": (str | None, "decimal|percent", "How to read implied vols like 2.5."),
@@ -62,7 +70,7 @@ _PANELS: dict[str, tuple[type, dict[str, tuple[Any, str | None, str]]]] = {
             "min_expiry_gap": (float, "YEARS", "The least distance between expiries."),
             "strikes": (int, "N", "How many strikes to keep in an expiry."),
             "min_sd": (float, "SD", "The lowest strike, in at-the-money standard deviations."),
-            "max_sd": (float, "SD", "The highest strike, likewise."),
+            "max_sd": (float, "SD", "The highest strike, in the same unit."),
         },
     ),
 }
@@ -177,10 +185,14 @@ def surface(
     files: Files,
     chain: dict[str, Any],
     vix: Annotated[
-        bool, typer.Option("--vix", help="These are VIX options: by default 7 expiries, and -1 to 3 sd.")
+        bool,
+        typer.Option(
+            "--vix",
+            help="Read VIX options. By default it keeps 7 expiries, and strikes from -1 to 3 standard deviations.",
+        ),
     ] = False,
 ) -> None:
-    """Print the selected quotes as CSV, and on stderr what was dropped and why."""
+    """Show how a chain is read: print the selected quotes as CSV, and say what was dropped."""
     from marketron_bayes.market.export import surface_csv
     from marketron_bayes.market.load import load_vix_surface
 

@@ -22,11 +22,11 @@ def fit(
     files: Files,
     chain: dict[str, Any],
     model: shared.Model = None,
-    starts: Annotated[int, typer.Option(help="How many starting points.")] = 12,
+    starts: Annotated[int, typer.Option(help="How many points to start the search from.")] = 12,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
-    """List the least-squares optima, one for each basin."""
+    """Fit a chain by least squares, and list each distinct optimum."""
     surface = read_surface(files, chain)
     import pandas as pd
 
@@ -69,7 +69,7 @@ def calibrate(
     vix: Vix = None,
     seed: shared.Seed = 0,
     sampler: shared.WhichSampler = shared.Sampler.emulator,
-    chains: Annotated[int, typer.Option(help="Chains for each mode.")] = 4,
+    chains: Annotated[int, typer.Option(help="How many Markov chains to run in each mode.")] = 4,
     draws: shared.Draws = None,
     target_accept: shared.TargetAccept = 0.95,
     physical: shared.Physical = None,
@@ -79,21 +79,30 @@ def calibrate(
     physical_run: Annotated[
         Path | None,
         typer.Option(
-            metavar="PRUN", help="A finished physical run in place of --closes; by default as a cut."
+            metavar="PRUN",
+            help="A finished run of physical, to use in place of --closes. --physical is then cut by default.",
         ),
     ] = None,
     long_history: Annotated[
-        bool, typer.Option(help="With ten years of closes or more, also test k = mu on all of them.")
+        bool, typer.Option(help="If the closes cover ten years or more, also test on them whether k = mu.")
     ] = True,
     start_from: Annotated[
-        Path | None, typer.Option(metavar="RUN", help="Search for modes from those of another day's run.")
+        Path | None,
+        typer.Option(
+            metavar="RUN", help="Another day's run, from whose modes the search starts. It saves some time."
+        ),
     ] = None,
-    analyses: Annotated[bool, typer.Option(help="Also run identify, wedge, equilibrium and check.")] = True,
+    analyses: Annotated[
+        bool, typer.Option(help="After sampling, run the analyses that the report shows.")
+    ] = True,
     resume: shared.Resume = False,
     overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
 ) -> None:
-    """Sample the posterior, and write the draws, a summary and a report."""
+    """Sample the posterior given one day's quotes, analyse it, and write a report.
+
+    The exit status is 3 if the run was written but did not converge.
+    """
     surface = read_surface(files, chain)
     vix_surface = read_vix(vix, surface)
     from marketron_bayes.jobs.calibrate import WITH_INDEX
@@ -151,27 +160,33 @@ def simulate(
     params: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME=VALUE,...", help=f"Changes to {TYPICAL}; or a spec whose parameters are numbers."
+            metavar="NAME=VALUE,...",
+            help=f"The true values that differ from {TYPICAL}, or a spec that fixes them.",
         ),
     ] = None,
-    flat: Annotated[bool, typer.Option("--flat", help="The paper's Black-Scholes surface instead.")] = False,
+    flat: Annotated[
+        bool, typer.Option("--flat", help="Write the paper's flat Black-Scholes surface instead.")
+    ] = False,
     maturities: Annotated[
-        str | None, typer.Option(metavar="YEARS,...", help="By default eight, from 0.05 to 0.49.")
+        str | None,
+        typer.Option(metavar="YEARS,...", help="The maturities; by default eight, from 0.05 to 0.49."),
     ] = None,
-    strikes: Annotated[int, typer.Option(help="Strikes in each expiry.")] = 10,
+    strikes: Annotated[int, typer.Option(help="How many strikes each expiry has.")] = 10,
     rate: Annotated[float, typer.Option(help="The interest rate, as a decimal.")] = 0.02,
-    dividend_yield: Annotated[float, typer.Option(help="As a decimal.")] = 0.01,
-    size: Annotated[float, typer.Option(help="The position size; 0 gives marginal prices.")] = 0.0,
+    dividend_yield: Annotated[float, typer.Option(help="The dividend yield, as a decimal.")] = 0.01,
+    size: Annotated[
+        float, typer.Option(help="The size of the position that is priced; 0 gives marginal prices.")
+    ] = 0.0,
     noise: Annotated[
-        float, typer.Option(help="The sd of independent errors in vol; 0.001 is 0.1 points.")
+        float, typer.Option(help="The standard deviation of each quote's error; 0.001 is 0.1 vol points.")
     ] = 0.001,
-    spread: Annotated[float, typer.Option(help="Ask less bid, in vol.")] = 0.001,
+    spread: Annotated[float, typer.Option(help="The gap between bid and ask, in vol.")] = 0.001,
     seed: shared.Seed = 0,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Write here instead of to stdout.")
+        Path | None, typer.Option(metavar="FILE.csv", help="The file to write, in place of stdout.")
     ] = None,
 ) -> None:
-    """Make a synthetic chain, as CSV that the other commands read."""
+    """Simulate a chain from known parameters, as CSV that the other commands read."""
     from marketron_bayes.market.export import surface_csv
 
     if flat and (params or maturities):

@@ -10,10 +10,11 @@ from marketron_bayes.errors import InputError
 
 def models(
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="Print this one, to copy and edit.")
+        str | None,
+        typer.Argument(metavar="[NAME]", help="The spec to print, so that you can copy and edit it."),
     ] = None,
 ) -> None:
-    """List the specs that --model takes by name, or print one."""
+    """List the specs (sets of priors and fixed values) that --model takes, or print one."""
     from marketron_bayes.model.spec import named_specs
 
     specs = named_specs()

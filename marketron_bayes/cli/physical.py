@@ -13,34 +13,45 @@ from marketron_bayes.cli.shared import DIAGNOSTICS_FAILED, Json, Model, Out, Ove
 
 def physical(
     prices: Annotated[Path, typer.Argument(help="Daily closes: a CSV with a date and a close column.")],
-    until: Annotated[str, typer.Option(help="The last day to use, as YYYY-MM-DD: the option chain's date.")],
+    until: Annotated[
+        str, typer.Option(help="The last day to use, as YYYY-MM-DD. Give the option chain's date.")
+    ],
     out: Out,
     model: Model = None,
     signal: Annotated[
         bool,
-        typer.Option("--signal", help="Keep the signal, and use decades of closes: the run for equilibrium."),
+        typer.Option("--signal", help="Keep the signal and use decades of closes, as equilibrium needs."),
     ] = False,
     years: Annotated[
         float | None,
-        typer.Option(
-            help="The length of the window that ends on that day: by default 5, or with --signal up to 40."
-        ),
+        typer.Option(help="How many years of closes to use; by default 5, or with --signal up to 40."),
     ] = None,
     carry: Annotated[
-        float, typer.Option(help="The window's mean rate less dividend yield; 0.01 is 1%.")
+        float, typer.Option(help="The mean interest rate less dividend yield over those years; 0.01 is 1%.")
     ] = 0.0,
-    draws: Annotated[int, typer.Option(help="Draws from each of the four chains.")] = 800,
-    target_accept: Annotated[float, typer.Option(help="Raise it toward 1 if transitions diverge.")] = 0.8,
+    draws: Annotated[int, typer.Option(help="How many draws each of the four Markov chains makes.")] = 800,
+    target_accept: Annotated[
+        float, typer.Option(help="The sampler's acceptance rate. Raise it towards 1 if draws diverge.")
+    ] = 0.8,
     seed: Seed = 0,
-    exchange: Annotated[str | None, typer.Option(help="Whose clock dates the closes, as in XEUR.")] = None,
-    columns: Annotated[str | None, typer.Option(help="Unusual headers: date=HEADER,close=HEADER.")] = None,
-    date_order: Annotated[str | None, typer.Option(help="dmy or mdy, if the dates do not show it.")] = None,
-    decimal_mark: Annotated[str | None, typer.Option(help="point or comma, if it is not evident.")] = None,
+    exchange: Annotated[
+        str | None, typer.Option(help="The exchange whose clock dates the closes, such as XEUR.")
+    ] = None,
+    columns: Annotated[
+        str | None,
+        typer.Option(help="Names the columns, if their headers are unusual: date=HEADER,close=HEADER."),
+    ] = None,
+    date_order: Annotated[
+        str | None, typer.Option(help="How to read dates like 01/02/2024: dmy or mdy.")
+    ] = None,
+    decimal_mark: Annotated[
+        str | None, typer.Option(help="How to read numbers like 1,234: point or comma.")
+    ] = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate the model under the physical measure from daily closes."""
+    """Sample the posterior given daily closes alone, which shows how the index really moves."""
     from marketron_bayes.jobs.estimate_physical import estimate_physical
     from marketron_bayes.market.closes import UnreadableCloses, load_closes
     from marketron_bayes.report import long_history_page

@@ -31,41 +31,60 @@ RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a 
 Out = Annotated[Path, typer.Option(help="The folder to write to.")]
 Model = Annotated[
     Path | None,
-    typer.Option(metavar="NAME|SPEC.toml", help="A spec's name, such as index, or its file."),
+    typer.Option(
+        metavar="NAME|SPEC.toml",
+        help="The spec of priors and fixed values, by name or as a file. Use index for an equity index. By default it "
+        "is the paper's model.",
+    ),
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.", callback=_checked_seed)]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Carry on an interrupted run in that folder.")]
+Resume = Annotated[
+    bool,
+    typer.Option(
+        "--resume", help="Continue an interrupted run in that folder, or extend it with more --draws."
+    ),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run in that folder.")]
 Draws = Annotated[
     int | None,
-    typer.Option(help="Draws for each chain. By default 250, and up to 2,000 until the chains converge."),
+    typer.Option(
+        help="How many draws each Markov chain makes; by default 250, and up to 2,000 until they converge."
+    ),
 ]
 WhichSampler = Annotated[
-    Sampler, typer.Option(help="NUTS on an emulator corrected by the PDE, or on the PDE.")
+    Sampler,
+    typer.Option(
+        help="emulator runs NUTS on a fast imitation of the pricer, and corrects each draw with the PDE. nuts uses the "
+        "PDE's own gradient, and is far slower."
+    ),
 ]
-TargetAccept = Annotated[float, typer.Option(help="Raise it towards 1 if transitions diverge.")]
+TargetAccept = Annotated[
+    float, typer.Option(help="The sampler's acceptance rate. Raise it towards 1 if draws diverge.")
+]
 Physical = Annotated[
     PhysicalMode | None,
     typer.Option(
-        help="How the physical parameters (the P-block) enter. fixed: as values. cut: with priors that the options "
-        "do not update. joint: with priors that they do. With closes, fixed gives two separate posteriors, cut takes "
-        "the P-block from the closes, and joint gives one posterior from both."
+        help="How to treat the parameters that the paper takes from history (the P-block). Without closes, fixed holds "
+        "them at their values, cut gives them priors that the options do not update, and joint gives them priors "
+        "that the options do update. With closes, fixed samples two separate posteriors, cut takes the P-block from "
+        "the closes, and joint samples one posterior from both."
     ),
 ]
 Closes = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="The underlying's daily closes, to measure the physical side from."),
+    typer.Option(metavar="FILE", help="The underlying's daily closes, with which to compare the options."),
 ]
-Years = Annotated[
-    float | None, typer.Option(help="With --closes: how many years of them to use; 5 by default.")
-]
+Years = Annotated[float | None, typer.Option(help="How many years of the closes to use; by default 5.")]
 Carry = Annotated[
     float | None,
-    typer.Option(help="With --closes: their mean rate less dividend yield, as in 0.01 for 1%; 0 by default."),
+    typer.Option(
+        help="The mean interest rate less dividend yield over those years, such as 0.01; by default 0."
+    ),
 ]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler; by default a local cluster.")
+    str | None,
+    typer.Option(metavar="ADDRESS", help="A Dask scheduler to use; by default a local cluster starts."),
 ]
 Workers = Annotated[
     int | None,

@@ -14,7 +14,8 @@ from marketron_bayes.cli.chain import with_chain_options
 @with_chain_options
 def batch(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Chains, each of one date or of many.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Option chains. Each file may hold one date or many."),
     ],
     out: shared.Out,
     chain: dict[str, Any],
@@ -31,10 +32,12 @@ def batch(
     carry: shared.Carry = None,
     long_history: Annotated[
         bool,
-        typer.Option(help="With ten years of closes or more, also test k = mu on them, once for all dates."),
+        typer.Option(
+            help="If the closes cover ten years or more, test on them whether k = mu, once for all dates."
+        ),
     ] = True,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Accepted, as on calibrate. A rerun always carries on.")
+        bool, typer.Option("--resume", help="Has no effect, since a rerun always continues.")
     ] = False,
     as_json: shared.Json = False,
 ) -> None:
@@ -75,9 +78,12 @@ def sbc(
     ] = None,
     simulate_with: Annotated[
         Path | None,
-        typer.Option(metavar="NAME|SPEC.toml", help="Simulate from another spec, which should fail."),
+        typer.Option(
+            metavar="NAME|SPEC.toml",
+            help="Simulate from another spec than the one tested, to see the test fail.",
+        ),
     ] = None,
-    replicates: Annotated[int, typer.Option(help="How many truths to draw from the prior.")] = 100,
+    replicates: Annotated[int, typer.Option(help="How many surfaces to simulate and calibrate.")] = 100,
     scheduler: shared.Scheduler = None,
     workers: shared.Workers = None,
     seed: shared.Seed = 0,

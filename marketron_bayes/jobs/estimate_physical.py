@@ -135,7 +135,7 @@ class Request:
         """The run, and the checkpoint to clear once it is saved."""
         began, facts = time.perf_counter(), self.facts
         cache_compiled_code()
-        work.progress.say(f"{facts['returns']} returns, {facts['start']} to {facts['until']}.")
+        work.progress.say(f"Using {facts['returns']} returns, from {facts['start']} to {facts['until']}.")
         tree, summary, checkpoint = self._sample(work, earlier)
         summary = facts | summary | {"last_close": self.window.iloc[-1]}
         summary["warnings"] += self.notes

@@ -65,7 +65,7 @@ class HistoryInput:
         held = earlier.long_history if earlier else None
         if held and not self.request.differences(held):
             return LongHistory(held)
-        progress.say("The long history, for the test of k = mu.")
+        progress.say("Fitting the long history of closes, to test whether k = mu.")
         return LongHistory(self.request.estimate(Work(Options(seed=seed), None, False, False, progress))[0])
 
 
@@ -102,7 +102,7 @@ def tested_for_batch(
         stored = load_physical_run(out / BATCH_FOLDER)
         if "equilibrium" in stored.analyses and not history_input.request.differences(stored):
             return stored
-    progress.say("The long history, once for all dates.")
+    progress.say("Fitting the long history of closes, once for all dates.")
     history, _ = history_input.request.estimate(Work(Options(seed=seed), None, False, False, progress))
     equilibrium(history)  # with the default seed, as each date will ask for it
     history.save(out / BATCH_FOLDER, overwrite=True)

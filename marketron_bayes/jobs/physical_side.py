@@ -121,11 +121,13 @@ class PhysicalInputs:
             needs_more = work.extends(finished) and not held.summary["converged"] and self.mode != "cut"
             if not needs_more:
                 return PhysicalSide.of(self, held)
-        work.progress.say("First the closes.")
+        work.progress.say("Fitting the closes, to measure the physical side.")
         run, checkpoint = self.request.estimate(dataclasses.replace(work, checkpoints=CLOSES_CHECKPOINT))
         if finished is None or work.extends(finished):
             work.progress.say(
-                "Now the options and the closes together." if self.mode == "joint" else "Now the options."
+                "Fitting the options and the closes together."
+                if self.mode == "joint"
+                else "Fitting the options."
             )
         return PhysicalSide.of(self, run, checkpoint)
 
