@@ -1,5 +1,6 @@
 from .analysis.checks.checks import check as check
 from .analysis.checks.compare import compare as compare
+from .analysis.checks.score import score as score
 from .analysis.closes.agreement import agreement as agreement
 from .analysis.equilibrium.equilibrium import equilibrium as equilibrium
 from .analysis.identifiability.identify import identify as identify

@@ -24,7 +24,7 @@ def test_example(name):
     results_of_example(name)
 
 
-ON_STORED_RUNS = "load_run Run load_physical_run PhysicalRun plot identify_at price predict"
+ON_STORED_RUNS = "load_run Run load_physical_run PhysicalRun plot identify_at price predict score"
 # These sample, or repeat a whole analysis that another test covers.
 ON_FILES = "identify check equilibrium agreement fit compare vix_effect estimate_physical batch sbc"
 

@@ -25,7 +25,7 @@ def _show(result: Any, tables: dict[str, Any], as_json: bool, whole: Any = None)
     shared.show(result, {caption: readable(table) for caption, table in tables.items()}, as_json, whole)
 
 
-def _analyse(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]], as_json: bool) -> None:
+def analyse_folder(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]], as_json: bool) -> None:
     """Load the run in `folder`, print its `analysis`, and store that under `name` with a new report."""
     from marketron_bayes.jobs.run import load_any_run, naming_damaged_analyses, update_folder
     from marketron_bayes.report.registry import sections_of
@@ -33,7 +33,10 @@ def _analyse(folder: Path, name: str, analysis: Callable[[Any], dict[str, Any]],
     run = load_any_run(folder) if name == "equilibrium" else mb.load_run(folder)
     with naming_damaged_analyses(run, folder):
         result = analysis(run)
-        _show(result, sections_of(run, name)[0].tables, as_json)
+        # The report gives the longer expiries of `check` a section of their own.
+        shown = sections_of(run, "longer_expiries") if name == "checks" else []
+        tables = [section.tables for section in (*shown, *sections_of(run, name))]
+        _show(result, {caption: table for each in tables for caption, table in each.items()}, as_json)
         if not run.summary["converged"]:
             print(
                 "warning: This run failed its diagnostics. The first warnings of its report say which.",
@@ -78,7 +81,7 @@ def identify(
     """Say which parameters the data determine, and which are left at their priors."""
     if run is not None and not (at or quotes or report):
         analysis = functools.partial(mb.identify, profiles=profiles, mbam=mbam, mode=mode)
-        return _analyse(run, "identify", analysis, as_json)
+        return analyse_folder(run, "identify", analysis, as_json)
     if run is not None or at is None:
         raise InputError(
             "Give either a RUN, or --at with parameter values. --quotes and --report go with --at."
@@ -131,7 +134,9 @@ def wedge(
         for text, flag in ((physical_c, "--physical-c"), (physical_fbar, "--physical-fbar"))
     )
     options: dict[str, Any] = {"horizon": horizon, "draws": draws, "paths": paths, "seed": seed}
-    _analyse(run, "wedge", functools.partial(mb.wedge, physical_c=c, physical_fbar=fbar, **options), as_json)
+    analyse_folder(
+        run, "wedge", functools.partial(mb.wedge, physical_c=c, physical_fbar=fbar, **options), as_json
+    )
 
 
 def equilibrium(
@@ -163,22 +168,22 @@ def equilibrium(
         raise InputError("--extra-mode takes a rate and a coupling, as in 0.5,0.02.")
     options: dict[str, Any] = {"tolerance": tolerance, "estimator": estimator.value, "theta_hat": theta_hat}
     analysis = functools.partial(mb.equilibrium, extra_modes=modes, seed=seed, **options)  # type: ignore[arg-type]
-    _analyse(run, "equilibrium", analysis, as_json)
+    analyse_folder(run, "equilibrium", analysis, as_json)
 
 
 def agreement(run: shared.RunFolder, as_json: shared.Json = False) -> None:
     """Test whether the options and the closes give the same volatility dynamics."""
-    _analyse(run, "agreement", mb.agreement, as_json)
+    analyse_folder(run, "agreement", mb.agreement, as_json)
 
 
 def vix_effect(run: shared.RunFolder, seed: shared.Seed = 0, as_json: shared.Json = False) -> None:
     """Say how VIX options changed each parameter, and the fit to the index's options."""
-    _analyse(run, "vix_effect", functools.partial(mb.vix_effect, seed=seed), as_json)
+    analyse_folder(run, "vix_effect", functools.partial(mb.vix_effect, seed=seed), as_json)
 
 
 def check(run: shared.RunFolder, as_json: shared.Json = False) -> None:
     """Check a run's priors, its fixed values and its fit to left-out quotes, beside Heston's model."""
-    _analyse(run, "checks", mb.check, as_json)
+    analyse_folder(run, "checks", mb.check, as_json)
 
 
 def predict(
@@ -212,7 +217,7 @@ def predict(
     options: dict[str, Any] = {"portfolio": portfolio, "size": size, "draws": draws, "seed": seed}
     options["strikes"] = shared.numbers(strikes, "--strikes") if strikes else None
     options["expiries"] = expiries.split(",") if expiries else None
-    _analyse(
+    analyse_folder(
         run,
         "predict",
         lambda loaded: mb.predict(loaded, vix=read_vix(vix, loaded.surface), **options),

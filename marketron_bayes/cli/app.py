@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from marketron_bayes import __version__
-from marketron_bayes.cli import analyses, chain, fitting, models, physical, remedies, studies
+from marketron_bayes.cli import analyses, chain, fitting, models, physical, remedies, scores, studies
 from marketron_bayes.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -20,6 +20,7 @@ for _panel, _commands in {
         analyses.vix_effect,
         analyses.equilibrium,
         analyses.check,
+        scores.score,
         analyses.predict,
         analyses.compare,
         analyses.report,

@@ -81,16 +81,22 @@ def _is_typed(context: typer.Context, name: str) -> bool:
     return getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
 
 
-def with_chain_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def typed_options(context: typer.Context, chain: dict[str, Any]) -> dict[str, Any]:
+    """Those of the chain's options that the user gave."""
+    return {name: value for name, value in chain.items() if _is_typed(context, name)}
+
+
+def with_chain_options(command: Callable[..., Any], selection: Selection | None = None) -> Callable[..., Any]:
     """Replace a command's `chain` parameter by the flags of `load_surface`, and pass them in as that dict.
 
-    The selection of a spec given by `--model` stands in for flags that were not typed.
+    The selection of a spec given by `--model` stands in for flags that were not typed. `selection` replaces
+    the usual defaults.
     """
     flags = [
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
-            default=getattr(defaults, name),
+            default=getattr(selection, name, getattr(defaults, name)),
             annotation=Annotated[
                 kind,
                 typer.Option(
@@ -145,7 +151,7 @@ def read_surface(files: list[Path], chain: dict[str, Any]) -> "Surface":
     """Load the surface, and say on stderr what it holds, what was dropped and what to beware of."""
     from marketron_bayes.market.load import load_surface
 
-    return _announced(load_surface(files, **chain))
+    return announced(load_surface(files, **chain))
 
 
 def read_vix(files: list[Path] | None, beside: "Surface") -> "Surface | None":
@@ -153,7 +159,7 @@ def read_vix(files: list[Path] | None, beside: "Surface") -> "Surface | None":
     from marketron_bayes.market.load import load_vix_surface
 
     try:
-        return _announced(load_vix_surface(files, beside=beside), "future") if files else None
+        return announced(load_vix_surface(files, beside=beside), "future") if files else None
     except InputError as error:
         needs, _, columns = str(error).partition("\n\n")
         flags = set(re.findall(r"--[a-z-]+", str(error))) - {"--vix"}
@@ -166,7 +172,7 @@ def read_vix(files: list[Path] | None, beside: "Surface") -> "Surface | None":
         ) from error
 
 
-def _announced(loaded: "Surface", level: str = "spot") -> "Surface":
+def announced(loaded: "Surface", level: str = "spot") -> "Surface":
     """Print a summary of the surface on stderr, and return the surface."""
     count = loaded.quotes["T"].nunique()
     when = loaded.quoted_at + (f" at {loaded.exchange}" if loaded.exchange != type(loaded).exchange else "")
@@ -197,8 +203,7 @@ def surface(
     from marketron_bayes.market.load import load_vix_surface
 
     if vix:
-        typed = [name for name in chain if _is_typed(context, name)]
-        loaded = _announced(load_vix_surface(files, **{name: chain[name] for name in typed}), "future")
+        loaded = announced(load_vix_surface(files, **typed_options(context, chain)), "future")
     else:
         loaded = read_surface(files, chain)
     sys.stdout.write(surface_csv(loaded))

@@ -21,6 +21,7 @@ RELATED = {
     "vix-effect": MAKES_THE_RUN,
     "equilibrium": MAKES_THE_RUN,
     "check": MAKES_THE_RUN,
+    "score": MAKES_THE_RUN,
     "predict": MAKES_THE_RUN,
     "compare": MAKES_THE_RUN,
     "report": (*MAKES_THE_RUN, "wedge"),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 import pandas as pd
 
-from marketron_bayes.analysis.checks.result import CheckResult
+from marketron_bayes.analysis.checks.result import CheckResult, ScoreResult
 from marketron_bayes.analysis.closes.result import AgreementResult
 from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
 from marketron_bayes.analysis.identifiability.result import IdentifyResult
@@ -55,6 +55,8 @@ if TYPE_CHECKING:
         def __getitem__(self, key: Literal["identify"]) -> IdentifyResult: ...
         @overload
         def __getitem__(self, key: Literal["predict"]) -> PredictResult: ...
+        @overload
+        def __getitem__(self, key: Literal["score"]) -> ScoreResult: ...
         @overload
         def __getitem__(self, key: Literal["vix_effect"]) -> VixEffectResult: ...
         @overload

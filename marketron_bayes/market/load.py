@@ -5,6 +5,7 @@ import dataclasses
 import datetime as dt
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -12,11 +13,17 @@ import pandas as pd
 from marketron_bayes.errors import InputError
 from marketron_bayes.market import exchanges, refusals
 from marketron_bayes.market.load_log import LoadLog
-from marketron_bayes.market.options import VIX_SELECTION, ReadOptions, Selection, VixReadOptions
+from marketron_bayes.market.options import (
+    SCORING_SELECTION,
+    VIX_SELECTION,
+    ReadOptions,
+    Selection,
+    VixReadOptions,
+)
 from marketron_bayes.market.quotes import expiries, subset, timing, venue
 from marketron_bayes.market.quotes.read import read_chain
 from marketron_bayes.market.smiles import cleaning, duplicates, forwards, plausibility, vix
-from marketron_bayes.market.smiles.selection import select
+from marketron_bayes.market.smiles.selection import select, select_longer
 from marketron_bayes.market.surface import COLUMNS, Surface
 from marketron_bayes.tables import dates
 from marketron_bayes.tables.grids import RawTable, Source, each_source, read_grids
@@ -148,6 +155,12 @@ def load_vix_surface(source: Source | Surface, *, beside: Surface | None = None,
     return _load(source, reading, lambda read, reading: _vix_surface(read, reading, selection, beside))
 
 
+def load_scoring_surface(source: Source, options: dict[str, Any]) -> Surface:
+    """Like `load_surface` with these `options`, except that by default it selects maturities of up to three years."""
+    reading, selection = _options(vars(SCORING_SELECTION) | _known(options))
+    return _load(source, reading, lambda read, reading: _surface(read, reading, selection, SCORING_SELECTION))
+
+
 def _vix_surface(
     read: "_Quotes", reading: ReadOptions, selection: Selection, beside: Surface | None
 ) -> Surface:
@@ -199,12 +212,16 @@ def _load(source: Source, reading: ReadOptions, finish: Callable[[_Quotes, ReadO
 
     try:
         read = _read(files, reading, log)
-        return finish(read, reading)
+        return dataclasses.replace(finish(read, reading), source=_file_names(each_source(source)))
     except InputError as error:
         needs = refusals.further_needs(error, reading, attempt)
         raise refusals.explained(error, needs, log.columns_described) from None
     except MemoryError:
         raise InputError("The source does not fit in memory. Split it by date or by underlying.") from None
+
+
+def _file_names(sources: Sequence[Any]) -> str:
+    return ", ".join(Path(item).name for item in sources if not isinstance(item, pd.DataFrame))
 
 
 def _read(files: list[list[RawTable]], reading: ReadOptions, log: LoadLog) -> _Quotes:
@@ -216,8 +233,13 @@ def _read(files: list[list[RawTable]], reading: ReadOptions, log: LoadLog) -> _Q
     return _Quotes(timing.with_quote_times(chain, exchange, log), exchange, log)
 
 
-def _surface(read: _Quotes, reading: ReadOptions, selection: Selection) -> Surface:
-    """Choose one date of the quotes, clean them, and select the implied vols to fit."""
+def _surface(
+    read: _Quotes, reading: ReadOptions, selection: Selection, default: Selection | None = None
+) -> Surface:
+    """Choose one date of the quotes, clean them, and select the implied vols to fit.
+
+    Quotes that were selected before stay whole if `selection` is the `default`.
+    """
     exchange, log = read.exchange, copy.deepcopy(read.log)
     chain = subset.one_time(read.chain, exchange, reading, log)
     name = subset.most_common(chain["underlying"])
@@ -235,14 +257,15 @@ def _surface(read: _Quotes, reading: ReadOptions, selection: Selection) -> Surfa
     else:
         smiles = duplicates.one_series_a_date(cleaning.without_outliers(smiles, log), log)
         chain_vix = None if reading.of_vix else vix.chain_vix(smiles, chain)
-    if not was_selected or selection != (VIX_SELECTION if reading.of_vix else Selection()):
-        smiles = select(smiles, selection, log, of_vix=reading.of_vix)
+    longer = smiles[:0]
+    if not was_selected or selection != (default or (VIX_SELECTION if reading.of_vix else Selection())):
+        smiles, unselected = select(smiles, selection, log, of_vix=reading.of_vix), smiles
+        longer = longer if reading.of_vix else select_longer(unselected, selection)
     plausibility.check_quotes(smiles, log, of_vix=reading.of_vix)
 
     quoted = chain["quoted_at"].iloc[0]
-    table = smiles.assign(expiry=smiles["expiry"].dt.strftime("%Y-%m-%d").fillna(""))
     return Surface(
-        quotes=table[list(COLUMNS)].reset_index(drop=True),
+        quotes=_quote_table(smiles),
         spot=level,
         quoted_at=f"{quoted:%Y-%m-%d %H:%M}" if pd.notna(quoted) else "",
         underlying=name or ("VIX" if reading.of_vix else ""),
@@ -250,7 +273,13 @@ def _surface(read: _Quotes, reading: ReadOptions, selection: Selection) -> Surfa
         warnings=tuple(log.warnings),
         chain_vix=chain_vix,
         exchange=exchange.code,
+        longer_quotes=_quote_table(longer) if len(longer) else None,
     )
+
+
+def _quote_table(smiles: pd.DataFrame) -> pd.DataFrame:
+    table = smiles.assign(expiry=smiles["expiry"].dt.strftime("%Y-%m-%d").fillna(""))
+    return table[list(COLUMNS)].reset_index(drop=True)
 
 
 class DatedChains:
@@ -263,7 +292,7 @@ class DatedChains:
 
     def __init__(self, source: Source, options: dict[str, Any]) -> None:
         self.reading, self.selection = _options(_known(options))
-        sources = each_source(source)
+        sources = self._sources = each_source(source)
         # A file of many dates is parsed once, and not once for each date.
         self._read = functools.lru_cache(1)(
             lambda files: _read([read_grids(sources[i]) for i in files], self.reading, LoadLog())
@@ -298,7 +327,8 @@ class DatedChains:
         read = self._read(self.dates[date])
         if self.reading.date is None:
             read = read._replace(chain=subset.on_day(read.chain, date))
-        return _surface(read, reading, self.selection)
+        source = _file_names([self._sources[index] for index in self.dates[date]])
+        return dataclasses.replace(_surface(read, reading, self.selection), source=source)
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:

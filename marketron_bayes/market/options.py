@@ -99,3 +99,5 @@ class Selection:
 
 # Puts on the VIX are worthless a little below the money, and its calls trade far above.
 VIX_SELECTION = Selection(max_expiries=7, min_sd=-1.0, max_sd=3.0)
+# A run is scored on maturities well beyond those that it fits.
+SCORING_SELECTION = Selection(max_maturity=3.0)

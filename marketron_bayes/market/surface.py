@@ -25,6 +25,9 @@ class Surface:
         warnings: What a user should know about these quotes.
         chain_vix: The 30-day VIX replicated from the whole chain, in points, where the chain allows it.
         exchange: The market identifier of the exchange whose clock and calendar were used.
+        source: The names of the files that were read, without their folders; empty if there were none.
+        longer_quotes: Quotes of up to three expiries beyond the selected ones, with the columns of `quotes`, or None.
+            They are never fitted. A run keeps them, and `check` scores it on them.
 
     Example:
         >>> import pandas as pd
@@ -49,6 +52,8 @@ class Surface:
     warnings: tuple[str, ...] = ()
     chain_vix: float | None = None
     exchange: str = "XNYS"
+    source: str = ""
+    longer_quotes: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.quotes)
@@ -88,11 +93,13 @@ class Surface:
         return table
 
     def with_vols(self, iv: np.ndarray) -> "Surface":
-        """A copy with the mid vols `iv`, one for each quote, and the same spreads around them."""
+        """A copy with the mid vols `iv`, one for each quote, and the same spreads around them.
+
+        That is another market, so it has no `longer_quotes`.
+        """
         shift = iv - self.column("iv")
-        return self.with_quotes(
-            self.quotes.assign(**{name: self.column(name) + shift for name in ("iv", "iv_bid", "iv_ask")})
-        )
+        moved = self.quotes.assign(**{name: self.column(name) + shift for name in ("iv", "iv_bid", "iv_ask")})
+        return dataclasses.replace(self.with_quotes(moved), longer_quotes=None)
 
     def with_quotes(self, quotes: pd.DataFrame) -> "Surface":
         """A copy of the same market with these rows, which may be a subset of its own `quotes`."""

@@ -154,6 +154,32 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = 
     return SurfacePricer(lattice(refinement, slice(None)), to_quotes)
 
 
+def pricer_on_same_grid(pricer: SurfacePricer, surface: Quotes) -> SurfacePricer:
+    """A pricer for other quotes that shares the compiled code of `pricer`, and so the grid of its longest maturity.
+
+    Each expiry is solved for, in batches of that lattice's size. Nothing says that the grid suits these quotes,
+    so the caller must audit it.
+    """
+    lattice = pricer.lattice.tiers[-1] if isinstance(pricer.lattice, Tiers) else pricer.lattice
+    batch, strikes = lattice.log_moneyness.shape
+    T, r, q, vol = surface.expiries[["T", "r", "q", "atm_iv"]].to_numpy().T
+    listed, position = Maturities(T, r, q, vol * np.sqrt(T)), np.searchsorted(T, surface.column("T"))
+    deviations = surface.column("log_moneyness") / listed.scale[position]
+    ladder = chebyshev(min(deviations.min(), -0.5), max(deviations.max(), 0.5), strikes)
+    padded = np.pad(np.arange(len(T)), (0, -len(T) % batch), mode="edge")
+
+    def lattice_at(rows: np.ndarray) -> Lattice:
+        at = Maturities(*(column[rows] for column in listed))
+        k = at.scale[:, None] * ladder
+        payoffs = lattice.resolution.prices.payoffs(at.scale[:, None], k)
+        return dataclasses.replace(lattice, maturities=at, log_moneyness=k, payoffs=payoffs)
+
+    to_quotes = np.zeros((len(position), len(padded), strikes))
+    to_quotes[np.arange(len(position)), position] = lagrange(ladder, deviations)
+    tiers = Tiers([lattice_at(rows) for rows in padded.reshape(-1, batch)])
+    return SurfacePricer(tiers, to_quotes.reshape(len(position), -1))
+
+
 def _resolution(
     grid: GridSizes, refinement: int, ladder: np.ndarray, widest: float, signal: bool
 ) -> Resolution:

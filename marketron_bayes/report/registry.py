@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from matplotlib.figure import Figure
 
-from marketron_bayes.analysis.checks.result import CheckResult
+from marketron_bayes.analysis.checks.result import CheckResult, ScoreResult
 from marketron_bayes.analysis.closes.result import AgreementResult
 from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
 from marketron_bayes.analysis.identifiability.result import IdentifyResult
@@ -22,6 +22,7 @@ from marketron_bayes.report import (
     long_history_page,
     physical_page,
     run_page,
+    score_page,
     sections,
     vix_page,
 )
@@ -102,6 +103,18 @@ PARTS = {
         {"residuals": Plot("Residuals of the posterior mean.", fit_figures.residuals)},
         Calibration,
         ("How well does it fit?", answers.fit),
+    ),
+    "longer_expiries": Part(
+        score_page.longer_expiries,
+        {"longer_expiries": Plot(score_page.CAPTION, score_page.longer_expiries_figure)},
+        Calibration,
+        ("And at longer expiries?", score_page.answer),
+        score_page.has_longer_expiries,
+    ),
+    "score": Part(
+        analysis("Other quotes", score_page.tables),
+        {"score": Plot(score_page.CAPTION, score_page.figure)},
+        of=ScoreResult,
     ),
     "vix": Part(
         vix_page.fit,

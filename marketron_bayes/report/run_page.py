@@ -11,7 +11,7 @@ from marketron_bayes.analysis.identifiability import contraction
 from marketron_bayes.dynamics.parameter_table import ROWS
 from marketron_bayes.model.joint import PHYSICAL
 from marketron_bayes.model.space import admissible_settings
-from marketron_bayes.report import answers, vix_page
+from marketron_bayes.report import answers, score_page, vix_page
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.tables import ENDS, by_name, readable
 from marketron_bayes.runs.draws import modes_of
@@ -110,6 +110,11 @@ def verdict(run: Calibration) -> Section:
     words = [
         *section.conclusion,
         answers.fit(run),
+        *(
+            [f"And at longer expiries? {score_page.answer(run)}"]
+            if score_page.has_longer_expiries(run)
+            else []
+        ),
         *([f"And the VIX? {vix_page.answer(run)}"] if run.vix else []),
         *run.analyses.get("vix_effect", {}).get("conclusion", []),
         ("In the heaviest mode: " if len(modes) > 1 else "") + found,

@@ -20,6 +20,9 @@ HEADERS = {
     "ess_bulk": "effective draws",
     "information_gain_bits": "information gain, bits",
     "rmse_vol_points": "RMSE, vol points",
+    "mean_error_vol_points": "mean error",
+    "heston_rmse_vol_points": "Heston's RMSE",
+    "half_width_vol_points": "interval, plus or minus",
     "left_out_rmse": "RMSE on left-out expiries",
     "pareto_k": "Pareto k",
     "sds": "pull",
@@ -39,7 +42,9 @@ STYLES = {
     "prior width": "g",
     **dict.fromkeys(("ess_bulk", "quotes"), ".0f"),
     **dict.fromkeys(("contraction", "information_gain_bits", "rmse_vol_points", "pareto_k", "sds"), ".2f"),
-    **dict.fromkeys(("left_out_rmse", "chance above 0"), ".2f"),
+    **dict.fromkeys(("left_out_rmse", "chance above 0", "log_density"), ".2f"),
+    **dict.fromkeys(("heston_rmse_vol_points", "half_width_vol_points"), ".2f"),
+    "mean_error_vol_points": "+.2f",
     **dict.fromkeys(("coverage", "coverage_90", "physical share of the variance"), ".0%"),
     **dict.fromkeys(("log_evidence", "elpd_loo", "elpd_difference", "difference_se", "chi_square"), ".1f"),
     **dict.fromkeys(("p_value", "p-value", "Monte Carlo error"), ".2g"),
@@ -58,7 +63,11 @@ def number(value: Any, style: str = "") -> str:
         return str(value)
     if not style and 100 <= abs(value) < 1e5:
         style = ".0f"
-    return format(value, "z" + (style or ("#.3g" if value else "g"))).removesuffix(".")
+    return format(value, _without_negative_zero(style or ("#.3g" if value else "g"))).removesuffix(".")
+
+
+def _without_negative_zero(style: str) -> str:
+    return f"+z{style[1:]}" if style.startswith("+") else f"z{style}"
 
 
 def rounded(median: Any, lower: Any, upper: Any) -> list[str]:

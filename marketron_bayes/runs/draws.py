@@ -6,6 +6,7 @@ import functools
 import numpy as np
 import xarray as xr
 
+from marketron_bayes.dynamics.params import Params, among, unchecked
 from marketron_bayes.model.problem import Problem, stored_terms
 from marketron_bayes.model.space import Space, build_space
 from marketron_bayes.model.target import QuoteTarget
@@ -112,7 +113,16 @@ class Draws:
 
     def flat(self, count: int | None = None) -> dict[str, np.ndarray]:
         """`values` at `rows(count)`."""
-        return {name: value.ravel()[self.rows(count)] for name, value in self.values.items()}
+        return self.at(self.rows(count))
+
+    def at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """`values` at these indices into the draws of all chains, end to end."""
+        return {name: value.ravel()[rows] for name, value in self.values.items()}
+
+    def points(self, rows: np.ndarray) -> list[Params]:
+        """The draws at these indices, each as a `Params`."""
+        values = among(self.at(rows))
+        return [unchecked({name: values[name][row] for name in values}) for row in range(len(rows))]
 
     def flat_unconstrained(self, count: int | None = None) -> np.ndarray:
         return self.unconstrained.reshape(-1, self.unconstrained.shape[-1])[self.rows(count)]

@@ -13,9 +13,9 @@ from marketron_bayes.cli.app import app
 from marketron_bayes.cli.remedies import FLAG, Flags
 
 GROUP = typer.main.get_command(app)
-READ_A_CHAIN = "surface fit calibrate batch"
+READ_A_CHAIN = "surface fit calibrate batch score"
 CALIBRATE = "calibrate batch"
-OPEN_A_RUN = "identify wedge agreement vix-effect equilibrium check predict compare report"
+OPEN_A_RUN = "identify wedge agreement vix-effect equilibrium check score predict compare report"
 # For the modules that match a pattern, the first that does: the commands that must have their messages' flags, and
 # further commands that print them too, for which it is enough to say where the flag is.
 PRINTED_BY = {
@@ -58,8 +58,9 @@ PRINTED_BY = {
     "analysis/closes/agreement.py": ("", "agreement"),
     "analysis/equilibrium*": ("", "equilibrium"),
     "analysis/vix/vix_effect.py": ("", "vix-effect"),
+    "analysis/checks/score.py": ("score", ""),
     "analysis/prediction/*": ("predict", ""),
-    "analysis/*": ("", "wedge check"),
+    "analysis/*": ("", "wedge check score"),
     "*": ("", "report"),
 }
 # Messages that only some of their module's commands can reach, by a flag that they name.

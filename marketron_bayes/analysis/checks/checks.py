@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from arviz_stats.base import array_stats
 
-from marketron_bayes.analysis.checks import heston
+from marketron_bayes.analysis.checks import heston, score_wording
 from marketron_bayes.analysis.checks.conflict import physical_conflict
 from marketron_bayes.analysis.checks.result import CheckResult
+from marketron_bayes.analysis.checks.score import score_longer_expiries
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.runs.draws import INTERVAL, Draws, band, draws_of, modes_of
 from marketron_bayes.runs.stored import Calibration, keep
@@ -103,7 +104,8 @@ def check(run: Calibration) -> CheckResult:
 
     Returns:
         `prior_predictive`, `power_scaling`, `loo`, `left_out_expiries`, `physical_conflict`, a `heston` fit to the same
-        quotes if QuantLib is installed, and a `conclusion` and `warnings` in words.
+        quotes if QuantLib is installed, the scores on any `longer_expiries` of its chain, and a `conclusion` and
+        `warnings` in words.
 
     Example:
         >>> import marketron_bayes as mb
@@ -124,6 +126,8 @@ def check(run: Calibration) -> CheckResult:
         "physical_conflict": physical_conflict(heaviest),
         "heston": heston.fit(run.surface) if heston.available() else None,
     }
+    if longer := score_longer_expiries(run, result["heston"] and result["heston"]["parameters"]):
+        result["longer_expiries"] = longer
     return keep(
         run,
         CheckResult,
@@ -144,6 +148,7 @@ def _conclusion(run: Calibration, result: dict[str, Any]) -> list[str]:
     return [
         f"The posterior mean misses the quotes by {run.summary['rmse_vol_points']:.2f} vol points, and the "
         f"least-squares optimum by {result['physical_conflict']['least_squares_rmse']:.2f}. {benchmark}",
+        *score_wording.by_range(run.surface, result.get("longer_expiries")),
         f"An expiry that is left out is missed by {left_out['rmse_vol_points']:.2f} vol points, and the 90% intervals "
         f"cover {left_out['coverage']:.0%} of its quotes. PSIS-LOO gives an elpd of {loo['elpd']:.1f} (standard error "
         f"{loo['se']:.1f}).",
@@ -154,6 +159,8 @@ def _conclusion(run: Calibration, result: dict[str, Any]) -> list[str]:
 
 def _warnings(run: Calibration, result: dict[str, Any]) -> list[str]:
     warnings = list(result["physical_conflict"]["warnings"])
+    if "longer_expiries" in result:
+        warnings += score_wording.warnings(run.surface, result["longer_expiries"])
     if result["prior_predictive"]["coverage"] < 0.5:
         warnings.append(
             "Most quotes lie outside the prior's 90% band. Check the priors against this market's vols."

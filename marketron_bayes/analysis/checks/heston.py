@@ -2,7 +2,7 @@
 
 import importlib.util
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -75,3 +75,14 @@ def fit(surface: Surface, rows: Any = slice(None)) -> dict[str, Any]:
         "rmse_vol_points": np.sqrt(np.mean(best.fun**2)),
         "vols": vols(best.x),
     }
+
+
+def refit_variance(parameters: Mapping[str, float], surface: Surface) -> dict[str, float]:
+    """`parameters` with the least-squares `v0` of these quotes, and the other four as they are."""
+    vols, iv, others = pricer(surface), surface.column("iv"), [parameters[name] for name in NAMES[1:]]
+    best = scipy.optimize.minimize_scalar(
+        lambda log_v0: np.sum((vols(np.array([np.exp(log_v0), *others])) - iv) ** 2),
+        bounds=(np.log(LOWER[0]), np.log(UPPER[0])),
+        options={"xatol": 1e-3},
+    )
+    return {**parameters, "v0": float(np.exp(best.x))}

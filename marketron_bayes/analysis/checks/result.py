@@ -1,4 +1,4 @@
-"""What `check` and `compare` return. docs/analyses.md explains each key."""
+"""What `check`, `score` and `compare` return. docs/checks.md explains each key."""
 
 from typing import Any, Literal, NotRequired, TypedDict, overload
 
@@ -68,8 +68,91 @@ class HestonFit(TypedDict):
     vols: list[float]
 
 
+class Scores(TypedDict):
+    """How well some quotes were predicted. Errors are the model's posterior mean less the mid, in vol points."""
+
+    quotes: int
+    rmse_vol_points: float
+    mean_error_vol_points: float
+    heston_rmse_vol_points: float | None
+    coverage: float  # of the 90% predictive interval
+    half_width_vol_points: float  # of that interval
+    log_density: float  # the mean over quotes, per vol point
+
+
+class ExpiryScores(Scores):
+    expiry: str
+    T: float
+    maturity: Literal["shorter", "within", "longer"]  # against the fitted expiries
+
+
+class PredictedQuotes(CurveBand):
+    """For each quote, the predictive band of its vol, and the model's posterior mean."""
+
+    T: list[float]
+    strike: list[float]
+    log_moneyness: list[float]
+    iv: list[float]
+    model: list[float]
+    log_density: list[float]
+    heston: NotRequired[list[float]]
+
+
+class RefittedState(TypedDict):
+    """Medians over the draws. A least-squares fit gives the new state no interval."""
+
+    fitted: float
+    refitted: float
+
+
+class ScoreResult(Result):
+    """A run's scores on quotes that it has not seen. `state` is empty unless today's state was refitted."""
+
+    analysis = "score"
+    main_table = "expiries"
+    tables = (
+        Rows("expiries"),
+        Curves(
+            "predictions",
+            ("T", "strike", "log_moneyness", "iv", "model", *BAND_KEYS, "log_density", "heston"),
+        ),
+        Rows("state"),
+    )
+
+    @overload  # type: ignore[override]
+    def __getitem__(self, key: Literal["conclusion", "warnings"]) -> list[str]: ...
+    @overload
+    def __getitem__(self, key: Literal["quoted_at", "source"]) -> str: ...
+    @overload
+    def __getitem__(self, key: Literal["draws"]) -> int: ...
+    @overload
+    def __getitem__(self, key: Literal["pricing_error_bp"]) -> float: ...
+    @overload
+    def __getitem__(self, key: Literal["overall"]) -> Scores: ...
+    @overload
+    def __getitem__(self, key: Literal["expiries"]) -> list[ExpiryScores]: ...
+    @overload
+    def __getitem__(self, key: Literal["predictions"]) -> PredictedQuotes: ...
+    @overload
+    def __getitem__(self, key: Literal["state"]) -> dict[str, RefittedState]: ...
+    @overload
+    def __getitem__(self, key: Literal["heston"]) -> dict[str, float] | None: ...
+    def __getitem__(self, key: str) -> Any:
+        return super().__getitem__(key)
+
+
+class LongerExpiries(TypedDict):
+    """The scores on the longer expiries of the run's own chain, under the same keys as in a `ScoreResult`."""
+
+    draws: int
+    pricing_error_bp: float
+    overall: Scores
+    expiries: list[ExpiryScores]
+    predictions: PredictedQuotes
+
+
 class CheckResult(Result):
-    """The checks of one run. `heston` is None without QuantLib."""
+    """The checks of one run. `heston` is None without QuantLib, and `longer_expiries` is absent without such quotes."""
 
     analysis = "checks"
     tables = (
@@ -79,6 +162,7 @@ class CheckResult(Result):
         Rows("left_out_expiries.expiries"),
         Rows("physical_conflict.pull"),
         Curves("heston", ("vols",)),
+        *(table.within("longer_expiries") for table in ScoreResult.tables),
     )
 
     @overload  # type: ignore[override]
@@ -95,6 +179,8 @@ class CheckResult(Result):
     def __getitem__(self, key: Literal["physical_conflict"]) -> PhysicalConflict: ...
     @overload
     def __getitem__(self, key: Literal["heston"]) -> HestonFit | None: ...
+    @overload
+    def __getitem__(self, key: Literal["longer_expiries"]) -> LongerExpiries: ...
     def __getitem__(self, key: str) -> Any:
         return super().__getitem__(key)
 

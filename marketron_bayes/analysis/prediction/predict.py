@@ -9,16 +9,16 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from marketron_bayes.analysis.prediction import contracts
+from marketron_bayes.analysis.prediction.market_vols import vols_of_fitted_day
 from marketron_bayes.analysis.prediction.positions import position_premiums
 from marketron_bayes.analysis.prediction.result import PredictResult
 from marketron_bayes.analysis.vix.vix_fit import beside_market
 from marketron_bayes.analysis.words import with_interval
 from marketron_bayes.dynamics.coefficients import volatility
-from marketron_bayes.dynamics.params import Params, among, unchecked
+from marketron_bayes.dynamics.params import Params
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.load import Source, load_vix_surface
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model.error_surface import draw_errors, extrapolation_factors
 from marketron_bayes.model.spec import Vix
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import accurate, black, valuation
@@ -114,12 +114,7 @@ def with_model_error(
     markets = {maturity: contracts.market_at(surface, maturity) for maturity in np.unique(T)}
     forward, discount = (np.array([markets[each][name] for each in T]) for name in ("forward", "discount"))
     k, repeated = np.log(options["strike"].to_numpy() / forward), np.tile(np.arange(count), ERRORS_PER_DRAW)
-    fitted = draws.vols.reshape(-1, len(surface))[draws.rows(count)]
-    values = {name: column[repeated] for name, column in draws.flat(count).items()}
-    errors = draw_errors(surface, draws.run.spec.errors, fitted[repeated], values, T, k, rng)
-    vols = np.maximum(model["iv"][repeated] + errors, 1e-4) * extrapolation_factors(
-        surface, T, k, len(repeated), rng
-    )
+    vols = vols_of_fitted_day(draws, draws.rows(count)[repeated], model["iv"][repeated], T, k, rng)
     time_value = np.nan_to_num(discount * forward * black.otm_price(k, vols * np.sqrt(T)))
     return {"iv": vols, "price": time_value + model["intrinsic"]}
 
@@ -189,8 +184,7 @@ def _of_option(described: Any, index: int) -> Any:
 
 def points_of(draws: Draws, count: int) -> list[Params]:
     """`count` evenly spread posterior draws, each as a `Params`."""
-    values = among(draws.flat(count))
-    return [unchecked({name: values[name][row] for name in values}) for row in range(len(values["mu"]))]
+    return draws.points(draws.rows(count))
 
 
 def predict(

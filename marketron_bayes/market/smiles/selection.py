@@ -1,17 +1,21 @@
 """Choose expiries and strikes that cover the surface evenly, so that no dense corner outweighs the rest."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
 from marketron_bayes.market import clock
 from marketron_bayes.market.load_log import LoadLog
-from marketron_bayes.market.options import Selection
+from marketron_bayes.market.options import SCORING_SELECTION, Selection
 from marketron_bayes.market.smiles.arrays import arrays, count_by_maturity, rows_by_maturity
 
 ROUNDING = 1e-9
 FEWEST_STRIKES = 3
 # Monthlies trade most, so one is chosen unless the gap that it fills is less than half as large as another's.
 MONTHLY_PREFERENCE = 2.0
+# The longer expiries that are kept to score a fit lie nearest to these multiples of its last maturity.
+LONGER_MULTIPLES = np.array([1.5, 2.0, 4.0])
 
 
 def deviations(smiles: pd.DataFrame) -> np.ndarray:
@@ -58,6 +62,23 @@ def select(smiles: pd.DataFrame, selection: Selection, log: LoadLog, *, of_vix: 
             "between selected strikes": ~chosen,
         }
     return log.drop_each(smiles, faults)
+
+
+def select_longer(smiles: pd.DataFrame, selection: Selection) -> pd.DataFrame:
+    """The quotes of a few expiries beyond the selection's window, with its strikes. There may be none.
+
+    Those expiries lie within the scoring window, unless even the first is beyond it.
+    """
+    longer = smiles[smiles["T"] > selection.max_maturity + ROUNDING]
+    every_expiry = dataclasses.replace(
+        selection, max_maturity=np.inf, max_expiries=len(smiles) + 1, min_expiry_gap=0.0
+    )
+    if longer.empty or (usable := select(longer, every_expiry, LoadLog())).empty:
+        return smiles[:0]
+    years = usable["T"].unique()
+    years = years[years <= max(SCORING_SELECTION.max_maturity, years[0])]
+    distance = np.abs(np.log(years[:, None] / (selection.max_maturity * LONGER_MULTIPLES)))
+    return usable[usable["T"].isin(years[distance.argmin(axis=0)])]
 
 
 def _spread_expiries(years: np.ndarray, monthly: np.ndarray, selection: Selection) -> np.ndarray:

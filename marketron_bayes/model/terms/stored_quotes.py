@@ -4,6 +4,7 @@ import json
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from marketron_bayes.fingerprint import digest
@@ -20,6 +21,7 @@ class Place(NamedTuple):
 
 
 INDEX, VIX = Place("constant_data", "surface", "quote"), Place("vix_data", "vix", "vix_quote")
+LONGER_GROUP, LONGER_AXIS = "longer_data", "longer_quote"  # hold the index's `longer_quotes`, if it has any
 
 
 def digest_of(surface: Surface) -> str:
@@ -28,15 +30,26 @@ def digest_of(surface: Surface) -> str:
 
 
 def put(tree: xr.DataTree, place: Place, surface: Surface) -> None:
-    columns = {name: surface.column(name) for name in COLUMNS[1:]}
-    columns["expiry"] = surface.quotes["expiry"].to_numpy(str)
-    variables = {name: (place.axis, column) for name, column in columns.items()}
-    tree[place.group] = xr.DataTree(xr.Dataset(variables, coords={place.axis: np.arange(len(surface))}))
-    facts = {name: value for name, value in vars(surface).items() if name != "quotes"}
+    tree[place.group] = _as_group(surface.quotes, place.axis)
+    if place == INDEX and surface.longer_quotes is not None:
+        tree[LONGER_GROUP] = _as_group(surface.longer_quotes, LONGER_AXIS)
+    facts = {name: value for name, value in vars(surface).items() if name not in ("quotes", "longer_quotes")}
     tree.attrs[place.attribute] = json.dumps(plain(facts))
 
 
 def get(tree: xr.DataTree, place: Place) -> Surface:
-    quotes = tree[place.group].to_dataset().to_dataframe()[list(COLUMNS)].reset_index(drop=True)
     facts = json.loads(tree.attrs[place.attribute])
-    return Surface(quotes=quotes, **facts | {"warnings": tuple(facts["warnings"])})
+    if place == INDEX and LONGER_GROUP in tree:
+        facts["longer_quotes"] = _as_table(tree, LONGER_GROUP)
+    return Surface(quotes=_as_table(tree, place.group), **facts | {"warnings": tuple(facts["warnings"])})
+
+
+def _as_group(quotes: pd.DataFrame, axis: str) -> xr.DataTree:
+    columns = {name: quotes[name].to_numpy(dtype=float) for name in COLUMNS[1:]}
+    columns["expiry"] = quotes["expiry"].to_numpy(str)
+    variables = {name: (axis, column) for name, column in columns.items()}
+    return xr.DataTree(xr.Dataset(variables, coords={axis: np.arange(len(quotes))}))
+
+
+def _as_table(tree: xr.DataTree, group: str) -> pd.DataFrame:
+    return tree[group].to_dataset().to_dataframe()[list(COLUMNS)].reset_index(drop=True)

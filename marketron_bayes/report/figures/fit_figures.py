@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -9,6 +10,25 @@ from matplotlib.figure import Figure
 from marketron_bayes.report.page import BLUE, GREEN, ORANGE, panels, shade
 from marketron_bayes.runs.draws import band, draws_of
 from marketron_bayes.runs.stored import Calibration
+
+
+def smile_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """A figure with a panel for each of `count` expiries."""
+    return panels(count, columns=5 if count > 8 else 4, height=2.1 if count > 4 else 3.0)
+
+
+def title_smile(axis: Axes, expiry: str, T: float) -> None:
+    axis.set_title(f"{expiry}  {T:.2f} y", fontsize=9, parse_math=False)
+    axis.locator_params(nbins=4)
+
+
+def label_smiles(figure: Figure) -> Figure:
+    """`figure` with the legend of its first panel, and the labels that all its panels share."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    figure.supxlabel("log(strike / forward)", fontsize=9)
+    figure.supylabel("implied vol, %", fontsize=9)
+    return figure
 
 
 def smiles(run: Calibration) -> Figure:
@@ -20,7 +40,7 @@ def smiles(run: Calibration) -> Figure:
     )
     heston = run.analyses.get("checks", {}).get("heston")
     groups = surface.quotes.groupby("T")
-    figure, axes = panels(groups.ngroups, columns=5 if groups.ngroups > 8 else 4, height=2.1)
+    figure, axes = smile_panels(groups.ngroups)
     for axis, (T, quotes) in zip(axes, groups, strict=True):
         rows, k, iv = quotes.index, quotes["log_moneyness"], 100 * quotes["iv"]
         ends = with_error["lower"][rows], with_error["upper"][rows]
@@ -30,14 +50,8 @@ def smiles(run: Calibration) -> Figure:
             axis.plot(k, 100 * np.array(heston["vols"])[rows], color=GREEN, lw=1, ls="--", label="Heston")
         spread = np.abs([iv - 100 * quotes["iv_bid"], 100 * quotes["iv_ask"] - iv])
         axis.errorbar(k, iv, spread, fmt=".", color=ORANGE, ms=4, lw=1, capsize=2, label="bid and ask")
-        axis.set_title(f"{quotes['expiry'].iloc[0]}  {T:.2f} y", fontsize=9, parse_math=False)
-        axis.locator_params(nbins=4)
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, fontsize=9
-    )
-    figure.supxlabel("log(strike / forward)", fontsize=9)
-    figure.supylabel("implied vol, %", fontsize=9)
-    return figure
+        title_smile(axis, quotes["expiry"].iloc[0], T)
+    return label_smiles(figure)
 
 
 def residuals(run: Calibration) -> Figure:
