@@ -40,7 +40,7 @@ ROWS = {
     "ybar": Row("resting level of the memory", "P", spread=0.3),
     "sigma_z": Row("volatility of the signal", "P", NOT_NEGATIVE, logged=True, spread=0.3),
     "rho": Row("correlation of price and memory", "P", (-1.0, 1.0), spread=0.1),
-    "fbar": Row("mean drift from the signal", "P", spread=0.03),
+    "fbar": Row("mean drift from the signal", "P", coordinate="sharpe", spread=0.03),
     "gamma": Row("risk aversion", bounds=POSITIVE, logged=True),
     "D": Row("slope of the potential at its anchor", bounds=NOT_NEGATIVE, logged=True),
     "c_x": Row("pull of the memory on the price", coordinate="asinh", follows="c"),

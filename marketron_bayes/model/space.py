@@ -43,6 +43,8 @@ COORDINATES: dict[str, Callable[[Any, Value, dict[str, Value]], Value]] = {
     "asinh": lambda xp, value, _: xp.arcsinh(value / 0.1),
     "inverse": lambda xp, value, _: xp.log1p(1 / value),
     "inverse if averaged": lambda xp, value, v: xp.log(value) if has_signal(v) else xp.log1p(1 / value),
+    # Prices feel `fbar`, `ybar` and `c_x` mostly through the Sharpe ratio of a market at rest.
+    "sharpe": lambda xp, value, v: (value + v["c_x"] * v["ybar"]) / v["sigma0"],
     "angle": lambda xp, _, v: xp.arcsin(v["alpha"] / (2 * xp.sqrt(v["beta"]))),
 }
 

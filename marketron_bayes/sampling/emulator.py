@@ -17,7 +17,8 @@ from marketron_bayes.arrays import backend
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.sampling.density import Composite, Density
 
-# An emulator always holds this many points for each feature, so that all rounds of training share compiled code.
+# An emulator holds this many points for each feature, or half as many while there are no more evaluations than that.
+# A smaller one is quicker, and there are only two sizes so that rounds of training share compiled code.
 POINTS_PER_FEATURE = 112
 CANDIDATES = 3  # those points are chosen from this many times as many of the latest evaluations
 COMPONENTS = 32  # principal components of the log outputs that are kept
@@ -118,10 +119,11 @@ def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emula
     most = CANDIDATES * POINTS_PER_FEATURE * max(target.n_forward, 2)
     rows, noise_inflation = valid_evaluations(target, data, most)
     logs = np.log(data.outputs[rows])
-    each = [
-        _padded(fitted(features, logs[:, part], noise_inflation, rng))
-        for features, part in by_kind(target, data.z[rows])
-    ]
+    each = []
+    for features, part in by_kind(target, data.z[rows]):
+        capacity = _capacity(features.shape[1])
+        capacity = capacity if len(rows) > capacity else capacity // 2
+        each.append(_padded(fitted(features, logs[:, part], noise_inflation, rng, capacity), capacity))
     return Several(each) if isinstance(target, Composite) else each[0]
 
 
@@ -129,9 +131,9 @@ def _capacity(n_features: int) -> int:
     return POINTS_PER_FEATURE * max(n_features, 2)
 
 
-def _padded(emulator: Emulator) -> Emulator:
-    """With points of zero weight up to its capacity."""
-    spare = 0, _capacity(len(emulator.centre)) - len(emulator.points)
+def _padded(emulator: Emulator, capacity: int) -> Emulator:
+    """With points of zero weight up to `capacity`."""
+    spare = 0, capacity - len(emulator.points)
     points, weights = np.pad(emulator.points, (spare, (0, 0))), np.pad(emulator.weights, ((0, 0), spare))
     return dataclasses.replace(emulator, points=points, weights=weights)
 
@@ -145,10 +147,14 @@ def by_kind(target: Density, z: np.ndarray) -> list[tuple[np.ndarray, slice]]:
 
 
 def fitted(
-    features: np.ndarray, logs: np.ndarray, noise_inflation: np.ndarray, rng: np.random.Generator
+    features: np.ndarray,
+    logs: np.ndarray,
+    noise_inflation: np.ndarray,
+    rng: np.random.Generator,
+    capacity: int | None = None,
 ) -> Emulator:
     """The Gaussian process of `logs` (point, output), whose noise variance at each point has the given factor."""
-    capacity = _capacity(features.shape[1])
+    capacity = capacity or _capacity(features.shape[1])
     centre, mean = (np.average(rows, axis=0, weights=1 / noise_inflation) for rows in (features, logs))
     spread = np.sqrt(np.average((features - centre) ** 2, axis=0, weights=1 / noise_inflation)) + 1e-12
     components = np.linalg.svd((logs - mean) / np.sqrt(noise_inflation)[:, None], full_matrices=False)[2][

@@ -16,6 +16,7 @@ PENALTIES = 10.0 ** np.arange(
 )  # of the ridge regressions; cross-validation picks one, or no terms at all
 WORTHWHILE = 0.8  # the terms must leave less than this share of a coordinate's variance, out of sample
 FOLDS = 5
+LINEAR_WEIGHT = 10.0  # the linear terms are scaled up by this, so that the penalty hardly shrinks them
 
 
 def _products(white: Any) -> Any:
@@ -26,18 +27,18 @@ def _products(white: Any) -> Any:
 
 
 class Transport(NamedTuple):
-    """The coordinates z are `centre + root @ (scales * white + shifts + bends @ products of white)`."""
+    """The coordinates z are `centre + root @ (slopes @ white + shifts + bends @ products of white)`."""
 
     centre: Any
     root: Any
-    scales: Any
+    slopes: Any  # lower triangular
     shifts: Any
     bends: Any  # (coordinate, i * j); zero unless i and j precede the coordinate
 
     @classmethod
     def straight(cls, normal: Gaussian) -> "Transport":
         size = len(normal.centre)
-        return cls(*normal, np.ones(size), np.zeros(size), np.zeros((size, size**2)))
+        return cls(*normal, np.eye(size), np.zeros(size), np.zeros((size, size**2)))
 
     @classmethod
     def of(cls, z: np.ndarray, cut: int, padding: np.ndarray) -> "Transport":
@@ -53,26 +54,30 @@ class Transport(NamedTuple):
         for index in range(max(cut, 1), size):
             earlier = np.tril(np.ones((size, size), dtype=bool))
             earlier[index:] = False
-            terms = _products(white)[:, earlier.ravel()]
+            # A ridge that bends moves several axes at once, so what its bend leaves of them is correlated.
+            terms = np.hstack([LINEAR_WEIGHT * white[:, :index], _products(white)[:, earlier.ravel()]])
             if found := _regression(terms, white[:, index]):
-                fitted.shifts[index], fitted.bends[index, earlier.ravel()], fitted.scales[index] = found
-                white[:, index] = (white[:, index] - found[0] - terms @ found[1]) / found[2]
+                fitted.shifts[index], coefficients, scale = found
+                fitted.slopes[index, : index + 1] = *(LINEAR_WEIGHT * coefficients[:index]), scale
+                fitted.bends[index, earlier.ravel()] = coefficients[index:]
+                white[:, index] = (white[:, index] - found[0] - terms @ coefficients) / scale
         return fitted
 
     @property
     def log_jacobian(self) -> float:
-        return float(np.linalg.slogdet(self.root)[1] + np.log(self.scales).sum())
+        return float(np.linalg.slogdet(self.root)[1] + np.log(np.diag(self.slopes)).sum())
 
     def unwhiten(self, white: Any) -> Any:
         return (
-            self.centre + (self.scales * white + self.shifts + _products(white) @ self.bends.T) @ self.root.T
+            self.centre + (white @ self.slopes.T + self.shifts + _products(white) @ self.bends.T) @ self.root.T
         )
 
     def whiten(self, z: np.ndarray) -> np.ndarray:
         white = Gaussian(self.centre, self.root).whiten(z)
         for index in np.flatnonzero(self.bends.any(axis=1)):
             bent = self.shifts[index] + _products(white) @ self.bends[index]
-            white[..., index] = (white[..., index] - bent) / self.scales[index]
+            bent += white[..., :index] @ self.slopes[index, :index]
+            white[..., index] = (white[..., index] - bent) / self.slopes[index, index]
         return white
 
     def draw(self, count: int, rng: np.random.Generator, inflation: float = 1.0) -> np.ndarray:
