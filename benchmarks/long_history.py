@@ -17,7 +17,7 @@ import pandas as pd
 from tables import print_table
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.time_scales import evidence, importance
+from marketron_bayes.analysis.time_scales import evidence
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.history.window import as_history, last_years
 from marketron_bayes.model.long_history import filter as long_filter
@@ -25,6 +25,7 @@ from marketron_bayes.model.long_history.day import coefficients, one_day
 from marketron_bayes.model.long_history.models import LongProblem, Model
 from marketron_bayes.model.space import as_params
 from marketron_bayes.runtime import cache_compiled_code
+from marketron_bayes.sampling import importance
 
 DAYS_A_YEAR, STEPS_A_DAY = 252, 16
 # Near the fits to the S&P 500 since 1990, with two rates and with one.

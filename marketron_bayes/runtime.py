@@ -99,6 +99,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     Threads that need the same code wait for one compilation.
     """
     import jax
+    import numpy as np
     from jax.extend.core import find_top_trace
 
     nested = jax.jit(function, **options)
@@ -111,6 +112,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
         if type(find_top_trace(())).__name__ != "EvalTrace":
             return nested(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
+        if float in map(type, leaves):  # JAX would compile once for a Python float, and again for a NumPy one
+            leaves = [np.float64(leaf) if type(leaf) is float else leaf for leaf in leaves]
+            args, kwargs = jax.tree.unflatten(structure, leaves)
         signature = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         if signature in seen:
             return outermost()(*args, **kwargs)

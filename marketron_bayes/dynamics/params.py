@@ -101,6 +101,11 @@ def unchecked(values: dict[str, Value]) -> Params:
     return params
 
 
+def with_followers(p: Params) -> Params:
+    """The same model with `c_x`, `c_y` and `y_0` written out, so that it shares compiled code with any other."""
+    return unchecked({name: p.value(name) for name in NAMES})
+
+
 def among(values: Mapping[str, Value]) -> dict[str, Value]:
     """Those of `values` that are fields of `Params`. The signal's are there only if it is kept."""
     return {name: values[name] for name in NAMES if values.get(name) is not None}

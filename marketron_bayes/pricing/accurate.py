@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from marketron_bayes.arrays import Either, Numbers, Scalar, Strikes, checks_its_input
 from marketron_bayes.dynamics.coefficients import market_price_of_risk
-from marketron_bayes.dynamics.params import Params
+from marketron_bayes.dynamics.params import Params, with_followers
 from marketron_bayes.errors import InputError
 from marketron_bayes.pricing import black
 from marketron_bayes.pricing.inversion import total_vol
@@ -40,7 +40,7 @@ def equation(
     q: Scalar,
     resolution: Resolution,
     x_0: Scalar = 0.0,
-    shares: bool = False,
+    in_shares: Scalar = 0.0,
 ) -> Equation:
     """The equation at one maturity, with the price axis scaled by the model's own total volatility.
 
@@ -49,7 +49,7 @@ def equation(
     T, r, q = (jnp.reshape(value, 1) for value in (T, r, q))
     x_variance = reach(p, T).x_variance
     scale = jnp.sqrt(x_variance) * (MIN_SCALE_SHARE + (1 - MIN_SCALE_SHARE) / (1 + x_variance / NARROW**2))
-    return Equation(p, Maturities(T, r, q, scale), resolution, x_0, shares)
+    return Equation(p, Maturities(T, r, q, scale), resolution, x_0, in_shares)
 
 
 def resolved(resolution: Resolution, k: Numbers, prices: Numbers, scale: Numbers) -> Bool[Either, "*batch"]:
@@ -61,6 +61,33 @@ def resolved(resolution: Resolution, k: Numbers, prices: Numbers, scale: Numbers
 
 
 @functools.partial(compiled, static_argnames="resolution")
+def _solve(
+    p: Params,
+    T: Scalar,
+    k: Strikes,
+    r: Scalar,
+    q: Scalar,
+    size: Scalar | None,
+    in_shares: Scalar,
+    resolution: Resolution,
+) -> tuple[Strikes, Scalar]:
+    """The implied vols, and the mass on the last node in y on the side to which `rho` points.
+
+    An audit needs both, and compiling one function for the two takes half as long.
+    """
+    pde = equation(p, T, r, q, resolution, in_shares=in_shares)
+    payoffs = resolution.prices.payoffs(pde.grid.scale, k[None])
+    if size is None:
+        density = pde.density(pde.readout())
+        prices = density.sum(axis=(0, 1))[0] @ payoffs[:, 0]
+        escaped = jnp.where(p.rho < 0, density[0].sum(), density[-1].sum())
+    else:
+        prices, escaped = pde.prices(payoffs, size)[0], jnp.array(jnp.nan)
+    known = resolved(resolution, k, prices, pde.grid.scale[0])
+    s = total_vol(jnp.where(known, k, 0.0), jnp.where(known, prices, 0.1))
+    return jnp.where(known, s, jnp.nan) / jnp.sqrt(T), escaped
+
+
 def smile(
     p: Params,
     T: Scalar,
@@ -71,24 +98,19 @@ def smile(
     resolution: Resolution = ACCURATE,
 ) -> Strikes:
     """Implied vols at one maturity; marginal ones if `size` is None."""
-    pde = equation(p, T, r, q, resolution)
-    prices = pde.prices(resolution.prices.payoffs(pde.grid.scale, k[None]), size)[0]
-    known = resolved(resolution, k, prices, pde.grid.scale[0])
-    s = total_vol(jnp.where(known, k, 0.0), jnp.where(known, prices, 0.1))
-    return jnp.where(known, s, jnp.nan) / jnp.sqrt(T)
+    return _solve(with_followers(p), T, k, r, q, size, 0.0, resolution=resolution)[0]
 
 
-@compiled
-def forward_defect(p: Params, T: Scalar, r: Scalar = 0.0, q: Scalar = 0.0) -> Scalar:
+def forward_defect(p: Params, T: Scalar, r: Scalar = 0.0, q: Scalar = 0.0) -> float:
     """1 - E[S_T] / F, which is zero while the discounted price is a martingale. It is resolved to about 1e-6.
 
     It equals the chance that y explodes by `T` when shares are the unit of account, which adds rho sigma to
     its drift. That mass ends on the last node of the side to which `rho` points.
     """
-    pde = equation(p, T, r, q, ACCURATE, shares=True)
-    mass = pde.density(pde.readout()).sum(axis=(1, 2, 3))
-    exploded = jnp.where(p.rho < 0, mass[0], mass[-1]).clip(0.0, 1.0)
-    return jnp.where((p.power > 1) & (p.rho != 0), exploded, 0.0)
+    if not (p.power > 1 and p.rho != 0):
+        return 0.0
+    escaped = _solve(with_followers(p), T, np.zeros(STRIKE_BLOCK), r, q, None, 1.0, resolution=ACCURATE)[1]
+    return float(np.clip(escaped, 0.0, 1.0))
 
 
 def _padded(rows: np.ndarray, size: Scalar | None) -> np.ndarray:
@@ -161,7 +183,7 @@ def implied_vols(
     if T.size == r.size == q.size == 1:
         return smile(params, T.reshape(()), k, r.reshape(()), q.reshape(()), position).reshape(shape)
     rows = [jnp.broadcast_to(term, shape).ravel() for term in (T, k.reshape(shape), r, q)]
-    return lax.map(lambda row: smile(params, row[0], row[1][None], *row[2:], position), rows).reshape(shape)
+    return lax.map(lambda row: smile(params, row[0], row[1][None], row[2], row[3], position), rows).reshape(shape)
 
 
 _sharpe = compiled(lambda p: market_price_of_risk(p, 0.0, 0.0, p.value("y_0")))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from marketron_bayes.arrays import Scalar, checks_its_input
-from marketron_bayes.dynamics.params import Params
+from marketron_bayes.dynamics.params import Params, with_followers
 from marketron_bayes.errors import InputError
 from marketron_bayes.parallel import in_threads
 from marketron_bayes.pricing import black
@@ -33,14 +33,14 @@ def accurate_vols(surface: Quotes, points: Sequence[Params], size: Scalar, strid
     vols = np.full((len(points), len(T)), np.nan)
 
     # The defect grows with T, so the last expiry tells whether there is any.
-    leaking = in_threads(lambda p: bool(p.power > 1 and forward_defect(p, *terms[-1]) > NO_DEFECT), points)
+    leaking = in_threads(lambda p: forward_defect(p, *terms[-1]) > NO_DEFECT, points)
 
     def price(job: tuple[int, np.ndarray]) -> None:
         point, (maturity, r, q) = job
         rows = maturity == T
         smile = smile_at(points[point], maturity, k[rows], r, q, size or None)
         if leaking[point]:
-            defect = float(forward_defect(points[point], maturity, r, q))
+            defect = forward_defect(points[point], maturity, r, q)
             prices = black.otm_price(k[rows], smile * maturity**0.5) - defect * (k[rows] >= 0)
             smile = black.implied_total_vol(k[rows], prices) / maturity**0.5
         vols[point, rows] = np.nan_to_num(smile)
@@ -54,7 +54,7 @@ def accurate_vols(surface: Quotes, points: Sequence[Params], size: Scalar, strid
 
 def error_bp(pricer: SurfacePricer, points: Sequence[Params], accurate: Vols) -> float:
     """The largest difference between `pricer` and `accurate_vols` at these points, in bp of vol."""
-    fast = np.array([pricer.to_quotes @ np.asarray(pricer.lattice.vols(p)) for p in points])
+    fast = np.array([pricer.to_quotes @ np.asarray(pricer.lattice.vols(with_followers(p))) for p in points])
     return float(np.nanmax(np.abs(fast - accurate)) * 1e4)
 
 

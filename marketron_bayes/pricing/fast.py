@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from marketron_bayes.arrays import Either, Payoffs, Scalar
-from marketron_bayes.dynamics.params import Params
+from marketron_bayes.dynamics.params import Params, with_followers
 from marketron_bayes.pricing.grid_rule import (
     HIGH_VOL,
     LONG_MATURITY,
@@ -106,7 +106,7 @@ class SurfacePricer:
                 "Build it with surface_pricer(surface, near=params).",
                 stacklevel=2,
             )
-        return jnp.matmul(self.to_quotes, self.lattice.vols(params))
+        return jnp.matmul(self.to_quotes, self.lattice.vols(with_followers(params)))
 
 
 def suited_refinement(surface: Quotes, rho: Scalar = 0.0) -> int:

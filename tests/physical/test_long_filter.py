@@ -8,13 +8,14 @@ import pytest
 from scipy import stats
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.time_scales import importance, posterior
+from marketron_bayes.analysis.time_scales import posterior
 from marketron_bayes.model.history import filter as grid_filter
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.long_history import filter as long_filter
 from marketron_bayes.model.long_history.day import coefficients, one_day
 from marketron_bayes.model.long_history.models import LongProblem, Model
 from marketron_bayes.model.space import as_params
+from marketron_bayes.sampling import importance
 
 DT = 1 / 252
 SHAPE = {"sigma0": 0.13, "tilt": 0.7, "swing": 0.8, "power": 3.0, "mu": 23.0, "rho": -0.85, "sharpe": 0.5}

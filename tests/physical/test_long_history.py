@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import marketron_bayes as mb
-from marketron_bayes.analysis.time_scales import evidence, importance, posterior, verdict
+from marketron_bayes.analysis.time_scales import evidence, posterior, verdict
 from marketron_bayes.jobs import history_input
 from marketron_bayes.jobs.estimate_physical import LongRequest, Request
 from marketron_bayes.jobs.history_input import HistoryInput, closes_of
@@ -22,6 +22,7 @@ from marketron_bayes.model.space import as_params
 from marketron_bayes.parallel import SILENT
 from marketron_bayes.report import registry
 from marketron_bayes.runs.stored import hold_long_history
+from marketron_bayes.sampling import importance
 from marketron_bayes.sampling.checkpoint import Checkpoint
 
 UNTIL = "2021-03-31"

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from marketron_bayes.analysis.equal_rates import verdict_on_equal_rates
 from marketron_bayes.analysis.equilibrium import amplitude, bayes_factor, pooling, rate_views, rival_models
 from marketron_bayes.analysis.equilibrium.bayes_factor import RATES, Estimate, Rates
 from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
@@ -18,7 +19,6 @@ from marketron_bayes.model.target import Target
 from marketron_bayes.runs.draws import Draws, draws_of, modes_of
 from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint, keep
 from marketron_bayes.runtime import cache_compiled_code
-from marketron_bayes.sampling.evidence import verdict
 from marketron_bayes.sampling.posterior import sample_posterior
 from marketron_bayes.sampling.stages import Options, Stages
 
@@ -139,9 +139,9 @@ def _from_options(
     }
     table = parameter_table(modes_of(run)[0])
     prior_dominated = [name for name in RATES if table.get(name, {}).get("label") == "prior-dominated"]
-    found = "undetermined" if run.spec.keeps_signal else verdict(logs[1.0], estimate.relative_error)
+    found = verdict_on_equal_rates(logs[1.0], estimate.relative_error)
     result = {
-        "verdict": rival_models.VERDICTS[found],
+        "verdict": "undetermined" if run.spec.keeps_signal else found,
         "source": "options",
         "bayes_factor_equal": math.exp(min(logs[1.0], 700.0)),
         "log_bayes_factor_equal": logs[1.0],

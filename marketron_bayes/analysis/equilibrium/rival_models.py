@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from marketron_bayes.analysis.equal_rates import unanimous, verdict_on_equal_rates
 from marketron_bayes.analysis.equilibrium.bayes_factor import Rates
 from marketron_bayes.dynamics.parameter_table import SIGNAL, STAND_INS
 from marketron_bayes.dynamics.params import Value
@@ -26,7 +27,6 @@ from marketron_bayes.sampling.evidence import DECISIVE_FACTOR, verdict
 from marketron_bayes.sampling.modes import Gaussian, find_modes
 
 DEGREES = (4, 6, 8)
-VERDICTS = {"for": "equilibrium", "against": "driven", "undetermined": "undetermined"}  # on k = mu
 # The search for a rival's modes starts from the run's own modes, and from this many draws of the prior.
 FRESH_STARTS = 2
 # A mode is dropped if its log evidence on the coarse grid is further than this below the best mode's.
@@ -146,16 +146,15 @@ def factors(degree: int, rivals: Rivals) -> dict[str, Any]:
 
 def judged(rows: list[dict[str, Any]]) -> dict[str, Any]:
     """From the `factors` of each degree: whether they favour the signal, and the verdict on which all degrees agree."""
-    degrees = []
+    degrees: list[dict[str, Any]] = []
     for row in sorted(rows, key=lambda row: row["degree"]):
         signal, equal = row["log_bayes_factor_signal"], row["log_bayes_factor_equal"]
         favoured = verdict(signal, row["log_bayes_factor_signal_error"]) == "for"
-        found = VERDICTS[verdict(equal, row["log_bayes_factor_error"])] if favoured else "undetermined"
+        found = verdict_on_equal_rates(equal, row["log_bayes_factor_error"]) if favoured else "undetermined"
         factor = math.exp(min(equal, 700.0))
         degrees.append(row | {"bayes_factor_equal": factor, "signal_wanted": favoured, "verdict": found})
-    verdicts = {row["verdict"] for row in degrees}
     return {
-        "verdict": verdicts.pop() if len(verdicts) == 1 else "undetermined",
+        "verdict": unanimous(row["verdict"] for row in degrees),
         "signal_wanted": all(row["signal_wanted"] for row in degrees),
         "degrees": degrees,
     }

@@ -1,14 +1,15 @@
 """The evidence that a history gives for the signal and for k = mu, with normal and with fat-tailed returns."""
 
 import math
-from typing import Literal, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from marketron_bayes.analysis.time_scales import importance
+from marketron_bayes.analysis.equal_rates import Verdict, unanimous, verdict_on_equal_rates
 from marketron_bayes.dynamics.params import Value
 from marketron_bayes.model.long_history.models import Kind, LongProblem, Model
 from marketron_bayes.parallel import in_threads
+from marketron_bayes.sampling import importance
 from marketron_bayes.sampling.evidence import Evidence, verdict
 
 METHOD = "importance sampling"
@@ -17,7 +18,6 @@ METHOD = "importance sampling"
 # docs/equilibrium.md compares the total with the scatter between seeds.
 SYSTEMATIC_ERROR = 0.15
 RETURNS = {"normal": False, "Student-t": True}
-Verdict = Literal["equilibrium", "driven", "undetermined"]
 
 
 class Effort(NamedTuple):
@@ -94,7 +94,6 @@ def factors(returns: str, models: Rivals) -> Factors:
     free = evidence_of(models.free)
     signal, equal = free.over(evidence_of(models.no_signal)), evidence_of(models.equal).over(free)
     wanted = verdict(signal.log, signal.error) == "for"
-    names: dict[str, Verdict] = {"for": "equilibrium", "against": "driven", "undetermined": "undetermined"}
     return Factors(
         returns=returns,
         log_bayes_factor_signal=signal.log,
@@ -102,11 +101,10 @@ def factors(returns: str, models: Rivals) -> Factors:
         log_bayes_factor_equal=equal.log,
         log_bayes_factor_error=equal.error,
         signal_wanted=wanted,
-        verdict=names[verdict(equal.log, equal.error)] if wanted else "undetermined",
+        verdict=verdict_on_equal_rates(equal.log, equal.error) if wanted else "undetermined",
     )
 
 
 def joint_verdict(rows: list[Factors]) -> Verdict:
     """The verdict on which all distributions of returns agree. A fast factor can stand in for jumps."""
-    verdicts = {row["verdict"] for row in rows}
-    return verdicts.pop() if len(verdicts) == 1 else "undetermined"
+    return unanimous(row["verdict"] for row in rows)

@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from marketron_bayes.analysis.closes.physical_summary import describe, summarize, today
-from marketron_bayes.analysis.time_scales import importance, states
+from marketron_bayes.analysis.time_scales import states
 from marketron_bayes.model.history.filter import History
 from marketron_bayes.model.history.returns import MAX_FILTER_ERROR
 from marketron_bayes.model.long_history.models import LongProblem, Model
 from marketron_bayes.runs.draws import band
 from marketron_bayes.runs.groups import as_dataset
-from marketron_bayes.sampling import diagnostics
+from marketron_bayes.sampling import diagnostics, importance
 from marketron_bayes.sampling.checkpoint import Arrays
 from marketron_bayes.sampling.stages import Stages
 
@@ -85,7 +85,13 @@ def _couplings(
     """Draws of the model with both couplings, by importance resampling, and what they say of the couplings."""
     coupled = problem.under(Model("coupled"))
     proposal = importance.adapt(coupled, coupled.starts(near), rng, EFFECTIVE_POINTS, MOST_POINTS)
-    sample = importance.weigh_until(proposal, rng, error=0.04, least=1024, most=MOST_POINTS)
+    for (
+        _
+    ) in THINNINGS:  # as for the chains, a proposal that missed part of the mass learns from its own points
+        sample = importance.weigh_until(proposal, rng, error=0.04, least=1024, most=MOST_POINTS)
+        if importance.effective_size(sample.log_weights) >= 2 * FEWEST_EFFECTIVE_DRAWS:
+            break
+        proposal = importance.refitted(coupled, sample, rng)
     space = coupled.model.space
     z = sample.resampled(int(np.prod(shape)), rng).reshape(*shape, -1)
     values, described = space.values(z), describe(space, z)

@@ -78,7 +78,7 @@ class IndexOptions(StoredTerm):
         return {"pricing_error_bp": audit.error_bp(self.pricer, points, reference)}
 
     def audit_failure(self, errors: Mapping[str, float], typical: Params) -> str:
-        defect = float(forward_defect(typical, *self.surface.expiries[["T", "r", "q"]].iloc[-1]))
+        defect = forward_defect(typical, *self.surface.expiries[["T", "r", "q"]].iloc[-1])
         if defect > MAX_FORWARD_DEFECT:
             return (
                 f"At these parameters the price is no martingale: its mean at the last expiry falls {defect:.2%} "

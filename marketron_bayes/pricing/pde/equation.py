@@ -78,8 +78,9 @@ class Maturities(NamedTuple):
 class Equation:
     """The pricing equation of one parameter set at a few maturities, with `C0` solved.
 
-    `x_0` moves today's log price away from the level at which the potential is centred. With `shares`, claims
-    are counted in shares of the index, not in money. `during` is for claims on the volatility: the equation then
+    `x_0` moves today's log price away from the level at which the potential is centred. Where `in_shares` is 1,
+    claims are counted in shares of the index, not in money. It is a number, so that both share compiled code.
+    `during` is for claims on the volatility: the equation then
     runs only between those two times, with `C0` starting at the second, on the nodes of the whole maturity.
     """
 
@@ -89,7 +90,7 @@ class Equation:
         at: Maturities,
         resolution: Resolution,
         x_0: Scalar = 0.0,
-        shares: bool = False,
+        in_shares: Scalar = 0.0,
         during: tuple[ByMaturity, ByMaturity] | None = None,
     ) -> None:
         self.p, self.x_0 = p, x_0
@@ -101,7 +102,7 @@ class Equation:
         self.times = end - back  # each step's middle, latest first
         span = reach(p, at.T)
         self.memory = memory_axis(
-            p, at.T, span, resolution.memory_nodes, resolution.memory_deviations, shares
+            p, at.T, span, resolution.memory_nodes, resolution.memory_deviations, in_shares
         )
         pull = -p.rho_x_theta * span.sharpe[:, None]
         self.signal = SignalAxis(p, self.T, resolution.signal_nodes, pull) if p.has_signal else None
@@ -112,8 +113,8 @@ class Equation:
         undamped = PRICE_WEIGHT if self.signal is None else PRICE_WEIGHT_WITH_SIGNAL
         weight = undamped + (DAMPED_WEIGHT - undamped) * drifting / (1 + drifting)
         y, dt = self.memory.nodes, (end - start) / resolution.steps
-        kind: Kind = "shares" if shares else "claim" if during is None else "volatility"
-        self.grid = Stepper(p, y, self.signal, resolution.prices, at.scale, weight, dt, kind)
+        kind: Kind = "claim" if during is None else "volatility"
+        self.grid = Stepper(p, y, self.signal, resolution.prices, at.scale, weight, dt, kind, in_shares)
         back, lengths = (end - start) * premium_times[..., None, None]
         coarse = Stepper(
             p, y, self.signal, resolution.premium, at.scale, DAMPED_WEIGHT, lengths.mean(axis=0), "premium"
@@ -133,7 +134,7 @@ class Equation:
         x = jnp.maximum(self.x_0 + grid.x + (self.r - self.q) * t, ANCHOR)
         theta = None if signal is None else signal.theta(t, lengths[:, None, None])
         sharpe = market_price_of_risk(p, t, x, grid.y, theta)
-        hedged = volatility(p, grid.y) - sharpe if grid.kind == "shares" else -sharpe
+        hedged = grid.in_shares * volatility(p, grid.y) - sharpe
         of_y = memory_drift(p, x, grid.y, theta) + p.rho * hedged
         if signal is None:
             return Drift(of_y), sharpe

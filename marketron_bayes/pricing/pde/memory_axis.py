@@ -107,7 +107,7 @@ def reach(p: Params, T: ByMaturity) -> Reach:
 
 
 def _ends(
-    p: Params, T: ByMaturity, span: Reach, deviations: float, escape: bool
+    p: Params, T: ByMaturity, span: Reach, deviations: float, escape: Numbers
 ) -> Float[Array, "2 maturity"]:
     """The grid's two ends: `deviations` beyond the paths of `span`, and as far as a crash pulls y.
 
@@ -116,8 +116,7 @@ def _ends(
     side, sd = SIDES, jnp.sqrt(span.y_variance)
     crash = _feedback(p, T) * jnp.expm1(jnp.minimum(CRASH_DEVIATIONS * jnp.sqrt(span.x_variance), MAX_CRASH))
     wanted = jnp.hypot(deviations * sd, jnp.maximum(side * crash, 0.0))
-    if escape:
-        wanted += ESCAPE_DEVIATIONS * sd * (side * p.rho > 0)
+    wanted += escape * ESCAPE_DEVIATIONS * sd * (side * p.rho > 0)
     paths, beta = jnp.stack([span.low, span.high]), p.beta + 1e-9
     saturation = jnp.sqrt(
         jnp.exp(jnp.minimum(jnp.log(MAX_TOTAL_VARIANCE / (T * p.sigma0**2)) / p.power, 50.0)) / beta
@@ -127,9 +126,9 @@ def _ends(
 
 
 def memory_axis(
-    p: Params, T: ByMaturity, span: Reach, n: int, deviations: float, escape: bool = False
+    p: Params, T: ByMaturity, span: Reach, n: int, deviations: float, escape: Numbers = 0.0
 ) -> MemoryAxis:
-    """`n` nodes; with `escape`, they also cover the side on which the forward can be lost.
+    """`n` nodes; where `escape` is 1, they also cover the side on which the forward can be lost.
 
     Their spacing is the root of a quadratic in y: that of the variance, floored, plus a term that thins
     the tails. That resolves lambda, which peaks sharply where sigma is least.

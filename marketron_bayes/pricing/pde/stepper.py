@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from marketron_bayes.arrays import ByMaturity, Column, Field, Numbers
+from marketron_bayes.arrays import ByMaturity, Column, Field, Numbers, Scalar
 from marketron_bayes.dynamics.coefficients import variance
 from marketron_bayes.dynamics.params import Params
 from marketron_bayes.pricing.pde.price_axis import PriceAxis
@@ -33,7 +33,7 @@ UPWIND_PECLET = 2.0
 MAX_STEP_VARIANCE = 8.0  # with more variance in one step, the explicit drift of x is unstable
 
 Solver = Callable[[Field], Field]
-Kind = Literal["claim", "shares", "volatility", "premium"]
+Kind = Literal["claim", "volatility", "premium"]
 
 
 def _along_y(matrix: Float[np.ndarray, "y y"], field: Field) -> Field:
@@ -61,8 +61,8 @@ def capped(drift: Numbers, spacing: Numbers, peclet: float) -> Array:
 class Stepper:
     """Steps fields towards today, by steps that are about `dt` long. `implicit` is the scheme's weight.
 
-    The field is a `claim` in money; one in `shares`, under whose measure x drifts up; one on the `volatility`,
-    which does not vanish with the price; or the `premium` C0.
+    The field is a `claim` on the price; one on the `volatility`, which does not vanish with the price; or the
+    `premium` C0. Where `in_shares` is 1, the claim is counted in shares, under whose measure x drifts up.
     """
 
     def __init__(
@@ -75,8 +75,9 @@ class Stepper:
         implicit: Numbers,
         dt: Column,
         kind: Kind,
+        in_shares: Scalar = 0.0,
     ) -> None:
-        self.p, self.signal, self.axis, self.kind = p, signal, axis, kind
+        self.p, self.signal, self.axis, self.kind, self.in_shares = p, signal, axis, kind, in_shares
         self.y, self.scale = y[:, None, :, None], scale[:, None]
         self.x = self.scale * axis.nodes
         self.first, self.second = differences(len(y))
@@ -147,7 +148,7 @@ class Stepper:
             - (jnp.sqrt(velocity**2 + diffusive**2) - diffusive) * _along_y(roughness(len(field)) / 60, field)
         )
         # The terms of first order in x, before that derivative is taken.
-        flux = self.mixed * dy + (1 if self.kind == "shares" else -1) * self.x_diffusion * self.scale * field
+        flux = self.mixed * dy + (2 * self.in_shares - 1) * self.x_diffusion * self.scale * field
         if self.signal is not None:
             dw = self.signal.slope(field, drift.spread)
             change += self.signal.curvature(field, drift.spread) / 2 + drift.signal * dw
@@ -197,4 +198,4 @@ class Stepper:
         if self.kind != "claim":
             return change
         lowest = jnp.exp(self.x[:, :1] - self.x[:, 1:2]) * change[..., 1:2]
-        return jnp.where(np.arange(self.axis.n) == 0, lowest, change)
+        return jnp.where((np.arange(self.axis.n) == 0) & (self.in_shares == 0), lowest, change)

@@ -69,7 +69,8 @@ class Transport(NamedTuple):
 
     def unwhiten(self, white: Any) -> Any:
         return (
-            self.centre + (white @ self.slopes.T + self.shifts + _products(white) @ self.bends.T) @ self.root.T
+            self.centre
+            + (white @ self.slopes.T + self.shifts + _products(white) @ self.bends.T) @ self.root.T
         )
 
     def whiten(self, z: np.ndarray) -> np.ndarray:
