@@ -3,17 +3,20 @@
 Threads suffice: compiled JAX code releases the interpreter lock, and they share one compilation.
 """
 
+import functools
 import os
 import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def cores() -> int:
@@ -28,6 +31,17 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         return list(pool.map(function, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def one_blas_thread(function: Function) -> Function:
+    """`function` with BLAS on one thread. Our matrices are small, and idle BLAS threads spin on cores that we need."""
+
+    @functools.wraps(function)
+    def limited(*args: object, **kwargs: object) -> object:
+        with threadpool_limits(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return cast(Function, limited)
 
 
 class Progress:

@@ -1,5 +1,6 @@
 """The `marketron-bayes` command: its subcommands, and how errors become exit statuses."""
 
+import os
 import sys
 from typing import Annotated
 
@@ -8,6 +9,8 @@ import typer
 from marketron_bayes import __version__
 from marketron_bayes.cli import analyses, chain, fitting, models, physical, remedies, scores, studies
 from marketron_bayes.errors import InputError
+
+BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -50,6 +53,10 @@ def _group(
 
 
 def main() -> None:
+    for (
+        name
+    ) in BLAS_THREADS:  # before NumPy loads, and for worker processes too; see `parallel.one_blas_thread`
+        os.environ.setdefault(name, "1")
     try:
         app(prog_name="marketron-bayes")
         return

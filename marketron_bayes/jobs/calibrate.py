@@ -30,7 +30,7 @@ from marketron_bayes.model.space import build_space
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.model.terms.index_options import fits_poorly
 from marketron_bayes.model.terms.vix_options import VixOptions
-from marketron_bayes.parallel import Progress, in_threads
+from marketron_bayes.parallel import Progress, in_threads, one_blas_thread
 from marketron_bayes.runs.draws import mode_centres
 from marketron_bayes.runs.record import record
 from marketron_bayes.runs.resuming import Work
@@ -147,6 +147,7 @@ def calibrate(
         return calibrate_inputs(inputs, history_input, work, earlier, analyses, began, skipped)
 
 
+@one_blas_thread
 def calibrate_inputs(
     inputs: Inputs,
     history_input: HistoryInput,

@@ -183,7 +183,9 @@ def implied_vols(
     if T.size == r.size == q.size == 1:
         return smile(params, T.reshape(()), k, r.reshape(()), q.reshape(()), position).reshape(shape)
     rows = [jnp.broadcast_to(term, shape).ravel() for term in (T, k.reshape(shape), r, q)]
-    return lax.map(lambda row: smile(params, row[0], row[1][None], row[2], row[3], position), rows).reshape(shape)
+    return lax.map(lambda row: smile(params, row[0], row[1][None], row[2], row[3], position), rows).reshape(
+        shape
+    )
 
 
 _sharpe = compiled(lambda p: market_price_of_risk(p, 0.0, 0.0, p.value("y_0")))

@@ -11,10 +11,9 @@ import jax
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-from threadpoolctl import threadpool_limits
 
 from marketron_bayes.arrays import backend
-from marketron_bayes.parallel import in_threads
+from marketron_bayes.parallel import in_threads, one_blas_thread
 from marketron_bayes.sampling.density import Composite, Density
 
 # An emulator holds this many points for each feature, or half as many while there are no more evaluations than that.
@@ -113,7 +112,7 @@ def valid_evaluations(target: Density, data: Evaluations, most: int) -> tuple[np
     return rows, np.minimum(1 + excess**2, MAX_NOISE_INFLATION)
 
 
-@threadpool_limits.wrap(limits=1, user_api="blas")  # on a busy machine BLAS's threads spin, ten times slower
+@one_blas_thread
 def train(target: Density, data: Evaluations, rng: np.random.Generator) -> Emulator | Several:
     """Fit to `data`, or to as many of them as an emulator holds: those that the others predict least."""
     most = CANDIDATES * POINTS_PER_FEATURE * max(target.n_forward, 2)

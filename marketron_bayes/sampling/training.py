@@ -9,8 +9,8 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from marketron_bayes.parallel import one_blas_thread
 from marketron_bayes.sampling import emulator
 from marketron_bayes.sampling.density import Density
 from marketron_bayes.sampling.diagnostics import total_variation
@@ -69,7 +69,7 @@ class BiasCorrected:
     corrections: tuple[_Correction, ...] = ()
 
     @classmethod
-    @threadpool_limits.wrap(limits=1, user_api="blas")
+    @one_blas_thread
     def fit(cls, target: Density, coarse: Density, pairs: Pairs, rng: np.random.Generator) -> "BiasCorrected":
         pairs = pairs.rows(np.all(pairs.coarse > 0, axis=1))
         most = MAX_PAIRS_PER_COORDINATE * target.n_forward

@@ -57,9 +57,10 @@ def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
         for i, name in enumerate(space.names[: space.n_forward])
     }
     # A parameter that is sampled through another, as alpha is through tilt, has the prior that this implies.
+    prior = space.prior_sample()
     for name, cut in {STAND_INS[name]: table[name]["cut"] for name in table if name in STAND_INS}.items():
         values = draws.values[name]
-        table[name] = _describe(implied_unconstrained(values, space.prior_sample()[name]), values, False, cut)
+        table[name] = _describe(implied_unconstrained(values, prior[name]), values, False, cut)
     return {name: table[name] for name in space.reported() if name in table}
 
 
