@@ -12,25 +12,31 @@ nav:
   - Guide:
       - chains.md
       - spec.md
+      - The specs compared: checkout/models/README.md
       - runs.md
       - analyses.md
-      - wedge.md
       - physical.md
+      - wedge.md
       - equilibrium.md
       - signal.md
       - vix.md
       - predict.md
       - batch.md
       - api.md
+      - formats.md
   - Model and methods:
       - model.md
       - reduction.md
       - pricers.md
       - sampling.md
+      - filters.md
   - Validation:
       - fit.md
-      - speed.md
+      - validation/options.md
+      - validation/closes.md
       - paper.md
+      - speed.md
+  - glossary.md
   - API:
       - api/calibration.md
       - api/analyses.md

@@ -1,4 +1,4 @@
-"""Run the tutorial from top to bottom, and store it with its outputs. Its smiles become the README's picture."""
+"""Run the tutorial from top to bottom, and store it with its outputs. Its run also gives the README's picture."""
 
 import argparse
 import base64
@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import nbformat
+from draw_answers import draw_answers
 from nbclient import NotebookClient
 from nbformat import NotebookNode
 from PIL import Image
@@ -54,8 +55,6 @@ def store(notebook: NotebookNode, folder: Path) -> None:
             if "image/png" in data:
                 png = with_palette(base64.b64decode(data["image/png"]))
                 data["image/png"] = base64.b64encode(png).decode()
-                if cell.id == "smiles":
-                    (folder / "smiles.png").write_bytes(png)
     # A test compares this with the code, so that an edited cell cannot keep its old output.
     notebook.metadata["code_sha256"] = hashlib.sha256("".join(c.source for c in cells).encode()).hexdigest()
     nbformat.write(notebook, folder / "tutorial.ipynb")
@@ -71,5 +70,7 @@ if __name__ == "__main__":
     arguments.out.mkdir(parents=True, exist_ok=True)
     tutorial = nbformat.read(DOCS / "tutorial.ipynb", as_version=4)
     with tempfile.TemporaryDirectory() as scratch:
-        execute(tutorial, arguments.work or Path(scratch))
+        work = arguments.work or Path(scratch)
+        execute(tutorial, work)
+        draw_answers(work / "demo" / "run", arguments.out / "answers.png")
     store(tutorial, arguments.out)

@@ -1,4 +1,3 @@
-import base64
 import hashlib
 import json
 import re
@@ -10,7 +9,7 @@ from pathlib import Path
 import pytest
 
 README = Path(__file__).resolve().parents[1] / "README.md"
-PAGES = [README, *sorted(README.parent.glob("docs/*.md"))]
+PAGES = [README, *sorted(README.parent.glob("docs/**/*.md"))]
 TUTORIAL = README.parent / "docs" / "tutorial.ipynb"
 
 
@@ -36,7 +35,7 @@ def anchors(page):
 def test_links_lead_somewhere(root):
     links = [
         (page, *link)
-        for page in [*PAGES, TUTORIAL, root / "benchmarks" / "README.md"]
+        for page in [*PAGES, TUTORIAL, *root.glob("[a-z]*/README.md")]
         for link in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page))
     ]
     assert links
@@ -46,11 +45,12 @@ def test_links_lead_somewhere(root):
 
 
 def test_the_readme_leads_to_every_page():
-    assert [page.name for page in [*PAGES[1:], TUTORIAL] if f"](docs/{page.name})" not in prose(README)] == []
+    paths = [page.relative_to(README.parent).as_posix() for page in [*PAGES[1:], TUTORIAL]]
+    assert [path for path in paths if f"]({path})" not in prose(README)] == []
 
 
 def check_tutorial(folder):
-    """The outputs in `folder` are of today's code cells, and say what the prose around them says."""
+    """The outputs in `folder` are of today's code cells, and say what its prose and the README say."""
     notebook = folder / TUTORIAL.name
     code = cells(notebook, "code")
     digest = hashlib.sha256("".join("".join(cell["source"]) for cell in code).encode()).hexdigest()
@@ -60,7 +60,7 @@ def check_tutorial(folder):
     for cell in code:
         if cell["source"][-1].startswith("mb.plot"):
             assert "image/png" in shown[cell["id"]][0]
-    assert base64.b64decode(shown["smiles"][0]["image/png"]) == (folder / "smiles.png").read_bytes()
+    assert (folder / "answers.png").exists()
 
     text = "".join(
         "".join(output.get("text") or output["data"].get("text/html", ""))
@@ -73,8 +73,8 @@ def check_tutorial(folder):
         r"The data determine [^.]*mu, rho, c_y[^.]*next to nothing about k",
         r"None shows\. The variance risk premium at 30 days is [23]\.\d",
         r"(conflict|differ) on [^.]*rho",
-        r"Yes, in the feedback\. After a fall of 10%, options expect volatility to stay",
-        r"Driven: volatility relaxes on two time scales",
+        r"After a fall of 10%, options expect volatility to stay [78]\.\d points higher",
+        r"Driven: volatility relaxes on two time scales, of 1[5-7] days [^a-z]*interval[^a-z]*to[^a-z]*and [89]\.\d months",
         r"Undetermined: these quotes cannot tell whether k = mu",
     ):
         assert re.search(claim, text), claim
