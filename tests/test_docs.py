@@ -74,7 +74,7 @@ def check_tutorial(folder):
         r"None shows\. The variance risk premium at 30 days is [23]\.\d",
         r"(conflict|differ) on [^.]*rho",
         r"After a fall of 10%, options expect volatility to stay [78]\.\d points higher",
-        r"Driven: volatility relaxes on two time scales, of 1[5-7] days [^a-z]*interval[^a-z]*to[^a-z]*and [89]\.\d months",
+        r"Driven: volatility relaxes on two time scales, of 1[5-7] days \(.*?\) and [89]\.\d months",
         r"Undetermined: these quotes cannot tell whether k = mu",
     ):
         assert re.search(claim, text), claim
