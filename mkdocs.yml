@@ -89,6 +89,9 @@ plugins:
           paths: [.]
           options:
             extensions: [docs/site/docstrings.py]
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
             docstring_section_style: list
             inherited_members: true
             members_order: source

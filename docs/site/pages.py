@@ -84,18 +84,25 @@ def listing(path: str, text: str) -> str:
     return f"---\nsearch:\n  exclude: true\n---\n# `{path}`\n\n````{language}\n{text}````\n"
 
 
+def api_entry(name: str) -> str:
+    members = (
+        f"    options:\n      members: {PUBLIC_MEMBERS[name].split()}\n" if name in PUBLIC_MEMBERS else ""
+    )
+    return f"\n::: marketron_bayes.{name}\n{members}"
+
+
 def api_pages() -> dict[str, str]:
     stub = (ROOT / "marketron_bayes" / "__init__.pyi").read_text(encoding="utf-8")
     title_of = {folder: title for title, folders in API_PAGES.items() for folder in folders}
-    pages = {
-        title: f"# {title}\n\nAfter `import marketron_bayes as mb`, each is `mb.NAME`.\n"
-        for title in API_PAGES
-    }
+    names: dict[str, list[str]] = {title: [] for title in API_PAGES}
     for folder, name in re.findall(r"^from \.(\w+)\S* import \(?\s*\w+ as (\w+)", stub, re.M):
-        pages[title_of[folder]] += f"\n::: marketron_bayes.{name}\n"
-        if name in PUBLIC_MEMBERS:
-            pages[title_of[folder]] += f"    options:\n      members: {PUBLIC_MEMBERS[name].split()}\n"
-    return {f"api/{title.lower().replace(' ', '-')}.md": text for title, text in pages.items()}
+        names[title_of[folder]].append(name)
+    pages = {}
+    for title, listed in names.items():
+        functions_first = sorted(listed, key=lambda name: (name[0].isupper(), name))
+        text = f"# {title}\n\nAfter `import marketron_bayes as mb`, each of these is `mb.NAME`.\n"
+        pages[f"api/{title.lower().replace(' ', '-')}.md"] = text + "".join(map(api_entry, functions_first))
+    return pages
 
 
 def on_files(files: Files, config: Any) -> Files:
