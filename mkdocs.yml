@@ -34,6 +34,7 @@ nav:
       - fit.md
       - validation/options.md
       - validation/closes.md
+      - validation/chains.md
       - paper.md
       - speed.md
   - glossary.md
