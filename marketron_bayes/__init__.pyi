@@ -25,6 +25,12 @@ from .jobs.batch import batch as batch
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.estimate_physical import estimate_physical as estimate_physical
 from .jobs.figures import plot as plot
+from .jobs.own_models.emulation import EmulatedPricer as EmulatedPricer
+from .jobs.own_models.emulation import emulated_pricer as emulated_pricer
+from .jobs.own_models.emulation import train_pricer as train_pricer
+from .jobs.own_models.from_numpyro import from_numpyro as from_numpyro
+from .jobs.own_models.numpyro_model import numpyro_model as numpyro_model
+from .jobs.own_models.whitening import whitened as whitened
 from .jobs.run import PhysicalRun as PhysicalRun
 from .jobs.run import Run as Run
 from .jobs.run import load_physical_run as load_physical_run
@@ -34,10 +40,12 @@ from .market.closes import load_closes as load_closes
 from .market.load import load_surface as load_surface
 from .market.load import load_vix_surface as load_vix_surface
 from .market.surface import Surface as Surface
-from .model.for_numpyro import numpyro_model as numpyro_model
+from .model.distributions import QuoteLikelihood as QuoteLikelihood
 from .model.priors import Prior as Prior
 from .model.spec import Spec as Spec
 from .model.spec import load_spec as load_spec
+from .model.stand_ins import stand_ins as stand_ins
+from .model.stand_ins import to_params as to_params
 from .model.synthetic import flat_surface as flat_surface
 from .model.synthetic import simulate_surface as simulate_surface
 from .pricing.accurate import implied_vols as implied_vols

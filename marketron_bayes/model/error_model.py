@@ -8,6 +8,8 @@ Every mid is uncertain within its spread, and by the pricer's own small error. O
   terms all have the same variance, so a smooth misfit weighs as in least squares and the smile cannot be
   absorbed, yet it counts as m observations however densely it is quoted. The remainder is noise of size
   `error_roughness`, and says nothing about the parameters.
+- `correlated_t` has the same split, with Student-t errors. Those depend on the choice of terms, unlike normal ones, so
+  each term is concentrated around one quote. The heavy tails then discount a misfit that is local.
 
 In an orthonormal basis that starts with those terms, the errors are independent, and the likelihood is a sum.
 """
@@ -17,6 +19,7 @@ import math
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.params import Value
@@ -87,6 +90,20 @@ def polynomials(surface: Surface, degree: int, at: np.ndarray | None = None) -> 
         degree -= 1
 
 
+def _localized(smooth: np.ndarray, rough: np.ndarray) -> list[np.ndarray]:
+    """Orthonormal bases (quote, term) of the same two spaces, in which each term is as near to one quote as it can be.
+
+    The smooth terms take the quotes that best determine a polynomial, and the rough terms take the others.
+    """
+    tie_break = 1 + 1e-6 * np.linspace(0, 1, len(smooth))  # so that rounding does not decide on a symmetric grid
+    order = scipy.linalg.qr(smooth.T * tie_break, mode="r", pivoting=True)[1]
+    centres = np.split(order, [smooth.shape[1]])
+    return [
+        block @ scipy.linalg.polar(block[np.sort(rows)].T)[0] if len(rows) else block
+        for block, rows in zip((smooth, rough), centres, strict=True)
+    ]
+
+
 class ErrorModel:
     """The error model of one surface. Its methods take model vols (..., quote) and values of the scales."""
 
@@ -94,14 +111,19 @@ class ErrorModel:
         self.iv, n = surface.column("iv"), len(surface)
         noise = quote_noise(surface)
         self.basis, smooth, self.terms = np.eye(n), np.ones(n), n
-        if errors.model == "correlated":
+        self.is_correlated = errors.is_correlated
+        if errors.is_correlated:
             terms = polynomials(surface, errors.degree)
             self.terms = terms.shape[1]
             blocks = np.split(np.linalg.qr(terms, mode="complete")[0], [self.terms], axis=1)
-            # Spreads are diagonalized within each block. Their small covariance across the two is dropped.
-            self.basis = np.hstack([block @ np.linalg.eigh(block.T * noise @ block)[1] for block in blocks])
+            if errors.has_heavy_tails:
+                blocks = _localized(*blocks)
+            else:  # the spreads' noise is then independent within each block
+                blocks = [block @ np.linalg.eigh(block.T * noise @ block)[1] for block in blocks]
+            # What small covariance the spreads still cause between terms is dropped.
+            self.basis = np.hstack(blocks)
             noise, smooth = noise @ self.basis**2, (np.arange(n) < self.terms) * n / self.terms
-        df = errors.df if errors.model == "student_t" else None
+        df = errors.df if errors.has_heavy_tails else None
         self.of_quotes = Likelihood(
             self.iv @ self.basis, (self.basis * (smooth > 0)).T, noise, smooth, np.ones(n), df
         )
@@ -118,12 +140,24 @@ class ErrorModel:
             unpadded.df,
         )
 
+    def _variance_and_df(self, vols: np.ndarray, values: dict[str, Value]) -> tuple[np.ndarray, float | None]:
+        """The errors' law, in a form that can be conditioned on some of the quotes.
+
+        Correlated Student-t errors have no such form. But each is a normal with a random variance, so those variances
+        are drawn from their posterior. They then count as parameters, and importance sampling over draws stays valid.
+        """
+        variance, df = self.of_quotes.variance(values), self.of_quotes.df
+        if df is None or not self.is_correlated:
+            return variance, df
+        squares = df * variance + self.of_quotes.residuals(vols) ** 2
+        return squares / np.random.default_rng(0).chisquare(df + 1, squares.shape), None
+
     def pointwise(self, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
         """The log density of each quote given all the others, which is what leave-one-out needs."""
-        variance = self.of_quotes.variance(values)
+        variance, df = self._variance_and_df(vols, values)
         precision = (1 / variance) @ self.basis.T**2
         leave_one_out_residual = (self.of_quotes.residuals(vols) / variance) @ self.basis.T / precision
-        return log_density(leave_one_out_residual, 1 / precision, self.of_quotes.df)
+        return log_density(leave_one_out_residual, 1 / precision, df)
 
     def simulate(self, vols: np.ndarray, values: dict[str, Value], rng: np.random.Generator) -> np.ndarray:
         """Quotes that the model could have produced."""
@@ -134,11 +168,12 @@ class ErrorModel:
 
     def held_out(self, rows: np.ndarray, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
         """For each draw, the joint log density of the quotes `rows` given all the others."""
-        variance, basis = np.broadcast_to(self.of_quotes.variance(values), vols.shape), self.basis[rows]
+        variance, df = self._variance_and_df(vols, values)
+        variance, basis = np.broadcast_to(variance, vols.shape), self.basis[rows]
         root = np.linalg.cholesky((basis / variance[:, None, :]) @ basis.T)  # of their conditional precision
         pull = (self.of_quotes.residuals(vols) / variance) @ basis.T
         white = np.linalg.solve(root, pull[..., None])[..., 0]
-        return (log_density(white, 1.0, self.of_quotes.df) + np.log(np.diagonal(root, 0, 1, 2))).sum(axis=1)
+        return (log_density(white, 1.0, df) + np.log(np.diagonal(root, 0, 1, 2))).sum(axis=1)
 
     def new_errors(
         self, shape: tuple[int, int], values: dict[str, Value], rng: np.random.Generator

@@ -129,7 +129,7 @@ def draw_errors(
     # A put and a call of one strike and expiry share their error.
     distinct, position = np.unique(np.column_stack([T, k]), axis=0, return_inverse=True)
     shocks, noise, count = ErrorModel(surface, errors).shocks, quote_noise(surface), len(vols)
-    correlated, scale = errors.model == "correlated", values["error_scale"][:, None]
+    correlated, scale = errors.is_correlated, values["error_scale"][:, None]
     rough = values["error_roughness"][:, None] if correlated else scale
     residuals = surface.column("iv") - vols
 

@@ -1,4 +1,4 @@
-"""The sampled parameters of a spec: from a vector of normal scores to named values."""
+"""The sampled parameters of a spec: from a vector of unconstrained coordinates to named values."""
 
 import dataclasses
 import math
@@ -13,7 +13,7 @@ from marketron_bayes.dynamics.coefficients import memory_variance
 from marketron_bayes.dynamics.parameter_table import ERROR_SCALES, FOLLOWS, MAX_TILT, ROWS, STAND_INS
 from marketron_bayes.dynamics.params import Params, Value, among, has_signal, smallest_g, unchecked
 from marketron_bayes.errors import InputError
-from marketron_bayes.model.priors import Prior, Shape, stack
+from marketron_bayes.model.priors import Prior, Shape, TabulatedShape, stack
 from marketron_bayes.model.spec import Spec
 
 
@@ -33,6 +33,16 @@ IMPLIED: dict[str, Callable[[dict[str, Value]], Value]] = {
     "lean": lambda v: v["lean"] * (1 - v["rho"] ** 2) ** 0.5,
     "excitation": lambda v: v["excitation"] * v["sigma_z"] / (2 * v["k"]) ** 0.5,
     "sharpe": lambda v: v["sharpe"] * v["sigma0"] - v["c_x"] * v["ybar"],
+}
+# The same rules the other way: each gives a stand-in of the spec from the parameters.
+DEFINED: dict[str, Callable[[dict[str, Value]], Value]] = {
+    "tilt": lambda v: v["alpha"] / (2 * v["beta"] ** 0.5),
+    "swing": lambda v: v["power"] * v["beta"] ** 0.5 * _memory_deviation(v),
+    "feedback": lambda v: v["c_y"] / v["mu"],
+    "displacement": lambda v: (v["y_0"] - v["ybar"]) / _memory_deviation(v),
+    "drive": lambda v: v["b2"] * v["sigma_z"] / (v["k"] * (v["k"] + v["mu"])) ** 0.5,
+    "lean": lambda v: v["rho_x_theta"] / (1 - v["rho"] ** 2) ** 0.5,
+    "excitation": lambda v: v["theta_0"] * (2 * v["k"]) ** 0.5 / v["sigma_z"],
 }
 # The transforms by which an emulator sees the parameters. Where prices stop depending on a parameter at one end of its
 # range, its transform stays bounded there.
@@ -66,11 +76,13 @@ class Space:
     fixed: dict[str, Value]
     names: tuple[str, ...] = static()
     cut: int = static()
+    tabulated: dict[str, TabulatedShape] = dataclasses.field(default_factory=dict)  # priors that `shape` cannot hold
 
     @classmethod
     def of(cls, priors: dict[str, Prior], fixed: dict[str, float], cut: int = 0) -> "Space":
         numbers = {name: np.float64(value) for name, value in fixed.items()}
-        return cls(stack(list(priors.values())), numbers, tuple(priors), cut)
+        tabulated = {name: shape for name, prior in priors.items() if isinstance(shape := prior.shape, TabulatedShape)}
+        return cls(stack(list(priors.values())), numbers, tuple(priors), cut, tabulated)
 
     @property
     def n_forward(self) -> int:
@@ -81,8 +93,9 @@ class Space:
         """Every parameter and error scale, at z (..., name) in NumPy or JAX."""
         drawn = self.shape.value(z)
         values = self.fixed | {name: drawn[..., index] for index, name in enumerate(self.names)}
-        if "alpha" in self.names:
-            values["alpha"] = self.marginal("alpha", values).value(z[..., self.names.index("alpha")])
+        for name in (*sorted(self.tabulated.keys() - {"alpha"}), "alpha"):  # its bounds depend on beta
+            if name in self.names:
+                values[name] = self.marginal(name, values).value(z[..., self.names.index(name)])
         return completed(values)
 
     def prior_sample(self, count: int = 40_000) -> dict[str, Value]:
@@ -93,9 +106,9 @@ class Space:
         columns = [self.marginal(name, values).unconstrained(values[name]) for name in self.names]
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
-    def marginal(self, name: str, values: dict[str, Value]) -> Shape:
+    def marginal(self, name: str, values: dict[str, Value]) -> Shape | TabulatedShape:
         """The prior of one sampled parameter, given the others."""
-        shape = Shape(*(field[self.names.index(name)] for field in self.shape))
+        shape = self.tabulated.get(name) or Shape(*(field[self.names.index(name)] for field in self.shape))
         if name != "alpha":
             return shape
         xp, _ = backend(values["beta"], shape.lower)
@@ -142,9 +155,9 @@ def admissible_settings(spec: Spec) -> dict[str, float | Prior]:
     """The spec's settings, with every prior truncated to where the model exists."""
     settings = spec.settings()
 
-    def extreme(name: str, score: float) -> float:
+    def extreme(name: str, z: float) -> float:
         setting = settings[name]
-        return float(setting.shape.value(np.array(score))) if isinstance(setting, Prior) else setting
+        return float(setting.shape.value(np.array(z))) if isinstance(setting, Prior) else setting
 
     limits = {name: (round(row.bounds[0], 12), row.bounds[1]) for name, row in ROWS.items()}
     limits["g"] = (1.001 * smallest_g(extreme("D", 8.0)), math.inf)
@@ -155,6 +168,11 @@ def admissible_settings(spec: Spec) -> dict[str, float | Prior]:
         setting = settings.get(name)
         if isinstance(setting, Prior) and (setting.support[0] < least or setting.support[1] > most):
             lower, upper = max(least, setting.support[0]), min(most, setting.support[1])
+            if setting.prior == "beta":  # other bounds would stretch it, not truncate it
+                raise InputError(
+                    f"The prior of {name}, {setting}, reaches beyond where the model is admissible. Set its lower and "
+                    f"upper between {least:.4g} and {most:.4g}."
+                )
             bounds = {"lower": lower, "upper": upper if upper < math.inf else None}
             try:
                 settings[name] = Prior.model_validate(setting.model_dump() | bounds)

@@ -35,11 +35,24 @@ class _Table(pydantic.BaseModel, frozen=True, extra="forbid"):
 class Errors(_Table, frozen=True):
     """How quoted vols differ from the model's, beyond their spreads."""
 
-    model: Literal["correlated", "gaussian", "student_t"] = "correlated"
+    model: Literal["correlated", "correlated_t", "gaussian", "student_t"] = "correlated"
     scale: Setting = Prior(prior="lognormal", median=0.01, sigma=1.5)
     roughness: Setting = Prior(prior="lognormal", median=0.002, sigma=1.5)
     degree: Annotated[int, pydantic.Field(ge=0, le=8)] = 6
     df: Annotated[Number, pydantic.Field(gt=2)] = 4.0
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.model in ("correlated", "correlated_t")
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return self.model in ("correlated_t", "student_t")
+
+    def unused(self) -> set[str]:
+        """The fields that this error model ignores."""
+        unused = set() if self.is_correlated else {"degree", "roughness"}
+        return unused if self.has_heavy_tails else unused | {"df"}
 
 
 class Vix(Errors, frozen=True):
@@ -151,7 +164,7 @@ class Spec(_Table, frozen=True):
             if errors:
                 settings[f"{prefix}error_scale"] = errors.scale
                 settings[f"{prefix}error_roughness"] = (
-                    errors.roughness if errors.model == "correlated" else 0.0
+                    errors.roughness if errors.is_correlated else 0.0
                 )
         return settings | ({"vix_futures_scale": self.vix.futures} if self.vix else {})
 

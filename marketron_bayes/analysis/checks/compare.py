@@ -117,12 +117,7 @@ def _error_model(spec: Spec) -> list[dict[str, Any]]:
     """The settings that reach the likelihood of the quotes' errors."""
 
     def in_use(errors: Errors) -> dict[str, Any]:
-        unused = {
-            "correlated": {"df"},
-            "gaussian": {"df", "degree", "roughness"},
-            "student_t": {"degree", "roughness"},
-        }
-        return errors.model_dump(exclude=unused[errors.model] | {"ceiling"})
+        return errors.model_dump(exclude=errors.unused() | {"ceiling"})
 
     return [in_use(errors) for errors in (spec.errors, spec.vix) if errors]
 

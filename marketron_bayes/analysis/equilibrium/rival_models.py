@@ -60,7 +60,7 @@ def spec_without_signal(spec: Spec) -> Spec:
 
 def degrees_of(spec: Spec) -> list[int]:
     """The degrees of the error model to try, the spec's own first. Independent errors have no other."""
-    return list(dict.fromkeys([spec.errors.degree, *(DEGREES if spec.errors.model == "correlated" else ())]))
+    return list(dict.fromkeys([spec.errors.degree, *(DEGREES if spec.errors.is_correlated else ())]))
 
 
 def specs_by_degree(spec: Spec) -> list[Spec]:

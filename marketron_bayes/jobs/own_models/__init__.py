@@ -1,0 +1,1 @@
+"""A researcher's own NumPyro model: fast prices for it, and the way from its draws back to a run."""
