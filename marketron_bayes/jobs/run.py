@@ -135,21 +135,22 @@ class Run(Calibration, _Saved):
         return Params(**{name: np.full(len(drawn["mu"]), value) for name, value in DEFAULTS.items()} | drawn)
 
     def to_idata(
-        self, *, mode: int | None = None, likelihood: Literal["pointwise", "joint"] = "pointwise"
+        self, *, mode: int | None = None, likelihood: Literal["pointwise", "expiry", "joint"] = "pointwise"
     ) -> Any:
         """The draws for those of ArviZ's functions that `idata` would mislead.
 
         Args:
             mode: One mode alone, counted from 1 by weight. R-hat and ESS mean nothing over a mixture of modes.
-            likelihood: `pointwise` holds each quote's density given the others, for `loo`. Those do not sum to
-                the likelihood, so `psense` needs `joint`.
+            likelihood: `pointwise` holds each quote's density given the others, for `loo`. A quote's neighbours
+                predict it under any model, so `compare` needs `expiry`: each expiry's density given the shorter
+                ones. `joint` holds the whole likelihood, for `psense`.
         """
         count = len(self.summary["modes"])
-        if mode not in (None, *range(1, count + 1)) or likelihood not in ("pointwise", "joint"):
+        if mode not in (None, *range(1, count + 1)) or likelihood not in ("pointwise", "expiry", "joint"):
             raise InputError(
-                f'mode must be None or from 1 to {count}, and likelihood "pointwise" or "joint".'
+                f'mode must be None or from 1 to {count}, and likelihood "pointwise", "expiry" or "joint".'
             )
-        return as_idata(labelled(view(Draws(self, mode and mode - 1), joint=likelihood == "joint")))
+        return as_idata(labelled(view(Draws(self, mode and mode - 1), likelihood)))
 
 
 class PhysicalRun(PhysicalEstimate, _Saved):

@@ -175,6 +175,20 @@ class ErrorModel:
         white = np.linalg.solve(root, pull[..., None])[..., 0]
         return (log_density(white, 1.0, df) + np.log(np.diagonal(root, 0, 1, 2))).sum(axis=1)
 
+    def in_sequence(self, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
+        """The log density (..., quote) of each quote given those before it. These sum to the log likelihood."""
+        variance, df = self.of_quotes.variance(values), self.of_quotes.df
+        variance, errors = (
+            np.broadcast_to(variance, vols.shape),
+            self.of_quotes.residuals(vols) @ self.basis.T,
+        )
+        densities = np.empty(vols.shape)
+        for draw in np.ndindex(vols.shape[:-1]):
+            root = np.linalg.cholesky(self.basis * variance[draw] @ self.basis.T)
+            white = np.linalg.solve(root, errors[draw])
+            densities[draw] = log_density(white, 1.0, df) - np.log(np.diag(root))
+        return densities
+
     def new_errors(
         self, shape: tuple[int, int], values: dict[str, Value], rng: np.random.Generator
     ) -> np.ndarray:

@@ -132,19 +132,27 @@ class Draws:
         return self.flat_unconstrained()[np.argmax(self.group("sample_stats")["lp"])]
 
 
-def view(draws: Draws, *, joint: bool) -> xr.DataTree:
-    """The run's groups for these draws alone, with the joint or the pointwise log likelihood."""
+def _log_likelihood(draws: Draws, likelihood: str) -> xr.Dataset:
+    if likelihood == "joint":
+        return as_dataset({"iv": draws.group("sample_stats")["joint_log_likelihood"]})
+    if likelihood == "pointwise":
+        return as_dataset({"iv": draws.problem.errors.pointwise(draws.vols, draws.values)})
+    # Quotes are sorted by maturity, so an expiry's sum is its density given all shorter expiries.
+    maturities, first_quotes = np.unique(draws.run.surface.column("T"), return_index=True)
+    by_expiry = np.add.reduceat(
+        draws.problem.errors.in_sequence(draws.vols, draws.values), first_quotes, axis=-1
+    )
+    return as_dataset({"iv": by_expiry}, {"iv": "maturity"}).assign_coords(maturity=maturities)
+
+
+def view(draws: Draws, likelihood: str) -> xr.DataTree:
+    """The run's groups for these draws alone, with the log likelihood in one of the forms of `Run.to_idata`."""
     tree, space, values = tree_of(draws.run), draws.space, draws.values
     datasets = {
         name: stored_group(tree, name, draws.mode) for name in tree.children if is_stored_per_mode(name)
     }
     datasets["log_prior"] = as_dataset(space.log_priors(values))
-    log_likelihood = (
-        draws.group("sample_stats")["joint_log_likelihood"]
-        if joint
-        else draws.problem.errors.pointwise(draws.vols, values)
-    )
-    datasets["log_likelihood"] = as_dataset({"iv": log_likelihood})
+    datasets["log_likelihood"] = _log_likelihood(draws, likelihood)
     shared = ["prior", "prior_predictive", *(name for name in tree.children if name.endswith("_data"))]
     shared += ["posterior_predictive"] if draws.mode is None or len(draws.run.summary["modes"]) == 1 else []
     return xr.DataTree.from_dict(datasets | {name: tree[name].to_dataset() for name in shared})
