@@ -1,5 +1,6 @@
 from .analysis.checks.checks import check as check
 from .analysis.checks.compare import compare as compare
+from .analysis.checks.prior_check import prior_check as prior_check
 from .analysis.checks.score import score as score
 from .analysis.closes.agreement import agreement as agreement
 from .analysis.equilibrium.equilibrium import equilibrium as equilibrium

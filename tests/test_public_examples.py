@@ -13,7 +13,7 @@ from marketron_bayes.runs.results import Result
 
 DYNAMICS = "Params FullParams simulate_paths simulate_full_paths reduce_params reduction_ledger"
 LANGEVIN = "memory_kernel effective_potential forcing_autocovariance"
-MODEL = "Spec Prior load_spec flat_surface simulate_surface numpyro_model InputError"
+MODEL = "Spec Prior load_spec flat_surface simulate_surface numpyro_model prior_check InputError"
 PRICING = "implied_vols surface_pricer vix_prices"
 MARKET = "load_surface load_vix_surface load_closes Surface"
 QUICK = f"{MARKET} {DYNAMICS} {LANGEVIN} {MODEL} {PRICING}".split()

@@ -19,7 +19,7 @@ Format = enum.StrEnum("Format", "pdf svg")
 _POINT = "At given parameter values, in place of a run"
 
 
-def _show(result: Any, tables: dict[str, Any], as_json: bool, whole: Any = None) -> None:
+def print_result(result: Any, tables: dict[str, Any], as_json: bool, whole: Any = None) -> None:
     from marketron_bayes.report.tables import readable
 
     shared.show(result, {caption: readable(table) for caption, table in tables.items()}, as_json, whole)
@@ -36,7 +36,7 @@ def analyse_folder(folder: Path, name: str, analysis: Callable[[Any], dict[str, 
         # The report gives the longer expiries of `check` a section of their own.
         shown = sections_of(run, "longer_expiries") if name == "checks" else []
         tables = [section.tables for section in (*shown, *sections_of(run, name))]
-        _show(result, {caption: table for each in tables for caption, table in each.items()}, as_json)
+        print_result(result, {caption: table for each in tables for caption, table in each.items()}, as_json)
         if not run.summary["converged"]:
             print(
                 "warning: This run failed its diagnostics. The first warnings of its report say which.",
@@ -97,7 +97,7 @@ def identify(
     surface = mb.load_surface(quotes) if quotes else mb.simulate_surface(params, noise=0.0)
     result = mb.identify_at(params, surface, noise=noise, profiles=profiles, mbam=mbam)
     sections = registry.sections_of(result, "identify")
-    _show(result, sections[0].tables, as_json)
+    print_result(result, sections[0].tables, as_json)
     if report:
         write_text(report, page.render(title, at, sections))
 
@@ -235,7 +235,7 @@ def compare(
     import pandas as pd
 
     result = mb.compare({str(folder): mb.load_run(folder) for folder in runs})
-    _show(result, {"Best first": pd.DataFrame(result["runs"])}, as_json)
+    print_result(result, {"Best first": pd.DataFrame(result["runs"])}, as_json)
 
 
 def report(
@@ -273,7 +273,7 @@ def report(
         remedies.made_by("physical")
     if isinstance(loaded, mb.Run | mb.PhysicalRun):
         section = run_page.verdict(loaded) if isinstance(loaded, mb.Run) else physical_page.result(loaded)
-        _show(vars(section), section.tables, as_json, loaded.summary)
+        print_result(vars(section), section.tables, as_json, loaded.summary)
         print(f"Wrote {run_folder(run) / 'report.html'}", file=sys.stderr)
     if figures:
         print(f"Wrote into {figures}: {', '.join(written)}", file=sys.stderr)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from marketron_bayes import __version__
-from marketron_bayes.cli import analyses, chain, fitting, models, physical, remedies, scores, studies
+from marketron_bayes.cli import analyses, chain, checks, fitting, models, physical, remedies, studies
 from marketron_bayes.errors import InputError
 
 BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -15,7 +15,13 @@ BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREA
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 for _panel, _commands in {
-    "Start from an option chain": (chain.surface, fitting.fit, fitting.calibrate, studies.batch),
+    "Start from an option chain": (
+        chain.surface,
+        checks.prior_check,
+        fitting.fit,
+        fitting.calibrate,
+        studies.batch,
+    ),
     "Ask a finished run": (
         analyses.identify,
         analyses.wedge,
@@ -23,7 +29,7 @@ for _panel, _commands in {
         analyses.vix_effect,
         analyses.equilibrium,
         analyses.check,
-        scores.score,
+        checks.score,
         analyses.predict,
         analyses.compare,
         analyses.report,

@@ -12,6 +12,7 @@ FLAG = re.compile(r"(?<![\w-])--[a-z]+(?:-[a-z]+)*")
 MAKES_THE_RUN = ("calibrate",)
 # For each command, the others whose flags its messages may advise.
 RELATED = {
+    "prior-check": MAKES_THE_RUN,
     "fit": MAKES_THE_RUN,
     "calibrate": ("wedge",),
     "batch": ("calibrate", "wedge"),

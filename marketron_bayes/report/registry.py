@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from matplotlib.figure import Figure
 
-from marketron_bayes.analysis.checks.result import CheckResult, ScoreResult
+from marketron_bayes.analysis.checks.result import CheckResult, PriorCheckResult, ScoreResult
 from marketron_bayes.analysis.closes.result import AgreementResult
 from marketron_bayes.analysis.equilibrium.result import EquilibriumResult
 from marketron_bayes.analysis.identifiability.result import IdentifyResult
@@ -21,6 +21,7 @@ from marketron_bayes.report import (
     flow_page,
     long_history_page,
     physical_page,
+    prior_page,
     run_page,
     score_page,
     sections,
@@ -272,6 +273,12 @@ PARTS = {
             )
         },
         PhysicalEstimate,
+    ),
+    # A check before any sampling, which belongs to no run.
+    "prior_check": Part(
+        analysis("The prior against the market", prior_page.tables),
+        {"prior_predictive": Plot(prior_page.CAPTION, prior_page.figure)},
+        PriorCheckResult,
     ),
     # Studies, whose words are in `study_pages`.
     "batch flow": Part(

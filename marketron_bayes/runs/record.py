@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from marketron_bayes.model.prior_predictive import prior_quotes
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.terms.term import TermDraws, share_of_tolerance
 from marketron_bayes.parallel import in_threads
@@ -73,9 +74,9 @@ def _prior_groups(problem: Problem, stages: Stages) -> Groups:
     rng, problem = stages.rng("prior draws"), Problem(problem.surface, problem.spec)
     z = rng.standard_normal((1, PRIOR_DRAWS, len(problem.space.names)))
     priced = stages.run("prior", lambda _: {"outputs": np.array([in_threads(problem.quote_vols, z[0])])})
-    values, vols = problem.space.values(z), priced["outputs"]
+    values, quotes = problem.space.values(z), prior_quotes(problem, z[0], priced["outputs"][0], rng)
     reported = {name: values[name] for name in problem.space.reported()}
-    return {"prior": reported, "prior_predictive": {"iv": problem.errors.simulate(vols, values, rng)}}
+    return {"prior": reported, "prior_predictive": {"iv": quotes[None]}}
 
 
 def _summary(posterior: Posterior, by_mode: list[Groups], mixed: Groups, stages: Stages) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from marketron_bayes.cli.app import app
 from marketron_bayes.cli.remedies import FLAG, Flags
 
 GROUP = typer.main.get_command(app)
-READ_A_CHAIN = "surface fit calibrate batch score"
+READ_A_CHAIN = "surface prior-check fit calibrate batch score"
 CALIBRATE = "calibrate batch"
 OPEN_A_RUN = "identify wedge agreement vix-effect equilibrium check score predict compare report"
 # For the modules that match a pattern, the first that does: the commands that must have their messages' flags, and
@@ -58,6 +58,7 @@ PRINTED_BY = {
     "analysis/closes/agreement.py": ("", "agreement"),
     "analysis/equilibrium*": ("", "equilibrium"),
     "analysis/vix/vix_effect.py": ("", "vix-effect"),
+    "analysis/checks/prior_check.py": ("prior-check", ""),
     "analysis/checks/score.py": ("score", ""),
     "analysis/prediction/*": ("predict", ""),
     "analysis/*": ("", "wedge check score"),

@@ -1,9 +1,9 @@
-"""What `check`, `score` and `compare` return. docs/checks.md explains each key."""
+"""What `prior_check`, `check`, `score` and `compare` return. docs/checks.md explains each key."""
 
 from typing import Any, Literal, NotRequired, TypedDict, overload
 
 from marketron_bayes.runs.result_tables import Curves, Rows
-from marketron_bayes.runs.results import BAND_KEYS, CurveBand, Result
+from marketron_bayes.runs.results import BAND_KEYS, Band, CurveBand, Result
 
 
 class PriorPredictive(CurveBand):
@@ -181,6 +181,52 @@ class CheckResult(Result):
     def __getitem__(self, key: Literal["heston"]) -> HestonFit | None: ...
     @overload
     def __getitem__(self, key: Literal["longer_expiries"]) -> LongerExpiries: ...
+    def __getitem__(self, key: str) -> Any:
+        return super().__getitem__(key)
+
+
+class PriorFeature(Band):
+    """One feature of a surface, in vol points: its band and its draws under the prior, and the market's value."""
+
+    market: float
+    share_below_market: float
+    draws: list[float]
+
+
+class PriorQuotes(CurveBand):
+    """For each quote, the prior predictive band of its vol, and the quartiles."""
+
+    expiry: list[str]
+    T: list[float]
+    strike: list[float]
+    log_moneyness: list[float]
+    iv: list[float]
+    lower_quartile: list[float]
+    upper_quartile: list[float]
+
+
+class PriorCheckResult(Result):
+    """The surfaces that a spec's priors predict, beside the market's."""
+
+    main_table = "features"
+    tables = (
+        Rows("features", curves=("draws",)),
+        Curves(
+            "prior_quotes",
+            ("expiry", "T", "strike", "log_moneyness", "iv", *BAND_KEYS, "lower_quartile", "upper_quartile"),
+        ),
+    )
+
+    @overload  # type: ignore[override]
+    def __getitem__(self, key: Literal["conclusion", "warnings"]) -> list[str]: ...
+    @overload
+    def __getitem__(self, key: Literal["coverage"]) -> float: ...
+    @overload
+    def __getitem__(self, key: Literal["features"]) -> dict[str, PriorFeature]: ...
+    @overload
+    def __getitem__(self, key: Literal["prior_quotes"]) -> PriorQuotes: ...
+    @overload
+    def __getitem__(self, key: Literal["sharpe_ratio"]) -> Band: ...
     def __getitem__(self, key: str) -> Any:
         return super().__getitem__(key)
 
