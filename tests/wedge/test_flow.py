@@ -8,11 +8,12 @@ import pytest
 import marketron_bayes as mb
 from marketron_bayes.analysis.wedge import flow, sturdiness, wording
 from marketron_bayes.dynamics.coefficients import memory_drift, volatility
-from marketron_bayes.model.space import as_params, completed
+from marketron_bayes.model.space import as_params, build_space, completed
 from marketron_bayes.report import answers, registry
 from marketron_bayes.runs.draws import draws_of
 
 VALUES = {"sigma0": 0.1, "alpha": 6.0, "beta": 20.0, "mu": 10.0, "c": 0.0, "c_y": -8.0, "ybar": 1.5}
+SIZES = {"after_fall": {"difference": {"median": 3.0}}, "range": {"after_fall": {"lower": 1, "upper": 5}}}
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -102,11 +103,23 @@ def fit(name, lower, upper, rests_on="identified"):
     ],
 )
 def test_a_sign_is_claimed_only_where_every_fit_measures_it(fits, expected):
-    verdict, reasons = flow.verdict(fits)
+    verdict, reasons = flow.verdict(fits, drifts_freed=True)
     assert verdict == expected
-    sizes = {"after_fall": {"difference": {"median": 3.0}}, "range": {"after_fall": {"lower": 1, "upper": 5}}}
-    words = wording.finding(sizes | {"verdict": verdict, "reasons": reasons, "sturdiness": fits})
+    words = wording.finding(SIZES | {"verdict": verdict, "reasons": reasons, "sturdiness": fits})
     assert words.startswith("Yes") == ("fear of jumps" in words) == (expected in ("negative", "positive"))
+
+
+def test_no_sign_is_claimed_by_a_spec_that_cannot_free_the_other_drifts():
+    frees = {
+        name: sturdiness.sets_other_drifts(build_space(mb.load_spec(name))) for name in ("index", "signal")
+    }
+    assert frees == {"index": False, "signal": True}
+    fits = [fit("all", -1, -0.5), fit("short", -2, -1), fit("long", -0.6, -0.1)]
+    verdict, reasons = flow.verdict(fits, drifts_freed=False)
+    words = wording.finding(SIZES | {"verdict": verdict, "reasons": reasons, "sturdiness": fits})
+    assert verdict == "undetermined"
+    assert words.startswith("Not settled")
+    assert "The spec staged tests that" in words
 
 
 def test_freeing_the_other_drifts_keeps_the_volatility_function_and_the_feedback():

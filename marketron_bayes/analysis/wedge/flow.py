@@ -12,7 +12,7 @@ from marketron_bayes.analysis.wedge import data_support
 from marketron_bayes.analysis.wedge.data_support import SAMPLE, UNMEASURED, resampled
 from marketron_bayes.analysis.wedge.measures import SIDES, Arrays, Pairs, physical_space, source
 from marketron_bayes.analysis.wedge.result import Fit, Flow, Sides, Verdict
-from marketron_bayes.analysis.wedge.sturdiness import Refit, refits
+from marketron_bayes.analysis.wedge.sturdiness import FREE_DRIFTS, Refit, refits, sets_other_drifts
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.dynamics.coefficients import memory_variance, variance
 from marketron_bayes.dynamics.params import Params, Value
@@ -26,6 +26,10 @@ MOVES = np.arange(-8, 9) / 40  # of the index, as fractions
 FALL = list(MOVES).index(-0.1)
 SLOWEST = 1e-6  # the rate that stands in for a mu of 0, at which the memory has no resting level
 OWN_FIT = "all maturities"
+DRIFTS_UNTESTED = (
+    "a slow second factor in volatility could stand in for the feedback, and this spec does not fit one to the quotes. "
+    "The spec staged tests that"
+)
 
 
 def flow_block(values: Mapping[str, Value], oriented: bool) -> Arrays:
@@ -110,8 +114,11 @@ def _sign(fit: Fit) -> int:
     return int(fit["feedback"]["lower"] > 0) - int(fit["feedback"]["upper"] < 0)
 
 
-def verdict(fits: list[Fit]) -> tuple[Verdict, list[str]]:
-    """The sign on which all the fits agree, or else the reason for claiming none. The run's own fit is the first."""
+def verdict(fits: list[Fit], drifts_freed: bool) -> tuple[Verdict, list[str]]:
+    """The sign on which all the fits agree, or else the reason for claiming none.
+
+    The run's own fit is the first. `drifts_freed` says whether any of them has the other drifts free.
+    """
     sign = _sign(fits[0])
     if not sign:
         return "none shows", []
@@ -119,6 +126,8 @@ def verdict(fits: list[Fit]) -> tuple[Verdict, list[str]]:
         return "undetermined", ["one expiry cannot show how it depends on the maturity"]
     if dissenting := [fit["fit"] for fit in fits[1:] if _sign(fit) != sign]:
         return "undetermined", [f"its sign does not hold with {listing(dissenting)}"]
+    if not drifts_freed:
+        return "undetermined", [DRIFTS_UNTESTED]
     return ("positive" if sign > 0 else "negative"), []
 
 
@@ -183,7 +192,8 @@ def flow(
     own = Refit(OWN_FIT, run.surface.column("T"), run.summary["rmse_vol_points"], pooled.implied)
     fits = [_fit(own, pooled.physical, prior)]
     fits += [_fit(refit, heaviest.physical, prior) for refit in refits(draws, heaviest.size, rng)]
-    found, reasons = verdict(fits)
+    drifts_freed = fits[-1]["fit"] == FREE_DRIFTS or sets_other_drifts(draws.space)
+    found, reasons = verdict(fits, drifts_freed)
     spans = {
         name: {"lower": min(each["lower"] for each in bands), "upper": max(each["upper"] for each in bands)}
         for name, bands in (

@@ -49,6 +49,12 @@ def with_other_drifts(values: Values) -> Values:
     return values | scaled | resting_at(values, values["resting_tilt"])
 
 
+def sets_other_drifts(space: Space) -> bool:
+    """Whether the options set both rates and the signal's pull, so that the run's own fit has the other drifts free."""
+    free = set(space.names[space.cut :])
+    return {"mu", "k"} <= free and bool({"b2", "drive"} & free)
+
+
 def _freed(space: Space, start: np.ndarray) -> tuple[Space, np.ndarray]:
     """The space with OTHER_DRIFTS before its error scales, and the point in it that is the model at `start`."""
     at, added = space.n_forward, stack(list(OTHER_DRIFTS.values()))
@@ -93,7 +99,7 @@ def refits_from(
 ) -> list[Refit]:
     """On the earlier and on the later half of the expiries, and for a staged spec with the other drifts free.
 
-    Any other spec lets the options set those drifts already, or holds them on purpose.
+    Any other spec either `sets_other_drifts` already, or lacks some of them, so that it can claim no sign.
     """
     T = problem.surface.column("T")
     if len(expiries := np.unique(T)) < 2:

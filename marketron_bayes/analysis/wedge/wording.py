@@ -1,5 +1,6 @@
 """The price of flow risk in words."""
 
+from marketron_bayes.analysis.wedge.flow import DRIFTS_UNTESTED
 from marketron_bayes.analysis.wedge.result import Flow
 from marketron_bayes.analysis.words import listing, with_interval
 
@@ -20,6 +21,11 @@ def finding(flow: Flow) -> str:
     )
     low, high = (span["lower"], span["upper"]) if gap["median"] >= 0 else (-span["upper"], -span["lower"])
     spanned = f"{size} ({low:.1f} to {high:.1f}, over the 90% intervals of {len(flow['sturdiness'])} ways to fit them)"
+    if flow["reasons"] == [DRIFTS_UNTESTED]:
+        return (
+            f"Not settled by this spec. {spanned}. That sign holds at short and at long maturities. But "
+            f"{DRIFTS_UNTESTED}."
+        )
     if flow["verdict"] == "undetermined":
         return f"Undetermined. {spanned}, but do not rely on that: {listing(flow['reasons'])}."
     if flow["verdict"] == "none shows":
