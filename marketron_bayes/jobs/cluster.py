@@ -20,6 +20,9 @@ WORKER_MEMORY = 2 * 2**30
 # A worker's memory is compiled code, which it can neither spill nor free, so a pause would never end. One that
 # outgrows its share is restarted instead.
 NEVER_PAUSE = {f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")}
+# By default a local cluster gives up a worker that is not back 15 seconds after it was lost. On a busy machine a
+# restart takes longer, and the job would go on with fewer workers.
+WAIT_FOR_RESTARTS = {"distributed.deploy.lost-worker-timeout": "10 minutes"}
 # After this long without a result, the scheduler is asked whether any worker is running.
 SECONDS_BEFORE_ASKING = 30.0
 
@@ -36,6 +39,11 @@ def _local_size(workers: int | None) -> dict[str, int]:
     return {"n_workers": count, "memory_limit": MEMORY_LIMIT // count}
 
 
+def _worker_environment(workers: int) -> dict[str, str]:
+    """XLA's threads are limited to a worker's share of the cores. Handing work to more of them only costs CPU time."""
+    return {"PJRT_NPROC": str(max(1, cores() // workers))}
+
+
 @contextlib.contextmanager
 def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     from distributed import Client, LocalCluster
@@ -47,10 +55,12 @@ def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
-            stack.enter_context(dask.config.set(NEVER_PAUSE))
+            stack.enter_context(dask.config.set(NEVER_PAUSE | WAIT_FOR_RESTARTS))
+            size = _local_size(workers)
             address = stack.enter_context(
                 LocalCluster(
-                    **_local_size(workers),
+                    **size,
+                    env=_worker_environment(size["n_workers"]),
                     threads_per_worker=1,
                     host="127.0.0.1",
                     dashboard_address=None,
