@@ -14,14 +14,14 @@ import numpy as np
 
 import marketron_bayes as mb
 from marketron_bayes.analysis.wedge import flow, sturdiness
-from marketron_bayes.jobs.staged import sampler
-from marketron_bayes.jobs.staged.conditional import conditional_draws
+from marketron_bayes.jobs.staged import emulation
 from marketron_bayes.model import staged
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.synthetic import build_surface
 from marketron_bayes.runs.draws import band
 from marketron_bayes.runtime import cache_compiled_code
+from marketron_bayes.sampling.kernels.conditional import conditional_draws
 
 WEDGES = (0.0, -0.8)
 MATURITIES = np.array([[0.05], [0.08], [0.12], [0.18], [0.27], [0.42], [0.65], [1.0]])
@@ -49,7 +49,7 @@ class Study:
         """A sign needs the run's own interval to exclude zero. The first `refits` such markets get a verdict."""
         problem, rng = self.problem, self.rng
         design = self.points(rng.normal(wedge, 0.25, TRAINING_POINTS), 0.6)
-        emulated = sampler.emulated(problem, sampler.priced(problem, design), None, rng)
+        emulated = emulation.emulated(problem, emulation.priced(problem, design), None, rng)
         intervals, verdicts = [], []
         for truth in self.points(rng.choice(self.physical, markets) + wedge, 0.4):
             quoted = problem.errors.simulate(problem.quote_vols(truth), problem.space.values(truth), rng)
@@ -63,7 +63,7 @@ class Study:
                 others = sturdiness.refits_from(Problem(market, self.spec), start, cut, rng)
                 bands = [own, *(band(fit.values["c_y"] / fit.values["mu"] - physical) for fit in others)]
                 fits = [{"fit": "", "rests_on": "identified", "feedback": each} for each in bands]
-                verdicts.append(flow.verdict(fits)[0])
+                verdicts.append(flow.verdict(fits, drifts_freed=True)[0])
         lower, median, upper = (
             np.array([each[end] for each in intervals]) for end in ("lower", "median", "upper")
         )

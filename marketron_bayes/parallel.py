@@ -33,6 +33,11 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """The result of each job, in order. They run at the same time."""
+    return in_threads(lambda job: job(), jobs)
+
+
 def one_blas_thread(function: Function) -> Function:
     """`function` with BLAS on one thread. Our matrices are small, and idle BLAS threads spin on cores that we need."""
 

@@ -48,12 +48,17 @@ class Basin:
 
 
 def descend(
-    problem: Problem, start: np.ndarray, rows: Any = slice(None), guide: Problem | None = None
+    problem: Problem,
+    start: np.ndarray,
+    rows: Any = slice(None),
+    guide: Problem | None = None,
+    least_gain: float = 1e-5,
 ) -> np.ndarray:
     """The coordinates z of the least-squares optimum nearest `start`, fitted to the quotes `rows`.
 
     The search runs over the priors' quantiles, in which any bounds are a box. `guide`, if given, is
-    `problem` on a cheaper grid, and is used for the Jacobians.
+    `problem` on a cheaper grid, and is used for the Jacobians. The search ends with a step that lowers the sum of
+    squares by less than the share `least_gain`.
     """
     n_forward = problem.space.n_forward
 
@@ -68,7 +73,7 @@ def descend(
         np.clip(ndtr(start[:n_forward]), 2 * LOWEST_QUANTILE, 1 - 2 * LOWEST_QUANTILE),
         jac=(lambda at: scipy.optimize.approx_fprime(at, residuals, 1e-8, guide)) if guide else "2-point",
         bounds=(LOWEST_QUANTILE, 1 - LOWEST_QUANTILE),
-        ftol=1e-5,
+        ftol=least_gain,
         max_nfev=80,
     )
     return point_at(best.x)

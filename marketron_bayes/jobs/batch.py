@@ -23,9 +23,9 @@ from marketron_bayes.jobs.batch_dates import (
     underlying_of,
 )
 from marketron_bayes.jobs.cluster import failure_in_words, run_tasks
-from marketron_bayes.jobs.history_input import batch_result, tested_for_batch
+from marketron_bayes.jobs.history_input import batch_result, shared_history, tested_for_batch
 from marketron_bayes.jobs.run import load_run
-from marketron_bayes.jobs.staged.history import check_arguments, long_request
+from marketron_bayes.jobs.staged.history import batch_request, check_arguments
 from marketron_bayes.market.load import DatedChains
 from marketron_bayes.market.quotes.symbols import family
 from marketron_bayes.model.history.until_quotes import read_beside_chain
@@ -80,7 +80,8 @@ def batch(
         spec: As in `calibrate`, as are `seed`, `draws`, `sampler`, `target_accept`, `physical` and `progress`.
         closes: As in `calibrate`, as are `years` and `carry`. Each date uses those that precede its quotes.
         long_history: If the closes cover ten years or more up to the last date, test k = mu on them, once. Earlier
-            dates are then judged with later closes, as the result's `long_history` says.
+            dates are then judged with later closes, as the result's `long_history` says. The spec `staged` instead
+            takes its dynamics and that test from the closes up to the first date.
         scheduler: The address of a Dask scheduler. Without it a local cluster is started.
         workers: The size of that local cluster; by default one for each core. Memory can lower it.
         chain_options: For `load_surface`. They override the spec's own selection.
@@ -109,9 +110,9 @@ def batch(
     failures = dict(chains.unreadable)
     if not chains.dates:
         raise InputError(next(iter(failures.values())))
-    if spec.is_staged and history is not None:  # all dates share the dynamics of the one long history
-        known = read_beside_chain(history, chain_options.get("exchange"), pd.Timestamp(max(chains.dates)))
-        history, long_history = long_request(known, years, carry).window, True
+    shared = None
+    if spec.is_staged and history is not None:
+        shared = batch_request(out, history, min(chains.dates), years, carry, chain_options.get("exchange"))
     selection = dataclasses.asdict(chains.selection)
     settings = {
         "spec": spec.as_dict(),
@@ -121,7 +122,10 @@ def batch(
     }
     with open_study(out, "batch", settings, FILES):
         _check_underlying(out, chains.reading.underlying)
-        if history is not None and long_history:
+        if shared:
+            dynamics = shared_history(out, shared, seed, Progress(progress), with_test=long_history)
+            job = dataclasses.replace(job, long_history=dynamics)
+        elif history is not None and long_history:
             tested = tested_for_batch(out, history, max(chains.dates), carry, seed, Progress(progress))
             job = dataclasses.replace(job, long_history=tested)
         failures |= _calibrate_dates(out, chains, job, say, scheduler, workers)
@@ -248,8 +252,11 @@ def _collect(out: Path, failures: dict[str, str], job: DateJob, known: Container
     files |= {"equilibrium.json": to_json(pooled)} if pooled else {}
     output = OutputFolder(out)
     output.write(files, remove=["equilibrium.json"])
-    from_closes = batch_result(job.long_history, [row["date"] for row in dates]) if job.long_history else None
-    output.write({REPORT_FILE: batch_html(table, dates, pooled, from_closes)})
+    history, from_closes = job.long_history, None
+    if history and "equilibrium" in history.analyses:
+        from_closes = batch_result(history, [row["date"] for row in dates])
+    dynamics = history.summary if history and job.spec.is_staged else None
+    output.write({REPORT_FILE: batch_html(table, dates, pooled, from_closes, dynamics)})
     tested = {"equilibrium": pooled, "long_history": from_closes}
     return BatchResult(dates=dates, table=table, **{key: test for key, test in tested.items() if test})
 
@@ -287,6 +294,7 @@ def _flow_rows(flow: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for name in ("feedback", "after_fall"):
         yield {"quantity": f"{name}_wedge", "note": flow["verdict"]} | flow[name]["difference"]
         yield {"quantity": f"{name}_wedge_range"} | flow["range"][name]
+    yield {"quantity": "physical_feedback"} | flow["feedback"]["physical"]
     for name, value in flow["market"].items():
         yield {"quantity": name, "median": value}
 

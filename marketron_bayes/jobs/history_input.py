@@ -98,14 +98,26 @@ def tested_for_batch(
         progress.say(note)
     if history_input.request is None:
         return None
-    if (out / BATCH_FOLDER / POSTERIOR_FILE).exists():
-        stored = load_physical_run(out / BATCH_FOLDER)
-        if "equilibrium" in stored.analyses and not history_input.request.differences(stored):
-            return stored
-    progress.say("Fitting the long history of closes, once for all dates.")
-    history, _ = history_input.request.estimate(Work(Options(seed=seed), None, False, False, progress))
-    equilibrium(history)  # with the default seed, as each date will ask for it
-    history.save(out / BATCH_FOLDER, overwrite=True)
+    return shared_history(out, history_input.request, seed, progress, with_test=True)
+
+
+def stored_for_batch(out: Path) -> PhysicalRun | None:
+    """The long history that a batch's folder holds, if any."""
+    return load_physical_run(out / BATCH_FOLDER) if (out / BATCH_FOLDER / POSTERIOR_FILE).exists() else None
+
+
+def shared_history(
+    out: Path, request: LongRequest, seed: int, progress: Progress, *, with_test: bool
+) -> PhysicalRun:
+    """The history of `request`, with its test of k = mu if wanted. It is kept in `out`, and is computed only once."""
+    history = stored_for_batch(out)
+    if history is None or request.differences(history):
+        progress.say("Fitting the long history of closes, once for all dates.")
+        history, _ = request.estimate(Work(Options(seed=seed), None, False, False, progress))
+        history.save(out / BATCH_FOLDER, overwrite=True)
+    if with_test and "equilibrium" not in history.analyses:
+        equilibrium(history)  # with the default seed, as each date will ask for it
+        history.save(out / BATCH_FOLDER, overwrite=True)
     return history
 
 

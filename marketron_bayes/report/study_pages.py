@@ -20,7 +20,9 @@ def batch_html(
     dates: list[dict[str, Any]],
     pooled: dict[str, Any] | None = None,
     from_closes: dict[str, Any] | None = None,
+    dynamics: dict[str, Any] | None = None,
 ) -> str:
+    """The page of a batch. `dynamics` is the summary of the history from which staged dates took theirs."""
     status = pd.DataFrame(dates)
     counts = ", ".join(f"{count} {name}" for name, count in status["status"].value_counts().items())
     notes = [f"{row['date']}: {row['message']}" for row in dates if row["status"] != "converged"]
@@ -34,7 +36,7 @@ def batch_html(
     ]
     batch = BatchResult(dates=dates, table=table)
     if flow_figures.has_flow(batch):
-        parts.append(_flow_section(batch))
+        parts.append(_flow_section(batch, dynamics))
     if from_closes:
         said = {name: from_closes[name] for name in ("conclusion", "warnings")}
         parts.append(Section(title="k = mu from the closes", tables=evidence_tables(from_closes), **said))
@@ -50,7 +52,7 @@ def batch_html(
     return render("Lean Marketron through time", f"{status['date'].min()} to {status['date'].max()}", parts)
 
 
-def _flow_section(batch: BatchResult) -> Section:
+def _flow_section(batch: BatchResult, dynamics: dict[str, Any] | None) -> Section:
     feedback, fall = (flow_figures.rows_of(quantity, batch) for quantity in flow_figures.WEDGES)
     verdicts = ", ".join(
         f"{verdict} on {count}" for verdict, count in feedback["note"].value_counts().items()
@@ -61,8 +63,15 @@ def _flow_section(batch: BatchResult) -> Section:
         f"options expect to last differs from history's by {fall['median'].min():+.1f} to "
         f"{fall['median'].max():+.1f} points. {WITHIN_THE_MODEL}"
     )
+    conclusion = [words]
+    if dynamics:
+        conclusion.append(
+            f"All dates take their dynamics and their physical feedback from the closes of {dynamics['start']} to "
+            f"{dynamics['until']}. That side's error is the same on every date, so changes of the wedge are better "
+            "known than its level."
+        )
     return Section(
-        title="The price of flow risk", conclusion=[words], figures=figures_of(batch, "batch flow")
+        title="The price of flow risk", conclusion=conclusion, figures=figures_of(batch, "batch flow")
     )
 
 

@@ -1,17 +1,17 @@
-"""The staged calibration's sampler, on a model whose cut posterior is known by quadrature."""
+"""The kernel of the staged calibration, on a model whose cut posterior is known by quadrature."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from marketron_bayes.jobs.staged import sampler
-from marketron_bayes.jobs.staged.conditional import conditional_draws
 from marketron_bayes.model.error_model import Likelihood
 from marketron_bayes.model.priors import Prior
 from marketron_bayes.model.space import Space
 from marketron_bayes.model.target import QuoteTarget
 from marketron_bayes.sampling import diagnostics
 from marketron_bayes.sampling.emulator import Evaluations
+from marketron_bayes.sampling.kernels.conditional import conditional_draws, paired_distance
 
 NORMAL = Prior(prior="normal", mean=0.0, sd=1.0)
 X = np.linspace(0.2, 1.0, 8)
@@ -52,5 +52,5 @@ def test_the_check_passes_exact_prices_and_fails_an_emulator_that_shifts_the_pos
     starts = np.zeros((2 * sampler.CHECKED_PAIRS, 3))
     z = conditional_draws(target, starts, np.random.default_rng(2)).z
     exact = curve(target.space.values(z))
-    assert sampler.distance_from(Evaluations(z, exact), target) == pytest.approx(0, abs=1e-9)
-    assert sampler.distance_from(Evaluations(z, 1.05 * exact), target) > diagnostics.MAX_DISTANCE
+    assert paired_distance(target, Evaluations(z, exact)) == pytest.approx(0, abs=1e-9)
+    assert paired_distance(target, Evaluations(z, 1.05 * exact)) > diagnostics.MAX_DISTANCE

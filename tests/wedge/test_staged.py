@@ -9,7 +9,9 @@ import pytest
 import xarray as xr
 
 import marketron_bayes as mb
-from marketron_bayes.jobs.staged import sampler
+from marketron_bayes.jobs.staged import emulation, sampler
+from marketron_bayes.jobs.staged import history as staged_history
+from marketron_bayes.jobs.staged.rough_vols import rough_log_vols
 from marketron_bayes.market.export import surface_csv
 from marketron_bayes.model import staged
 from marketron_bayes.model.long_history.models import Model
@@ -59,7 +61,8 @@ def _cheaper():
         patch.setattr("marketron_bayes.analysis.wedge.premium.mean_variance", lambda *_: [0.02, 0.0])
         patch.setattr("marketron_bayes.analysis.wedge.premium.physical_variance", lambda _, t, *rest: (t, t))
         patch.setattr(sampler, "COARSE_POINTS", 60)
-        patch.setattr(sampler, "_audited", lambda problem, *_: (problem, 0.0))
+        patch.setattr(sampler, "compile_accurate_pricer", lambda: None)
+        patch.setattr(sampler, "audited", lambda problem, *_: sampler.Audited(problem, 0.0, None))
         yield
 
 
@@ -83,8 +86,7 @@ def batch(history, market, tmp_path_factory):
     (home / "days.csv").write_text(surface_csv(market) + surface_csv(thin).split("\n", 1)[1])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, "run_tasks", in_process)
-        patch.setattr(module, "tested_for_batch", lambda *_: history)
-        patch.setattr(module, "batch_result", lambda *_: None)
+        patch.setattr(module, "shared_history", lambda *_, **__: history)
         for _ in range(2):
             done = mb.batch(home / "days.csv", home / "out", "staged", closes=closes(2700), draws=250)
     return done, home / "out", sent
@@ -145,6 +147,35 @@ def test_a_batch_skips_finished_dates_and_draws_the_wedge_beside_the_market(batc
     (index,) = mb.plot(done, "flow_through_time").axes[2].lines
     assert list(index.get_ydata()) == pytest.approx([market.spot], rel=1e-3)
     assert "The price of flow risk" in (out / "report.html").read_text()
+
+
+def test_a_batch_takes_its_dynamics_from_closes_that_no_date_precedes(history, tmp_path, monkeypatch):
+    def last_close(first_date):
+        return staged_history.batch_request(tmp_path, closes(3000), first_date, None, None, None).facts[
+            "until"
+        ]
+
+    assert last_close("2023-06-30") == "2023-06-30"
+    stored = mb.PhysicalRun(tree_of(history), history.summary | {"until": "2023-06-30"})
+    monkeypatch.setattr(staged_history, "stored_for_batch", lambda _: stored)
+    assert last_close("2023-12-29") == "2023-06-30", (
+        "later dates join the folder without changing its history"
+    )
+    assert last_close("2023-01-31") == "2023-01-31"
+    with pytest.raises(mb.InputError, match="10 years of closes before the quotes"):
+        last_close("2015-01-30")
+
+
+def test_the_rough_forecast_follows_the_vols_of_the_pde(history, market):
+    problem = Problem(market, staged.with_dynamics(mb.load_spec("staged"), history.draws)[0])
+    z = 0.4 * np.random.default_rng(0).standard_normal((30, len(problem.space.names)))
+    T, k = market.column("T"), market.column("log_moneyness")
+    at_the_money = np.argmin(np.abs(k) + (T.max() > T))
+    solved = emulation.priced(problem, z).outputs[:, at_the_money]
+    total_variance = np.exp(rough_log_vols(problem.space.values(z), T.max())[:, 2])
+    ratio = np.sqrt(total_variance / T.max()) / solved
+    assert np.all((ratio > 1) & (ratio < 1.35)), "a variance swap lies above the vol at the money"
+    assert np.log(ratio).std() < np.log(solved).std() / 3
 
 
 def test_what_staged_cannot_use_is_refused_with_the_remedy(small_surface, history, root, tmp_path):

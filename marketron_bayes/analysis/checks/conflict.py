@@ -12,6 +12,8 @@ from marketron_bayes.runs.draws import Draws
 from marketron_bayes.sampling.modes import climb
 
 CONFLICT_SDS = 2.0  # A pull of more prior standard deviations than this is reported as a conflict.
+# A staged fit would crawl on along its flat valley in the drift, for hundreds of prices that hardly change the RMSE.
+STAGED_LEAST_GAIN = 3e-3
 
 
 def physical_conflict(draws: Draws) -> dict[str, Any]:
@@ -33,7 +35,9 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
     if spec.is_staged:  # the options cannot pull its dynamics, and the wedge's refits free the drifts
         medians = draws.space.values(np.zeros(len(draws.space.names)))
         held = spec.with_parameters(**{name: float(medians[name]) for name in spec.cut_names()})
-        return {"least_squares_rmse": least_squares(held)[0], "pull": {}, "warnings": []}
+        problem, start = under(held)
+        optimum = descend(problem, start, least_gain=STAGED_LEAST_GAIN)
+        return {"least_squares_rmse": problem.rmse(problem.quote_vols(optimum)), "pull": {}, "warnings": []}
     joint, start = under(spec.with_physical(mode="joint"))
     physical = [name for name in joint.spec.physical_names() if name in joint.space.names]
     centres = joint.space.values(np.zeros(len(start)))

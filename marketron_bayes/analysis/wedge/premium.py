@@ -25,9 +25,9 @@ CRASHES = 0.1  # the share of the variance from strikes below half the forward t
 FROM_VIX = 1.0  # and the distance from the chain's own VIX, in vol points
 
 
-def terms(horizon: float) -> np.ndarray:
-    """Today, 30 days, the horizon, and a few between."""
-    return np.union1d([0.0, HORIZON, horizon], TERMS[horizon > 1.25 * TERMS])
+def terms(horizon: float, between: bool = True) -> np.ndarray:
+    """Today, 30 days and the horizon, and with `between` a few more. Each costs a solve of the PDE for every draw."""
+    return np.union1d([0.0, HORIZON, horizon], TERMS[horizon > 1.25 * TERMS] if between else [])
 
 
 @compiled

@@ -32,7 +32,7 @@ from marketron_bayes.dynamics.params import DEFAULTS, Params, Value
 from marketron_bayes.dynamics.potential import potential
 from marketron_bayes.errors import InputError
 from marketron_bayes.model.priors import Prior
-from marketron_bayes.parallel import in_threads
+from marketron_bayes.parallel import in_threads, side_by_side
 from marketron_bayes.runs.draws import Draws, band, modes_of
 from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint, keep, tree_of
 from marketron_bayes.runtime import cache_compiled_code, compiled
@@ -191,17 +191,24 @@ def wedge(
     shocks = jax.device_put(rng.standard_normal((STEPS, 3 if run.spec.keeps_signal else 2, paths)))
     given = {name: own for name, own in (("c", physical_c), ("fbar", physical_fbar)) if own is not None}
     pairs = [paired(mode, draws, given, rng) for mode in modes]
-    each = [_simulate(mode, own, times, shocks) for mode, own in zip(modes, pairs, strict=True)]
-    weights, terms = np.array([mode.facts["weight"] for mode in modes]), premium.terms(horizon)
-    pooled = _pooled(each, weights)
+    weights = np.array([mode.facts["weight"] for mode in modes])
+    terms = premium.terms(horizon, between=not run.spec.is_staged)
     forecast = run.physical is not None and not run.spec.is_staged
     fewer = pairs if forecast else [paired(mode, min(draws, FEWER_DRAWS), given, rng) for mode in modes]
-    variances = _pooled([premium.variances(own, run.surface, terms, paths, rng) for own in fewer], weights)
-    result: dict[str, Any] = {
-        "t": times,
-        **band(pooled["difference"]),
-        "flow": _flow(modes, given, times, pooled, rng),
-    }
+    (premium_rng,) = rng.spawn(1)
+
+    def along_paths() -> tuple[list[Arrays], Arrays, Flow]:
+        each = [_simulate(mode, own, times, shocks) for mode, own in zip(modes, pairs, strict=True)]
+        pooled = _pooled(each, weights)
+        return each, pooled, _flow(modes, given, times, pooled, rng)
+
+    def expected_variances() -> Arrays:
+        return _pooled(
+            [premium.variances(own, run.surface, terms, paths, premium_rng) for own in fewer], weights
+        )
+
+    (each, pooled, flow_risk), variances = side_by_side(along_paths, expected_variances)
+    result: dict[str, Any] = {"t": times, **band(pooled["difference"]), "flow": flow_risk}
     result |= {side: band(pooled[side]) for side in SIDES}
     sharpe = {side: np.abs(result[side]["median"]).max() for side in SIDES}
     result |= {

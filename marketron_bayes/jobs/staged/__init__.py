@@ -1,1 +1,1 @@
-"""The staged calibration: its physical side, and a sampler that suits its few free parameters."""
+"""The staged calibration: the history that gives its dynamics, and the steps that lead to its posterior."""

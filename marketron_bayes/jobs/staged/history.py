@@ -6,7 +6,9 @@ import pandas as pd
 
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.estimate_physical import LongRequest
+from marketron_bayes.jobs.history_input import stored_for_batch
 from marketron_bayes.market.surface import Surface
+from marketron_bayes.model.history.until_quotes import read_beside_chain
 from marketron_bayes.model.long_history.window import LEAST_YEARS, long_enough, long_window, years_of
 from marketron_bayes.runs.stored import PhysicalEstimate
 from marketron_bayes.sampling.stages import Options
@@ -41,10 +43,11 @@ def check_arguments(
 
 
 def skipped_analyses(given_run: PhysicalEstimate | None, test_wanted: bool) -> list[str]:
-    """Those that a staged calibration leaves out.
+    """The analyses that a staged calibration leaves out.
 
-    Its two sides agree by construction, and `identify` would outlast its sampling. So would the test of k = mu, which
-    a history that is given must therefore hold already.
+    `agreement` has nothing to test, since both sides share their dynamics. `identify` would take longer than the
+    sampling, and so would the test of k = mu. A history that is given is therefore used for that test only if it holds
+    the result already.
     """
     tested = test_wanted and (given_run is None or "equilibrium" in given_run.analyses)
     return ["agreement", "identify", *([] if tested else ["equilibrium"])]
@@ -55,11 +58,28 @@ def long_request(closes: pd.Series, years: float | None, carry: float | None) ->
     window = long_window(closes, years)
     if not long_enough(window.index):
         raise InputError(
-            f"A staged calibration needs {LEAST_YEARS} years of closes to measure both rates, and has "
-            f"{years_of(window.index):.1f}, from {window.index[0]:%Y-%m-%d}. Give "
+            f"A staged calibration needs {LEAST_YEARS} years of closes before the quotes, and has "
+            f"{years_of(window.index):.1f}, from {window.index[0]:%Y-%m-%d} to {window.index[-1]:%Y-%m-%d}. Give "
             f"{'a longer history' if years is None or years >= LEAST_YEARS else 'more --years'}, or use --model index."
         )
     return LongRequest(window, years, carry or 0.0)
+
+
+def batch_request(
+    out: Path,
+    closes: pd.Series,
+    first_date: str,
+    years: float | None,
+    carry: float | None,
+    exchange: str | None,
+) -> LongRequest:
+    """What to estimate once for all the dates of a batch: the closes up to the first, so that no date sees later ones.
+
+    A history in `out` that ends earlier keeps its end. Later dates can then join the folder, and its runs stay valid.
+    """
+    stored = stored_for_batch(out)
+    until = min(first_date, stored.until) if stored else first_date
+    return long_request(read_beside_chain(closes, exchange, pd.Timestamp(until)), years, carry)
 
 
 def look_ahead(history: PhysicalEstimate, surface: Surface) -> list[str]:
