@@ -14,9 +14,10 @@ from marketron_bayes.runs.results import Result
 DYNAMICS = "Params FullParams simulate_paths simulate_full_paths reduce_params reduction_ledger"
 LANGEVIN = "memory_kernel effective_potential forcing_autocovariance"
 MODEL = "Spec Prior load_spec flat_surface simulate_surface numpyro_model prior_check InputError"
+OWN_MODELS = "to_params stand_ins QuoteLikelihood whitened"
 PRICING = "implied_vols surface_pricer vix_prices"
 MARKET = "load_surface load_vix_surface load_closes Surface"
-QUICK = f"{MARKET} {DYNAMICS} {LANGEVIN} {MODEL} {PRICING}".split()
+QUICK = f"{MARKET} {DYNAMICS} {LANGEVIN} {MODEL} {OWN_MODELS} {PRICING}".split()
 
 
 @pytest.mark.parametrize("name", [*QUICK, pytest.param("calibrate", marks=pytest.mark.slow)])
@@ -27,6 +28,7 @@ def test_example(name):
 ON_STORED_RUNS = "load_run Run load_physical_run PhysicalRun plot identify_at price predict score"
 # These sample, or repeat a whole analysis that another test covers.
 ON_FILES = "identify check equilibrium agreement fit compare vix_effect estimate_physical batch sbc"
+ON_FILES += " emulated_pricer EmulatedPricer train_pricer from_numpyro"
 
 
 @pytest.fixture

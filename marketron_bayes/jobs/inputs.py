@@ -9,6 +9,7 @@ from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.problem import data_digests, stored_terms
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.model.terms.term import StoredTerm
+from marketron_bayes.runs.own_model import OWN_MODEL
 from marketron_bayes.runs.stored import Calibration, tree_of
 
 
@@ -29,7 +30,7 @@ class Inputs:
         spec = self.physical.final_spec(run.physical)
         asked = _fingerprint(self.surface, self.other_terms, spec) | self.physical.fingerprint(run.physical)
         stored = _fingerprint(run.surface, stored_terms(tree_of(run)), run.spec) | stored_closes(run)
-        return asked.differences(stored)
+        return asked.differences(stored) + ["sampler, which was your own"] * (OWN_MODEL in run.summary)
 
     def obstacles_to_resuming(self, run: Calibration) -> list[str]:
         """The `differences`, except for closes that the run can gain without a change to its draws."""

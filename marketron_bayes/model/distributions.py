@@ -26,7 +26,9 @@ class SpecPrior(dist.Distribution):
         lower, upper = prior.support()
         has_lower, has_upper = (isinstance(end, jax.Array) or np.isfinite(end) for end in (lower, upper))
         if has_lower:
-            self._support = constraints.interval(lower, upper) if has_upper else constraints.greater_than(lower)
+            self._support = (
+                constraints.interval(lower, upper) if has_upper else constraints.greater_than(lower)
+            )
         else:
             self._support = constraints.less_than(upper) if has_upper else constraints.real
         self.prior = prior

@@ -20,6 +20,7 @@ import math
 import jax
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.params import Value
@@ -28,6 +29,7 @@ from marketron_bayes.model.space import static
 from marketron_bayes.model.spec import Errors
 
 PRICING_ERROR = 2e-4
+REWEIGHTINGS, PROPOSALS = 4, 12  # to find the mode of held-out Student-t errors, and to integrate around it
 PADDING = 64  # components come in multiples of this, so that surfaces of similar size share compiled code
 
 
@@ -95,13 +97,39 @@ def _localized(smooth: np.ndarray, rough: np.ndarray) -> list[np.ndarray]:
 
     The smooth terms take the quotes that best determine a polynomial, and the rough terms take the others.
     """
-    tie_break = 1 + 1e-6 * np.linspace(0, 1, len(smooth))  # so that rounding does not decide on a symmetric grid
+    tie_break = 1 + 1e-6 * np.linspace(
+        0, 1, len(smooth)
+    )  # so that rounding does not decide on a symmetric grid
     order = scipy.linalg.qr(smooth.T * tie_break, mode="r", pivoting=True)[1]
     centres = np.split(order, [smooth.shape[1]])
     return [
         block @ scipy.linalg.polar(block[np.sort(rows)].T)[0] if len(rows) else block
         for block, rows in zip((smooth, rough), centres, strict=True)
     ]
+
+
+def _held_out_of_student_t(white: np.ndarray, slopes: np.ndarray, df: float) -> np.ndarray:
+    """The log density of some quotes given the others, where the components `white` are independent Student-t errors.
+
+    `slopes` (..., quote, component) says how each of those quotes moves them. The joint density is integrated over the
+    quotes by importance sampling around its mode. The reciprocal of the result, by which leave-one-out weighs a draw,
+    is unbiased.
+    """
+    rng, size, at_mode = np.random.default_rng(0), slopes.shape[-2], white
+    for _ in range(REWEIGHTINGS):
+        weighted = slopes * ((df + 1) / (df + 1 + at_mode**2))[..., None, :]
+        precision = weighted @ np.swapaxes(slopes, -1, -2)
+        shift = np.linalg.solve(precision, weighted @ white[..., None])
+        at_mode = white - (shift * slopes).sum(axis=-2)
+    root = np.linalg.cholesky(precision)
+    steps = rng.standard_t(df, (*white.shape[:-1], PROPOSALS, size))
+    proposed = at_mode[..., None, :] + steps @ np.linalg.solve(root, slopes)
+    log_proposal = (
+        log_density(steps, 1.0, df).sum(axis=-1)
+        + np.log(np.diagonal(root, 0, -2, -1)).sum(axis=-1)[..., None]
+    )
+    losses = np.log1p(proposed**2 / df).sum(axis=-1) - np.log1p(white**2 / df).sum(axis=-1, keepdims=True)
+    return np.log(PROPOSALS) - scipy.special.logsumexp(-(df + 1) / 2 * losses - log_proposal, axis=-1)
 
 
 class ErrorModel:
@@ -111,7 +139,9 @@ class ErrorModel:
         self.iv, n = surface.column("iv"), len(surface)
         noise = quote_noise(surface)
         self.basis, smooth, self.terms = np.eye(n), np.ones(n), n
-        self.is_correlated = errors.is_correlated
+        self.lacks_closed_forms = (
+            errors.is_correlated and errors.has_heavy_tails
+        )  # for quotes given the others
         if errors.is_correlated:
             terms = polynomials(surface, errors.degree)
             self.terms = terms.shape[1]
@@ -140,24 +170,16 @@ class ErrorModel:
             unpadded.df,
         )
 
-    def _variance_and_df(self, vols: np.ndarray, values: dict[str, Value]) -> tuple[np.ndarray, float | None]:
-        """The errors' law, in a form that can be conditioned on some of the quotes.
-
-        Correlated Student-t errors have no such form. But each is a normal with a random variance, so those variances
-        are drawn from their posterior. They then count as parameters, and importance sampling over draws stays valid.
-        """
-        variance, df = self.of_quotes.variance(values), self.of_quotes.df
-        if df is None or not self.is_correlated:
-            return variance, df
-        squares = df * variance + self.of_quotes.residuals(vols) ** 2
-        return squares / np.random.default_rng(0).chisquare(df + 1, squares.shape), None
-
     def pointwise(self, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
         """The log density of each quote given all the others, which is what leave-one-out needs."""
-        variance, df = self._variance_and_df(vols, values)
+        if self.lacks_closed_forms:
+            return np.stack(
+                [self.held_out(np.array([row]), vols, values) for row in range(len(self.iv))], axis=-1
+            )
+        variance = self.of_quotes.variance(values)
         precision = (1 / variance) @ self.basis.T**2
         leave_one_out_residual = (self.of_quotes.residuals(vols) / variance) @ self.basis.T / precision
-        return log_density(leave_one_out_residual, 1 / precision, df)
+        return log_density(leave_one_out_residual, 1 / precision, self.of_quotes.df)
 
     def simulate(self, vols: np.ndarray, values: dict[str, Value], rng: np.random.Generator) -> np.ndarray:
         """Quotes that the model could have produced."""
@@ -168,12 +190,14 @@ class ErrorModel:
 
     def held_out(self, rows: np.ndarray, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
         """For each draw, the joint log density of the quotes `rows` given all the others."""
-        variance, df = self._variance_and_df(vols, values)
-        variance, basis = np.broadcast_to(variance, vols.shape), self.basis[rows]
+        variance, basis = np.broadcast_to(self.of_quotes.variance(values), vols.shape), self.basis[rows]
+        if self.lacks_closed_forms and (df := self.of_quotes.df):
+            sd = np.sqrt(variance)
+            return _held_out_of_student_t(self.of_quotes.residuals(vols) / sd, basis / sd[..., None, :], df)
         root = np.linalg.cholesky((basis / variance[:, None, :]) @ basis.T)  # of their conditional precision
         pull = (self.of_quotes.residuals(vols) / variance) @ basis.T
         white = np.linalg.solve(root, pull[..., None])[..., 0]
-        return (log_density(white, 1.0, df) + np.log(np.diagonal(root, 0, 1, 2))).sum(axis=1)
+        return (log_density(white, 1.0, self.of_quotes.df) + np.log(np.diagonal(root, 0, 1, 2))).sum(axis=1)
 
     def in_sequence(self, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
         """The log density (..., quote) of each quote given those before it. These sum to the log likelihood."""

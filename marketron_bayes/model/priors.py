@@ -78,8 +78,14 @@ class Shape(NamedTuple):
         z = self._standardized(value)
         a, b = self.standard_bounds()
         (xp, _), (bounds_xp, special) = backend(z, a, b), backend(a, b)
-        mass = bounds_xp.where(self.normal, math.sqrt(2 * math.pi) * (special.ndtr(b) - special.ndtr(a)), b - a)
-        inside = -(z**2) / 2 * self.normal - (self.loc + self.scale * z) * self.log - bounds_xp.log(mass * self.scale)
+        mass = bounds_xp.where(
+            self.normal, math.sqrt(2 * math.pi) * (special.ndtr(b) - special.ndtr(a)), b - a
+        )
+        inside = (
+            -(z**2) / 2 * self.normal
+            - (self.loc + self.scale * z) * self.log
+            - bounds_xp.log(mass * self.scale)
+        )
         return xp.where((z >= a) & (z <= b), inside, -np.inf)
 
     def _standardized(self, value: Any) -> Any:
@@ -89,7 +95,9 @@ class Shape(NamedTuple):
     def support(self) -> tuple[Any, Any]:
         """The bounds of one prior's value. A normal's that are FAR from its centre count as none."""
         ends = [
-            end if not isinstance(end, float) or abs(end - self.loc) < (FAR - 1e-6) * self.scale else sign * math.inf
+            end
+            if not isinstance(end, float) or abs(end - self.loc) < (FAR - 1e-6) * self.scale
+            else sign * math.inf
             for end, sign in ((self.lower, -1), (self.upper, 1))
         ]
         lower, upper = (backend(end)[0].exp(end) if self.log else end for end in ends)
@@ -175,7 +183,9 @@ class Prior(pydantic.BaseModel, frozen=True, extra="forbid", allow_inf_nan=False
         if isinstance(fields, dict) and (needed := FIELDS.get(str(fields.get("prior")))):
             given = {name for name, value in fields.items() if value is not None} - {"prior"}
             if not set(needed) <= given <= {*needed, "lower", "upper"}:
-                raise ValueError(f"a {fields['prior']} prior takes {' and '.join(needed)}, not {sorted(given)}")
+                raise ValueError(
+                    f"a {fields['prior']} prior takes {' and '.join(needed)}, not {sorted(given)}"
+                )
         return fields
 
     @pydantic.model_validator(mode="after")
@@ -237,5 +247,8 @@ def implied_unconstrained(values: np.ndarray, prior_draws: np.ndarray) -> np.nda
 
 def stack(priors: list[Prior]) -> Shape:
     """One `Shape` whose last axis runs over the priors. A standard normal holds the place of a TABULATED one."""
-    shapes = [Shape(True, False, 0.0, 1.0, -FAR, FAR) if prior.prior in TABULATED else prior.shape for prior in priors]
+    shapes = [
+        Shape(True, False, 0.0, 1.0, -FAR, FAR) if prior.prior in TABULATED else prior.shape
+        for prior in priors
+    ]
     return Shape(*(np.array(column) for column in zip(*shapes, strict=True)))

@@ -21,7 +21,8 @@ def _hermite(at: Any, knots: Any, values: Any, slopes: Any) -> Any:
     xp, _ = backend(at, knots, values)
     knots, values, slopes = map(xp.asarray, (knots, values, slopes))
     at = xp.clip(at, knots[0], knots[-1])
-    left = xp.clip(xp.searchsorted(knots, at) - 1, 0, len(knots) - 2)
+    search = {} if xp is np else {"method": "compare_all"}  # JAX's bisection takes long to compile
+    left = xp.clip(xp.searchsorted(knots, at, **search) - 1, 0, len(knots) - 2)
     width, rise = knots[left + 1] - knots[left], values[left + 1] - values[left]
     t = (at - knots[left]) / width
     bend = (1 - t) * (width * slopes[left] - rise) - t * (width * slopes[left + 1] - rise)
@@ -88,7 +89,9 @@ class Quantiles:
     def __call__(self, normal: Any) -> Any:
         y = _hermite(normal, NORMAL_KNOTS, self.table, self.slopes)
         xp, special = backend(y)
-        return self.loc + self.scale * {"gamma": xp.exp, "beta": special.expit, "student_t": xp.sinh}[self.family](y)
+        return self.loc + self.scale * {"gamma": xp.exp, "beta": special.expit, "student_t": xp.sinh}[
+            self.family
+        ](y)
 
     def inverse(self, value: Any) -> Any:
         return _hermite(self._transformed(value), self.table, NORMAL_KNOTS, 1 / self.slopes)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -76,12 +76,16 @@ class Space:
     fixed: dict[str, Value]
     names: tuple[str, ...] = static()
     cut: int = static()
-    tabulated: dict[str, TabulatedShape] = dataclasses.field(default_factory=dict)  # priors that `shape` cannot hold
+    tabulated: dict[str, TabulatedShape] = dataclasses.field(
+        default_factory=dict
+    )  # priors that `shape` cannot hold
 
     @classmethod
     def of(cls, priors: dict[str, Prior], fixed: dict[str, float], cut: int = 0) -> "Space":
         numbers = {name: np.float64(value) for name, value in fixed.items()}
-        tabulated = {name: shape for name, prior in priors.items() if isinstance(shape := prior.shape, TabulatedShape)}
+        tabulated = {
+            name: shape for name, prior in priors.items() if isinstance(shape := prior.shape, TabulatedShape)
+        }
         return cls(stack(list(priors.values())), numbers, tuple(priors), cut, tabulated)
 
     @property
@@ -98,8 +102,10 @@ class Space:
                 values[name] = self.marginal(name, values).value(z[..., self.names.index(name)])
         return completed(values)
 
-    def prior_sample(self, count: int = 40_000) -> dict[str, Value]:
-        return self.values(np.random.default_rng(0).standard_normal((count, len(self.names))))
+    def prior_sample(self, count: int = 40_000, unknown: Container[str] = ()) -> dict[str, Value]:
+        """Draws from the prior. They are NaN for the `unknown` names, and for all that depends on those."""
+        z = np.random.default_rng(0).standard_normal((count, len(self.names)))
+        return self.values(np.where([name in unknown for name in self.names], np.nan, z))
 
     def unconstrained(self, values: dict[str, Value]) -> np.ndarray:
         """The inverse of `values`."""

@@ -163,9 +163,7 @@ class Spec(_Table, frozen=True):
         for prefix, errors in (("", self.errors), ("vix_", self.vix)):
             if errors:
                 settings[f"{prefix}error_scale"] = errors.scale
-                settings[f"{prefix}error_roughness"] = (
-                    errors.roughness if errors.is_correlated else 0.0
-                )
+                settings[f"{prefix}error_roughness"] = errors.roughness if errors.is_correlated else 0.0
         return settings | ({"vix_futures_scale": self.vix.futures} if self.vix else {})
 
     def physical_names(self) -> tuple[str, ...]:

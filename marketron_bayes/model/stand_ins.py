@@ -66,11 +66,16 @@ def stand_ins(params: Params) -> dict[str, Value]:
     values = by_name(params)
     with np.errstate(all="ignore"):
         return {
-            name: rule(values) for name, rule in DEFINED.items() if params.has_signal or STAND_INS[name] not in SIGNAL
+            name: rule(values)
+            for name, rule in DEFINED.items()
+            if params.has_signal or STAND_INS[name] not in SIGNAL
         }
 
 
 def by_name(params: Params) -> dict[str, Value]:
     """The parameters in force, as arrays."""
     given = among({name: params.value(name) for name in NAMES})
-    return {name: value if isinstance(value, jax.Array) else np.asarray(value, float) for name, value in given.items()}
+    return {
+        name: value if isinstance(value, jax.Array) else np.asarray(value, float)
+        for name, value in given.items()
+    }

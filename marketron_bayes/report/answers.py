@@ -3,7 +3,7 @@
 from typing import Any
 
 from marketron_bayes.analysis.equilibrium.equilibrium import untestable
-from marketron_bayes.analysis.identifiability.contraction import parameter_table
+from marketron_bayes.analysis.identifiability.contraction import in_words, parameter_table
 from marketron_bayes.analysis.time_scales import wording
 from marketron_bayes.analysis.wedge.data_support import UNMEASURED
 from marketron_bayes.analysis.wedge.measures import shares_resting_level
@@ -14,6 +14,7 @@ from marketron_bayes.analysis.words import listing, with_interval
 from marketron_bayes.model.terms.index_options import fits_poorly
 from marketron_bayes.report.closes_page import has_premium, is_outdated
 from marketron_bayes.runs.draws import modes_of
+from marketron_bayes.runs.own_model import UNKNOWN_PRIOR
 from marketron_bayes.runs.stored import Calibration, is_joint
 
 
@@ -33,6 +34,8 @@ def fit(run: Calibration) -> str:
 def determined(run: Calibration) -> str:
     modes = modes_of(run)
     table = parameter_table(modes[0])
+    if any(row["label"] == UNKNOWN_PRIOR for row in table.values()):
+        return in_words(table)
     known, unknown = (
         [name for name, row in table.items() if row["label"] == label and not row["cut"]]
         for label in ("identified", "prior-dominated")

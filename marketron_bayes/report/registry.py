@@ -242,7 +242,7 @@ PARTS = {
             "energy": Plot(
                 "Energy. The sampler explores well if the two are about as wide.",
                 posterior_figures.energy,
-                lambda run: not run.spec.is_staged,
+                posterior_figures.has_energies,
                 takes="mode",
             ),
         },

@@ -15,6 +15,7 @@ from marketron_bayes.report import answers, score_page, vix_page
 from marketron_bayes.report.page import Section
 from marketron_bayes.report.tables import ENDS, by_name, readable
 from marketron_bayes.runs.draws import modes_of
+from marketron_bayes.runs.own_model import OWN_MODEL
 from marketron_bayes.runs.stored import Calibration, tree_of
 
 FAILED = "The run FAILED its diagnostics, so do not rely on it"
@@ -145,6 +146,12 @@ def fit(run: Calibration) -> Section:
 
 def posterior(run: Calibration) -> Section:
     modes = modes_of(run)
+    if own := run.summary.get(OWN_MODEL):
+        route = (
+            f"A model of your own made these draws. At {len(own['log_weights'])} of them, its vols were within "
+            f"{own['largest_error_bp']:.1f} bp of the PDE's. Any prior that is shown here is the spec's."
+        )
+        return Section(title="Posterior and chains", conclusion=[route])
     facts = run.summary["modes"][0]
     route = (
         f"NUTS ran on an emulator, and the PDE accepted {facts['pde_acceptance']:.0%} of its proposals."

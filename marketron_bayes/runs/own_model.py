@@ -17,8 +17,18 @@ LIMITS = {
         "Power-scaling is left out, and the prior predictive check is of the spec's priors.",
         "Power-scaling is left out. The left-out figures assume the spec's error model, so they are rough.",
     ),
-    "wedge": ("A side that depends on them is not called measured.", "What is called measured may rest on that."),
-    "predict": ("", "The intervals of market prices add the spec's error model, at the scales that were drawn."),
+    "wedge": (
+        "A side that depends on them counts as resting on a prior, whatever the data add.",
+        "What is called measured may rest on that.",
+    ),
+    "score": (
+        "Any refit of a day's state uses the spec's priors.",
+        "The coverage and the predictive density use the spec's error model, at the scales that were drawn.",
+    ),
+    "predict": (
+        "",
+        "The intervals of market prices add the spec's error model, at the scales that were drawn.",
+    ),
 }
 
 
@@ -28,7 +38,7 @@ def own_priors(summary: Mapping[str, Any]) -> list[str]:
 
 
 def differences_from_spec(facts: Mapping[str, Any], limits: tuple[str, str] | None = None) -> list[str]:
-    """A warning on the priors and one on the likelihood, where they may not be the spec's. `limits` say what follows."""
+    """Warnings on priors and a likelihood that may not be the spec's. `limits` say what follows."""
     on_priors, on_likelihood = limits or (
         "Analyses withhold what rests on them, and figures show the spec's. If a spec can state them, pass that spec.",
         "Analyses that need a likelihood use the spec's, and say so.",

@@ -24,6 +24,7 @@ from marketron_bayes.model.terms import stored_quotes
 from marketron_bayes.runs import netcdf
 from marketron_bayes.runs.folder import run_folder
 from marketron_bayes.runs.output_folder import OutputFolder
+from marketron_bayes.runs.own_model import caveats
 from marketron_bayes.runs.recognition import ANALYSES, ANALYSIS_FILES, SUMMARY_FILE
 from marketron_bayes.runs.results import Result, result_class
 from marketron_bayes.storage import plain, read_versioned, to_json, versioned_json
@@ -280,6 +281,8 @@ def keep(run: Stored, kind: str, content: dict[str, Any]) -> Result: ...
 def keep(run: Stored, kind: type[Result] | str, content: dict[str, Any]) -> dict[str, Any]:
     """Add a result to `run.analyses`, in the plain types in which it is stored. `kind` is its class, or its name."""
     name = kind if isinstance(kind, str) else kind.analysis
+    if limits := caveats(run.summary, name):
+        content = content | {"warnings": [*limits, *content["warnings"]]}
     run.analyses[name] = result_class(name)(plain(content))
     return run.analyses[name]
 

@@ -25,6 +25,7 @@ PRINTED_BY = {
     "cli/chain.py": (READ_A_CHAIN, "predict"),
     "cli/*": ("", ""),  # the messages of one command, which have a test of their own
     "jobs/figures.py": ("report", ""),
+    "jobs/own_models/*": ("", ""),  # they name flags only to replace them in other modules' messages
     "jobs/sbc.py": ("sbc", ""),
     "jobs/cluster.py": ("batch sbc", ""),
     "jobs/staged/*": ("calibrate batch", ""),

@@ -28,13 +28,15 @@ def drawn(residuals, T, k, model="correlated", count=2000, surface=SURFACE):
 
 
 def true_errors(model, T, k, rng):
-    if model != "correlated":
+    if not model.startswith("correlated"):
         return SCALE * (rng.standard_normal(len(T)) if model == "gaussian" else rng.standard_t(4, len(T)))
     phase = rng.normal(size=2) @ [0.7 * k / (VOL * np.sqrt(T)), 0.7 * np.log(T)] + rng.uniform(0, 2 * np.pi)
-    return SCALE * 2**0.5 * np.sin(phase) + ROUGHNESS * rng.standard_normal(len(T))
+    return SCALE * 2**0.5 * np.sin(phase) + ROUGHNESS * (
+        rng.standard_normal(len(T)) if model == "correlated" else rng.standard_t(4, len(T))
+    )
 
 
-@pytest.mark.parametrize("model", ["correlated", "gaussian", "student_t"])
+@pytest.mark.parametrize("model", ["correlated", "correlated_t", "gaussian", "student_t"])
 def test_a_fitted_quote_errs_by_its_residual_within_its_spread(model):
     residuals = true_errors(model, *QUOTED, np.random.default_rng(1))
     errors = drawn(residuals, *QUOTED, model)
@@ -42,7 +44,7 @@ def test_a_fitted_quote_errs_by_its_residual_within_its_spread(model):
     np.testing.assert_allclose(errors.std(axis=0), NOISE, rtol=0.08)
 
 
-@pytest.mark.parametrize("model", ["correlated", "gaussian", "student_t"])
+@pytest.mark.parametrize("model", ["correlated", "correlated_t", "gaussian", "student_t"])
 def test_intervals_of_books_between_the_quotes_hold_the_true_error(model):
     rng, new, n = np.random.default_rng(2), options([0.1, 0.2, 0.34], [-1.9, -0.7, -0.4, 0.9]), len(SURFACE)
     truths = np.array([true_errors(model, *np.hstack([QUOTED, new]), rng) for _ in range(150)])

@@ -25,7 +25,7 @@ def uniform(lower, upper):
 
 
 @pytest.mark.parametrize(("fields", "peer"), FAMILIES)
-def test_scores_map_to_the_prior(fields, peer):
+def test_coordinates_map_to_the_prior(fields, peer):
     shape, z = mb.Prior(**fields).shape, np.linspace(-4.5, 4.5, 19)
     values = shape.value(z)
     np.testing.assert_allclose(values, peer.ppf(scipy.stats.norm.cdf(z)), rtol=1e-8, atol=1e-12)
@@ -135,7 +135,12 @@ def test_physical_priors_follow_the_fixed_values_and_only_cut_ones_lead():
         ({"sigma0": 0.1}, r"belong under \[parameters\]"),
         ({"parameters": {"mu": "fast"}}, "parameters.mu: expected a number"),
         ({"parameters": {"mu": {"prior": "normal", "mean": 1}}}, "takes mean and sd"),
-        ({"parameters": {"mu": {"prior": "gamma"}}}, "lognormal"),
+        ({"parameters": {"mu": {"prior": "weibull"}}}, "lognormal"),
+        ({"parameters": {"mu": {"prior": "gamma", "shape": 2, "rate": 1}}}, "takes concentration and rate"),
+        (
+            {"parameters": {"tilt": {"prior": "beta", "a": 2, "b": 2, "lower": 0, "upper": 1}}},
+            "-0.97 and 0.97",
+        ),
         ({"parameters": {"mu": uniform(3, 1)}}, "lower must be below upper"),
         ({"parameters": {"mu": uniform(-3, -1)}}, "no mass between 0"),
         ({"parameters": {"alpha": 1.0, "tilt": 0.5}}, "not both"),

@@ -11,6 +11,7 @@ from marketron_bayes.analysis.checks.result import CheckResult
 from marketron_bayes.analysis.checks.score import score_longer_expiries
 from marketron_bayes.analysis.words import listing
 from marketron_bayes.runs.draws import INTERVAL, Draws, band, draws_of, modes_of
+from marketron_bayes.runs.own_model import departs_from_spec
 from marketron_bayes.runs.stored import Calibration, keep
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.diagnostics import pareto_smooth
@@ -120,7 +121,9 @@ def check(run: Calibration) -> CheckResult:
     prior = band(draws_of(run).group("prior_predictive")["iv"][0])
     result: dict[str, Any] = {
         "prior_predictive": prior | {"coverage": np.mean((iv >= prior["lower"]) & (iv <= prior["upper"]))},
-        "power_scaling": {} if heaviest.space.cut else power_scaling(heaviest),
+        "power_scaling": {}
+        if heaviest.space.cut or departs_from_spec(run.summary)
+        else power_scaling(heaviest),
         "loo": leave_one_out(run),
         "left_out_expiries": leave_expiry_out(run),
         "physical_conflict": physical_conflict(heaviest),

@@ -85,7 +85,7 @@ def compare(runs: Mapping[str, Calibration] | Sequence[Calibration]) -> CompareR
     ]
     if key == "elpd_loo":
         warnings.append(
-            "A cut posterior, or one given closes too, has no evidence to compare. "
+            "A cut posterior, one given closes too, or your own sampler's has no evidence to compare. "
             "LOO says little about the fit here: read the RMSE too."
         )
     specs = {name: run.spec for name, run in runs.items()}

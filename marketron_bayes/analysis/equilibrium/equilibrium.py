@@ -17,6 +17,7 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.model.space import build_space
 from marketron_bayes.model.target import Target
 from marketron_bayes.runs.draws import Draws, draws_of, modes_of
+from marketron_bayes.runs.own_model import departs_from_spec
 from marketron_bayes.runs.stored import Calibration, PhysicalEstimate, is_joint, keep
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling.posterior import sample_posterior
@@ -32,6 +33,11 @@ def untestable(run: Calibration) -> str | None:
     space = draws_of(run).space
     if run.spec.is_staged:
         return "A staged calibration takes both rates from the closes, so its options cannot test k = mu."
+    if departs_from_spec(run.summary):
+        return (
+            "A Bayes factor needs the prior and the likelihood, and those of this run's own model are not known to be "
+            "the spec's. State them in a spec, and calibrate that."
+        )
     if run.spec.equilibrium:
         return "The spec imposes k = mu, so this run cannot test it. Use compare with a run that leaves them apart."
     if not set(RATES) & set(space.names):
@@ -197,7 +203,8 @@ def _estimate(
     lacks_evidence = run.summary["log_evidence"] is None
     if estimator == "bridge" and lacks_evidence:
         raise InputError(
-            "A cut posterior, or one given closes too, has no evidence to bridge to. Use --estimator conditional."
+            "A cut posterior, one given closes too, or your own sampler's has no evidence to bridge to. "
+            "Use --estimator conditional."
         )
     if estimator != "bridge":
         each = [

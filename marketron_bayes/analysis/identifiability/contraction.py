@@ -9,6 +9,7 @@ from marketron_bayes.analysis.words import combination, listing
 from marketron_bayes.dynamics.parameter_table import STAND_INS
 from marketron_bayes.model.priors import FAR, IDENTIFIED, contraction_label, implied_unconstrained
 from marketron_bayes.runs.draws import Draws, band
+from marketron_bayes.runs.own_model import UNKNOWN_PRIOR, own_priors
 
 # A posterior that gains fewer bits than this over its prior, and is about as wide, is prior-dominated.
 MIN_INFORMATION_GAIN = 0.25
@@ -57,10 +58,13 @@ def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
         for i, name in enumerate(space.names[: space.n_forward])
     }
     # A parameter that is sampled through another, as alpha is through tilt, has the prior that this implies.
-    prior = space.prior_sample()
+    prior = space.prior_sample(unknown=own_priors(draws.run.summary))
     for name, cut in {STAND_INS[name]: table[name]["cut"] for name in table if name in STAND_INS}.items():
         values = draws.values[name]
         table[name] = _describe(implied_unconstrained(values, prior[name]), values, False, cut)
+    for name in table:
+        if np.isnan(prior[name]).any():
+            table[name] |= {"label": UNKNOWN_PRIOR, "contraction": np.nan, "information_gain_bits": np.nan}
     return {name: table[name] for name in space.reported() if name in table}
 
 
@@ -85,12 +89,13 @@ def in_words(table: dict[str, dict[str, Any]]) -> str:
         "weak": "They constrain {} only weakly.",
         "at a bound": "They press {} against a bound, which then sets one end of the interval.",
         "prior-dominated": "They say next to nothing about {}: that posterior is the prior.",
+        UNKNOWN_PRIOR: "The run does not know the prior of {}, and so cannot tell what the data add to it.",
     }
     named = {
         label: [name for name, row in table.items() if row["label"] == label and not row["cut"]]
         for label in phrases
     }
-    opening = [] if named["identified"] else ["The data determine no parameter well."]
+    opening = [] if named["identified"] or named[UNKNOWN_PRIOR] else ["The data determine no parameter well."]
     sentences = opening + [phrases[label].format(listing(names)) for label, names in named.items() if names]
     if cut := [name for name, row in table.items() if row["cut"]]:
         sentences.append(f"In this cut posterior they do not update {listing(cut)}.")

@@ -9,7 +9,7 @@ from marketron_bayes.runs.results import Band, CurveBand, Result
 class Contraction(Band):
     """What the data did to one parameter's prior."""
 
-    label: Literal["identified", "weak", "at a bound", "prior-dominated"]
+    label: Literal["identified", "weak", "at a bound", "prior-dominated", "unknown prior"]
     contraction: float
     information_gain_bits: float
     cut: bool

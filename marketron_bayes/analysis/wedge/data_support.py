@@ -1,6 +1,7 @@
 """What each side of each component of the wedge rests on: the data, a prior, or an assumption."""
 
 import math
+from collections.abc import Container
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from marketron_bayes.market.smiles.vix import HORIZON
 from marketron_bayes.model.priors import contraction_label, implied_unconstrained
 from marketron_bayes.model.space import Space, as_params
 from marketron_bayes.runs.draws import Draws
+from marketron_bayes.runs.own_model import own_priors
 from marketron_bayes.runs.stored import is_joint
 from marketron_bayes.runtime import compiled
 
@@ -34,6 +36,8 @@ def label(posterior: Value, prior: Value) -> str:
     """Of a quantity that is known through draws, by the share of its prior's variance that the data remove."""
     if np.ptp(np.asarray(prior)) == 0:
         return "assumed"
+    if np.isnan(prior).any():  # the prior was the user's own, so nothing shows that the data narrowed it
+        return "prior-dominated"
     return contraction_label(1 - implied_unconstrained(np.ravel(posterior), np.ravel(prior)).var())
 
 
@@ -59,9 +63,11 @@ def _quantities(p: Params) -> dict[str, Value]:
     }
 
 
-def _labels(values: dict[str, Value], space: Space, drift: str) -> dict[str, str]:
+def _labels(
+    values: dict[str, Value], space: Space, drift: str, unknown: Container[str] = ()
+) -> dict[str, str]:
     posterior, prior = (
-        jax.device_get(_quantities(resampled(own))) for own in (values, space.prior_sample(SAMPLE))
+        jax.device_get(_quantities(resampled(own))) for own in (values, space.prior_sample(SAMPLE, unknown))
     )
     labels = {name: label(posterior[name], prior[name]) for name in posterior}
     return labels | {"x": labels[drift]}
@@ -70,7 +76,7 @@ def _labels(values: dict[str, Value], space: Space, drift: str) -> dict[str, str
 def rests_on(draws: Draws, drift_is_given: bool) -> dict[str, dict[str, str]]:
     """By component and side, one of LABELS. A component is lambda times a correlation, and as weak as the weaker."""
     run, space = draws.run, draws.space
-    implied = _labels(draws.flat(), space, "excess")
+    implied = _labels(draws.flat(), space, "excess", own_priors(run.summary))
     if not {"c", "c_x", "fbar"} & set(space.names):
         implied["x"] = "assumed"
     physical = implied | {"x": "assumed", "variance_premium": "assumed"}

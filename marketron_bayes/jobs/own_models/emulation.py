@@ -15,23 +15,24 @@ import numpyro
 from marketron_bayes.dynamics.parameter_table import SIGNAL
 from marketron_bayes.dynamics.params import NAMES, Params, Value
 from marketron_bayes.errors import InputError
+from marketron_bayes.jobs.own_models.given_draws import audited, coordinates, problem_of
 from marketron_bayes.market.surface import Surface, describe
-from marketron_bayes.jobs.own_models.given_draws import coordinates, problem_of
-from marketron_bayes.runs.own_model import OWN_MODEL
-from marketron_bayes.sampling.audit import audit
-from marketron_bayes.sampling.stages import Options, Stages
 from marketron_bayes.model.space import Space, as_params, build_space, completed, features
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.model.stand_ins import by_name, stand_ins
 from marketron_bayes.runs.draws import modes_of
+from marketron_bayes.runs.own_model import OWN_MODEL
 from marketron_bayes.runs.stored import Calibration
 from marketron_bayes.runtime import cache_compiled_code, require_float64
 from marketron_bayes.sampling.emulator import Evaluations
 from marketron_bayes.sampling.modes import Gaussian
+from marketron_bayes.sampling.stages import Options, Stages
 from marketron_bayes.sampling.training import Pairs, TrainingSet
 
 REGION_MARGIN = 1.5  # the known region reaches this many times as far as the furthest draw
-EDGE_STIFFNESS = 50.0  # a model's log density falls by this times the square of the distance beyond that region
+EDGE_STIFFNESS = (
+    50.0  # a model's log density falls by this times the square of the distance beyond that region
+)
 LEAST_DRAWS_PER_NAME = 5
 TRAINING_POINTS, FINE_POINTS = 40, 5  # for each coordinate: on the coarsest grid, and on the fine one
 MOST_STRETCH = 1.8  # of a training point's distance from the centre of the draws
@@ -82,7 +83,9 @@ class EmulatedPricer:
     @functools.cached_property
     def _region(self) -> tuple[np.ndarray, np.ndarray]:
         """The centre of an ellipsoid in the emulator's features, and the matrix that maps it to the unit ball."""
-        known = features(self.names, completed(self._space.fixed | {name: self.draws[name] for name in self.names}))
+        known = features(
+            self.names, completed(self._space.fixed | {name: self.draws[name] for name in self.names})
+        )
         normal = Gaussian.of(known)
         radius = REGION_MARGIN * np.linalg.norm(normal.whiten(known), axis=1).max()
         return normal.centre, np.linalg.inv(normal.root).T / radius
@@ -101,7 +104,9 @@ class EmulatedPricer:
     def _require_known(self, params: Params) -> None:
         """Refuse concrete parameters that differ from the spec's in anything that the emulator holds fixed."""
         if not isinstance(params, Params):
-            raise InputError(f"The pricer takes Params, not {type(params).__name__}. Make them with to_params.")
+            raise InputError(
+                f"The pricer takes Params, not {type(params).__name__}. Make them with to_params."
+            )
         if params.has_signal != self.spec.keeps_signal:
             raise InputError(
                 f"The emulator {'keeps the signal' if self.spec.keeps_signal else 'averages the signal out'}, and "
@@ -109,7 +114,9 @@ class EmulatedPricer:
             )
         agreement = self._values(params)[1]
         if moved := [
-            name for name, agrees in agreement.items() if not isinstance(agrees, jax.core.Tracer) and not agrees.all()
+            name
+            for name, agrees in agreement.items()
+            if not isinstance(agrees, jax.core.Tracer) and not agrees.all()
         ]:
             raise InputError(
                 f"The emulator knows the effect of {', '.join(self.names)} alone, so it cannot change "
@@ -204,17 +211,23 @@ def emulated_pricer(run: Calibration | str | Path, *, mode: int = 1) -> Emulated
         )
     draws = modes[mode - 1]
     _require_spread(draws.space, draws.flat_unconstrained())
-    return EmulatedPricer(run.surface, run.spec, _with_stand_ins(draws.flat()), draws.emulated.forward.emulator)
+    return EmulatedPricer(
+        run.surface, run.spec, _with_stand_ins(draws.flat()), draws.emulated.forward.emulator
+    )
 
 
 def _require_spread(space: Space, z: np.ndarray) -> None:
     """Refuse draws (draw, coordinate) that cannot show the effect of each parameter."""
     z = z[:, : space.n_forward]
     if still := [name for name, column in zip(space.names, z.T, strict=False) if np.ptp(column) == 0]:
-        raise InputError(f"The draws of {', '.join(still)} do not vary. Spread them, or fix that in the spec.")
+        raise InputError(
+            f"The draws of {', '.join(still)} do not vary. Spread them, or fix that in the spec."
+        )
     least = LEAST_DRAWS_PER_NAME * space.n_forward
     if (count := len(np.unique(z, axis=0))) < least:
-        raise InputError(f"An emulator of this spec needs {least} different draws, but there are {count}. Draw more.")
+        raise InputError(
+            f"An emulator of this spec needs {least} different draws, but there are {count}. Draw more."
+        )
 
 
 def train_pricer(
@@ -253,9 +266,11 @@ def train_pricer(
     z = z.reshape(-1, z.shape[-1])
     _require_spread(problem.space, z)
     if refinement is None:
-        problem, error = audit(problem, z, Stages(Options(seed=seed)))
+        problem, error = audited(problem, z, Stages(Options(seed=seed)))
         if error > problem.tolerance:
-            warnings.warn(f"{problem.discrepancy.format(error)} at these draws, even on a finer grid.", stacklevel=2)
+            warnings.warn(
+                f"{problem.discrepancy.format(error)} at these draws, even on a finer grid.", stacklevel=2
+            )
 
     # Half of the points lie further out than the draws, so that the tails of a posterior like theirs are known too.
     size, centre = problem.space.n_forward + 2, z.mean(axis=0)
@@ -267,7 +282,9 @@ def train_pricer(
     if training.coarse:
         fine = Evaluations.at(problem.target, points[: FINE_POINTS * size])
         count = len(fine.z)
-        training = training.with_pairs(Pairs(fine.z, raw.outputs[:count], fine.outputs, np.zeros(count, bool)))
+        training = training.with_pairs(
+            Pairs(fine.z, raw.outputs[:count], fine.outputs, np.zeros(count, bool))
+        )
     emulator = training.emulator(training.density(rng), rng)
     known = _with_stand_ins(problem.space.values(z))
     return EmulatedPricer(surface, problem.spec, known, emulator, problem.pricer.to_quotes)

@@ -14,7 +14,13 @@ from numpyro.infer.util import compute_log_probs
 from marketron_bayes.dynamics.parameter_table import ERROR_SCALES, SPEC_NAMES
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.own_models.emulation import DISTANCE_SITE, EDGE_SITE, VOLS_SITE
-from marketron_bayes.jobs.own_models.given_draws import Arrays, coordinates, problem_of, sites_and_statistics
+from marketron_bayes.jobs.own_models.given_draws import (
+    Arrays,
+    audited,
+    coordinates,
+    problem_of,
+    sites_and_statistics,
+)
 from marketron_bayes.jobs.own_models.whitening import STEP_SITE
 from marketron_bayes.jobs.run import Run
 from marketron_bayes.market.surface import Surface
@@ -27,7 +33,6 @@ from marketron_bayes.runs.groups import STATISTICS
 from marketron_bayes.runs.record import record
 from marketron_bayes.runtime import cache_compiled_code
 from marketron_bayes.sampling import diagnostics
-from marketron_bayes.sampling.audit import audit
 from marketron_bayes.sampling.evidence import Evidence
 from marketron_bayes.sampling.posterior import Posterior, Sampled
 from marketron_bayes.sampling.stages import LEAST_DRAWS, Options, Stages
@@ -37,7 +42,7 @@ CHECKED_DRAWS = 100  # these are priced by the PDE
 COMPARED_DRAWS = 20  # at these, the model's density is compared with the spec's
 SAME_LOG_DENSITY = 0.02  # this allows for a prior that the spec truncates far out, and the model does not
 MAX_SHARE_OUTSIDE = 0.005  # of draws beyond the emulator's region
-# Vols that are wrong alike at every draw need not change their weights, so a typical draw must also be this near the PDE.
+# Vols that are wrong alike at every draw need not change their weights, so a typical one must also be near the PDE.
 MAX_TYPICAL_ERROR_BP = 20.0
 # The diagnostics advise flags of `calibrate`. These are NumPyro's counterparts.
 REMEDIES = {diagnostics.MORE_DRAWS: "Raise num_samples.", "--target-accept": "target_accept_prob"}
@@ -67,7 +72,7 @@ def from_numpyro(
             the spec, and analyses withhold what rests on a prior that differs.
         own_priors: Without a model, the names of the parameters whose priors were not the spec's. If neither is
             known, no prior is taken to be the spec's.
-        refinement: The PDE's grid, as in `surface_pricer`. By default, the first that passes its audit at the draws.
+        refinement: The PDE's grid, as in `surface_pricer`. It is refined until it passes its audit at the draws.
         seed: Seeds the run's predictive draws.
 
     Returns:
@@ -96,7 +101,7 @@ def from_numpyro(
     facts = _compared_with_spec(problem, model, sites, z, vols) if model else _declared(problem, own_priors)
 
     stages = Stages(Options(chains=len(z), seed=seed))
-    problem, error = audit(problem, z, stages)
+    problem, error = audited(problem, z, stages)
     log_weights, errors = _against_pde(problem, z, vols)
     distance = diagnostics.total_variation(log_weights)
     outside = float(np.mean(sites[DISTANCE_SITE] > 1)) if DISTANCE_SITE in sites else 0.0
@@ -165,16 +170,26 @@ def _declared(problem: Problem, own_priors: Iterable[str] | None) -> dict[str, A
         return {"own_priors": list(names), "priors_known": False, "likelihood": "unknown"}
     own = {own_priors} if isinstance(own_priors, str) else set(own_priors)
     if unknown := own - {*SPEC_NAMES, *ERROR_SCALES}:
-        raise InputError(f"own_priors names {', '.join(sorted(unknown))}, but the spec samples {', '.join(names)}.")
+        raise InputError(
+            f"own_priors names {', '.join(sorted(unknown))}, but the spec samples {', '.join(names)}."
+        )
     own |= superseded_by(own)
-    return {"own_priors": [name for name in names if name in own], "priors_known": True, "likelihood": "unknown"}
+    return {
+        "own_priors": [name for name in names if name in own],
+        "priors_known": True,
+        "likelihood": "unknown",
+    }
 
 
 def _compared_with_spec(
     problem: Problem, model: Callable[[], Any], sites: Arrays, z: np.ndarray, vols: np.ndarray
 ) -> dict[str, Any]:
     """Which of the model's priors differ from the spec's, and whether all the rest of it is the spec's likelihood."""
-    drawn = {name: values for name, values in sites.items() if values.shape[:2] == z.shape[:2] and name != "diverging"}
+    drawn = {
+        name: values
+        for name, values in sites.items()
+        if values.shape[:2] == z.shape[:2] and name != "diverging"
+    }
     z, vols, *columns = _spread_evenly(COMPARED_DRAWS, z, vols, *drawn.values())
 
     def log_probs(draw: Arrays) -> Arrays:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,8 @@ from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.spec import Spec, load_spec
 from marketron_bayes.model.stand_ins import by_name, stand_ins, to_params
 from marketron_bayes.pricing.grid_rule import REFINEMENTS
+from marketron_bayes.sampling.audit import audit
+from marketron_bayes.sampling.stages import Stages
 
 Arrays = dict[str, np.ndarray]
 # NumPyro's names for the sampler's statistics, and ArviZ's.
@@ -33,6 +35,11 @@ def problem_of(surface: Surface, spec: Spec | str | Path | dict | None, refineme
     if refinement not in (None, *range(REFINEMENTS)):
         raise InputError(f"refinement must be a whole number from 0 to {REFINEMENTS - 1}, not {refinement}.")
     return Problem(require_surface(surface), load_spec(spec).with_vix(False), refinement or 0)
+
+
+def audited(problem: Problem, z: np.ndarray, stages: Stages) -> tuple[Problem, float]:
+    """The problem on the first grid that is accurate at the draws z, or on the finest worth trying; and its error."""
+    return cast(tuple[Problem, float], audit(problem, z, stages))
 
 
 def sites_and_statistics(source: Any) -> tuple[Arrays, Arrays]:
@@ -53,7 +60,11 @@ def sites_and_statistics(source: Any) -> tuple[Arrays, Arrays]:
             f"There are no posterior draws in this {type(source).__name__}. Pass a NumPyro MCMC, an ArviZ object with "
             "a posterior group, or a dict of arrays (chain, draw)."
         )
-    return ({str(name): np.asarray(values) for name, values in each.items()} for each in (sites, statistics))  # type: ignore[return-value]
+    return _as_arrays(sites), _as_arrays(statistics)
+
+
+def _as_arrays(named: Mapping[str, Any]) -> Arrays:
+    return {name: np.asarray(values) for name, values in named.items()}
 
 
 def _group(source: Any, name: str) -> Arrays | None:
@@ -62,7 +73,9 @@ def _group(source: Any, name: str) -> Arrays | None:
     if not isinstance(group, xr.Dataset | xr.DataTree):
         return None
     if not {"chain", "draw"} <= set(group.dims):
-        raise InputError(f"The group {name} lacks the dimensions chain and draw. Pass it before stacking them.")
+        raise InputError(
+            f"The group {name} lacks the dimensions chain and draw. Pass it before stacking them."
+        )
     drawn = {key: array for key, array in group.data_vars.items() if {"chain", "draw"} <= set(array.dims)}
     return {str(key): array.transpose("chain", "draw", ...).to_numpy() for key, array in drawn.items()}
 
@@ -78,7 +91,9 @@ def coordinates(problem: Problem, draws: Mapping[str, Value], *, scales_needed: 
         described = ", ".join(f"{name} has {value.shape}" for name, value in given.items() if value.shape)
         raise InputError(f"The draws need one shape, but {described}. Pass those of one surface.")
     if broken := [name for name, value in given.items() if not np.isfinite(value).all()]:
-        raise InputError(f"Some draws of {', '.join(broken)} are not finite. Check that the sampler ran properly.")
+        raise InputError(
+            f"Some draws of {', '.join(broken)} are not finite. Check that the sampler ran properly."
+        )
     if scales_needed and (lacking := [name for name in space.names[space.n_forward :] if name not in given]):
         raise InputError(
             f"The draws lack {' and '.join(lacking)}, which the spec samples. Name your sites so, or give a spec whose "
@@ -86,7 +101,9 @@ def coordinates(problem: Problem, draws: Mapping[str, Value], *, scales_needed: 
         )
     params = to_params(given, problem.spec)
     if params.has_signal != problem.spec.keeps_signal:
-        raise InputError("The draws keep the signal, and the spec does not. Pass a spec that has b2 or drive.")
+        raise InputError(
+            "The draws keep the signal, and the spec does not. Pass a spec that has b2 or drive."
+        )
     medians = space.values(np.zeros(len(space.names)))
     values = {name: medians[name] for name in ERROR_SCALES if name in medians} | by_name(params)
     values |= stand_ins(params) | given

@@ -24,7 +24,12 @@ from marketron_bayes.model.stand_ins import superseded_by
 from marketron_bayes.pricing.fast import suited_refinement
 from marketron_bayes.runs.stored import Calibration
 
-CONTRACT = ("T", "forward", "discount", "log_moneyness")  # the columns of a surface on which the model's vols depend
+CONTRACT = (
+    "T",
+    "forward",
+    "discount",
+    "log_moneyness",
+)  # the columns of a surface on which the model's vols depend
 # With an emulator, these are sampled last and in this order. The quotes all but fix them once the others are known, and
 # they move the vols almost linearly, which is what `whitened` can straighten best.
 SAMPLED_LAST = (
@@ -66,7 +71,9 @@ def numpyro_model(
         >>> kernel = numpyro.infer.NUTS(model)
     """
     if emulate is not None and refinement is not None:
-        raise InputError("Give emulate or refinement, not both: an emulator keeps the grid that it learned from.")
+        raise InputError(
+            "Give emulate or refinement, not both: an emulator keeps the grid that it learned from."
+        )
     emulator = None if emulate is None else _emulator(emulate)
     spec, overrides = load_spec(emulator.spec if emulator and spec is None else spec), dict(priors or {})
     if refinement is None and not emulator:
@@ -83,7 +90,9 @@ def numpyro_model(
     sampled = [name for name in dict.fromkeys([*space.names, *overrides]) if name not in superseded]
     if emulator:
         _require_same_problem(emulator, problem, fixed, sampled)
-        sampled.sort(key=lambda name: SAMPLED_LAST.index(name) if name in SAMPLED_LAST else -1 - (name in ERROR_SCALES))
+        sampled.sort(
+            key=lambda name: SAMPLED_LAST.index(name) if name in SAMPLED_LAST else -1 - (name in ERROR_SCALES)
+        )
     else:
         sampled.sort(key=lambda name: name == "alpha")  # its bounds depend on beta
 
@@ -96,7 +105,11 @@ def numpyro_model(
         for name in (name for name in STAND_INS if name in values):
             numpyro.deterministic(STAND_INS[name], values[STAND_INS[name]])
         params = as_params(values)
-        vols = emulator.in_model(params) if emulator else numpyro.deterministic(VOLS_SITE, problem.pricer(params))
+        vols = (
+            emulator.in_model(params)
+            if emulator
+            else numpyro.deterministic(VOLS_SITE, problem.pricer(params))
+        )
         quotes = QuotesByComponent(problem.errors, vols, values["error_scale"], values["error_roughness"])
         is_predicting = numpyro.get_mask() is False  # which is how Predictive makes itself known
         with numpyro.plate("quote", len(surface)):
@@ -123,7 +136,9 @@ def _require_same_problem(
     emulator: EmulatedPricer, problem: Problem, fixed: Mapping[str, Value], sampled: list[str]
 ) -> None:
     """Refuse options or parameters whose effect the emulator has not learned. The quoted vols may differ."""
-    theirs, ours = (each.quotes[list(CONTRACT)].to_numpy(float) for each in (emulator.surface, problem.surface))
+    theirs, ours = (
+        each.quotes[list(CONTRACT)].to_numpy(float) for each in (emulator.surface, problem.surface)
+    )
     if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-9, atol=1e-12):
         raise InputError(
             f"The emulator prices other options ({describe(emulator.surface)}) than this surface has "

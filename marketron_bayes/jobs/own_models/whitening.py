@@ -1,8 +1,8 @@
 """Coordinates in which a NumPyro model's posterior is nearly a standard normal, learned from draws that are near it.
 
 NumPyro samples each site through a bijection from the real line to its support, and lets that support depend on earlier
-sites. So each site gets a bijection of its own, which is shifted and scaled by the mean and the deviation that the draws
-show given the earlier sites. The sites and their density stay as they are.
+sites. So each site gets a bijection of its own, which is shifted and scaled by the mean and the deviation that the
+draws show given the earlier sites. The sites and their density stay as they are.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,7 +25,7 @@ from marketron_bayes.errors import InputError
 LEAST_DRAWS = 30
 REACH = 6.0  # standard deviations beyond which the nonlinear terms level off
 PENALTIES = 30.0 ** np.arange(-2, 4)  # of the ridge regressions, among which cross-validation chooses
-# What curvature remains is several times greater in the posterior's tails than in its bulk. The step that NUTS tunes for
+# The curvature that remains is far greater in the posterior's tails than in its bulk. The step that NUTS tunes for
 # its default acceptance rate then diverges there, and a model cannot ask for a shorter one. So the model gets two more
 # variables, which are independent of all others and so highly correlated that NUTS keeps its step below about twice
 # this width, in units of the posterior's.
@@ -79,7 +79,7 @@ class Conditional(NamedTuple):
 
 @jax.jit
 def _mean_and_sd(fit: Conditional, regressors: Value) -> tuple[Value, Value]:
-    # Without the barrier, XLA copies each site's arithmetic into all later ones, and compiles for several times as long.
+    # Without the barriers, XLA copies each site's arithmetic into all later ones, and takes long to compile.
     regressors = jax.lax.optimization_barrier(regressors)
     soft = _levelled(regressors)
     mean = fit.intercept + regressors @ fit.linear + soft @ (soft @ fit.quadratic) + soft**3 @ fit.cubic
@@ -87,7 +87,7 @@ def _mean_and_sd(fit: Conditional, regressors: Value) -> tuple[Value, Value]:
 
 
 class Regressor(NamedTuple):
-    """How one site's value enters the regressions of later sites: standardized, and in the log if that is less skewed."""
+    """How a site's value enters later sites' regressions: standardized, and in the log if that is less skewed."""
 
     logged: Value
     centre: Value
@@ -97,7 +97,10 @@ class Regressor(NamedTuple):
     @classmethod
     def fit(cls, values: np.ndarray, place: np.ndarray) -> "Regressor":
         logs = np.log(np.where(values.min(axis=0) > 0, values, np.nan))
-        skews = [np.abs(((each - each.mean(axis=0)) ** 3).mean(axis=0)) / each.std(axis=0) ** 3 for each in (logs, values)]
+        skews = [
+            np.abs(((each - each.mean(axis=0)) ** 3).mean(axis=0)) / each.std(axis=0) ** 3
+            for each in (logs, values)
+        ]
         chosen = np.where(logged := skews[0] < skews[1], logs, values)
         return cls(logged, chosen.mean(axis=0), chosen.std(axis=0), place)
 
@@ -185,20 +188,23 @@ def _unconstrained(model: Callable[[], Any], draws: Mapping[str, Value]) -> dict
     order: list[str] = []
 
     def of_one(draw: dict[str, Value]) -> dict[str, Value]:
-        given = handlers.substitute(
-            model, substitute_fn=lambda site: draw.get(site["name"]) if _is_latent(site) else None
-        )
-        sites = handlers.trace(handlers.seed(given, 0)).get_trace()
+        def drawn(site: dict[str, Any]) -> Value:
+            if site["name"] not in draw or not _is_latent(site):
+                return None
+            if draw[site["name"]].shape != site["fn"].shape():
+                raise InputError(
+                    f"One draw of {site['name']} has the shape {draw[site['name']].shape}, but its site has "
+                    f"{site['fn'].shape()}. Give the draws along the first axis, with the chains end to end."
+                )
+            return draw[site["name"]]
+
+        sites = handlers.trace(handlers.seed(handlers.substitute(model, substitute_fn=drawn), 0)).get_trace()
         order[:] = [name for name, site in sites.items() if name in draw and _is_latent(site)]
         supports = {name: sites[name]["fn"].support for name in order}
-        for name in order:
-            if draw[name].shape != sites[name]["fn"].shape():
-                raise InputError(
-                    f"One draw of {name} has the shape {draw[name].shape}, but its site has "
-                    f"{sites[name]['fn'].shape()}. Give the draws along the first axis, with the chains end to end."
-                )
         return {
-            name: jnp.where(jnp.all(support(draw[name])), transforms.biject_to(support).inv(draw[name]), jnp.nan)
+            name: jnp.where(
+                jnp.all(support(draw[name])), transforms.biject_to(support).inv(draw[name]), jnp.nan
+            )
             for name, support in supports.items()
         }
 
@@ -211,7 +217,9 @@ def _is_latent(site: Mapping[str, Any]) -> bool:
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
-def whitened(model: Callable[..., Any], draws: Mapping[str, Value], *args: Any, **kwargs: Any) -> Callable[..., Any]:
+def whitened(
+    model: Callable[..., Any], draws: Mapping[str, Value], *args: Any, **kwargs: Any
+) -> Callable[..., Any]:
     """The same NumPyro model, in coordinates that make its posterior easy for NUTS with default options.
 
     Chains then start among the `draws`, and curved ridges are straightened. The sites and their density do not change,
@@ -242,7 +250,9 @@ def whitened(model: Callable[..., Any], draws: Mapping[str, Value], *args: Any, 
         raise InputError("whitened needs the same number of draws of each site, along the first axis.")
     unconstrained = _unconstrained(lambda: model(*args, **kwargs), draws)
     if not unconstrained:
-        raise InputError(f"The model samples none of {', '.join(draws)}. Name the draws as its sites are named.")
+        raise InputError(
+            f"The model samples none of {', '.join(draws)}. Name the draws as its sites are named."
+        )
     columns = {name: values.reshape(len(values), -1) for name, values in unconstrained.items()}
     inside = {name: np.isfinite(values).all(axis=1) for name, values in columns.items()}
     rows = np.all(list(inside.values()), axis=0)
@@ -271,7 +281,9 @@ def whitened(model: Callable[..., Any], draws: Mapping[str, Value], *args: Any, 
     def in_white_coordinates(*args: Any, **kwargs: Any) -> Any:
         if numpyro.get_mask() is False:  # Predictive needs no coordinates
             return model(*args, **kwargs)
-        numpyro.sample(STEP_SITE, dist.MultivariateNormal(np.zeros(2), scale_tril=limiter, validate_args=False))
+        numpyro.sample(
+            STEP_SITE, dist.MultivariateNormal(np.zeros(2), scale_tril=limiter, validate_args=False)
+        )
         with Whitening(sites, size):
             return model(*args, **kwargs)
 

@@ -20,8 +20,10 @@ LABEL_COLOURS = {"identified": GREEN, "weak": BLUE, "at a bound": ORANGE, "prior
 def contraction(result: IdentifyResult) -> Figure:
     table = result["parameters"]
     figure, (axis,) = panels(1, width=7.5, height=0.9 + 0.26 * len(table))
-    heights = [max(row["contraction"], 0.0) for row in table.values()]
-    bars = axis.barh(list(table), heights, color=[LABEL_COLOURS[row["label"]] for row in table.values()])
+    heights = [max(row["contraction"] or 0.0, 0.0) for row in table.values()]
+    bars = axis.barh(
+        list(table), heights, color=[LABEL_COLOURS.get(row["label"], GREY) for row in table.values()]
+    )
     backing = {"color": "white", "pad": 1}  # hides the thresholds' lines
     axis.bar_label(bars, [row["label"] for row in table.values()], padding=3, fontsize=8, bbox=backing)
     for threshold in (PRIOR_DOMINATED, IDENTIFIED):

@@ -86,6 +86,13 @@ def ranks(draws: Draws) -> Figure:
     return figure
 
 
+def has_energies(run: Calibration) -> bool:
+    """Whether NUTS made the draws, and recorded its energy."""
+    return not run.spec.is_staged and bool(
+        np.isfinite(modes_of(run)[0].group("sample_stats")["energy"]).all()
+    )
+
+
 def energy(draws: Draws) -> Figure:
     levels = draws.group("sample_stats")["energy"]
     figure, (axis,) = panels(1, width=6.0, height=2.3)
