@@ -30,6 +30,7 @@ TARGETS = {
     "index": 6,
     "physical": 7,
     "history": 12,
+    "staged": 8,
     "cut": 12,
     "vix": 20,
     "crash": 15,
@@ -115,6 +116,9 @@ def commands(given: argparse.Namespace, unit: float, folder: Path, caches: Path)
     }
     if "history" in given.rows and given.closes:
         long_history(given.closes, unit, folder, caches / "history")
+    if "staged" in given.rows and (folder / "history").exists():
+        arguments = ["calibrate", given.chain, "--model", "staged", "--physical-run", folder / "history"]
+        timed("staged", "`staged`, given that history", arguments, unit, folder, caches / "staged")
     if "next" in given.rows and given.panel:
         first, second = (
             ["calibrate", given.panel, *index, "--date", day]
