@@ -33,7 +33,7 @@ PUBLIC_MEMBERS = {
     "Run": "idata surface vix spec physical long_history params to_idata to_frame save",
     "PhysicalRun": "draws filtered to_frame save",
     "Spec": "to_toml",
-    "Prior": "",
+    "Prior": "to_numpyro",
     "Surface": "expiries",
 }
 
