@@ -119,6 +119,7 @@ def calibrate(
     options = Options(sampler=sampler, chains=chains, draws=draws, target_accept=target_accept, seed=seed)
     refuse_volatility_index(surface.underlying)
     vix = None if vix is None else load_vix_surface(vix, beside=surface)
+    spec_file = Path(spec).name if isinstance(spec, str | Path) and Path(spec).is_file() else ""
     spec = load_spec(spec).with_vix(vix is not None)
     if closes is not None and physical_run is not None:
         raise InputError("Give --closes or --physical-run, not both: a physical run holds its own closes.")
@@ -142,7 +143,7 @@ def calibrate(
         raise InputError(f"start_from must be a Run or its folder, not {type(earlier).__name__}.")
 
     work = Work(options, None if out is None else Path(out), resume, overwrite, Progress(progress))
-    inputs = Inputs(surface, physical_inputs, [] if vix is None else [VixOptions(vix, surface)])
+    inputs = Inputs(surface, physical_inputs, [] if vix is None else [VixOptions(vix, surface)], spec_file)
     with work.claimed():
         return calibrate_inputs(inputs, history_input, work, earlier, analyses, began, skipped)
 
@@ -206,6 +207,8 @@ def _sample(
     else:
         posterior, stages = work.sample(problem, fingerprint, finished, side.cut_pool)
     run = Run(*record(posterior, stages, side.flow))
+    if inputs.spec_file:
+        run.summary["spec_file"] = inputs.spec_file
     if fits_poorly(inputs.surface, run.summary["rmse_vol_points"]) and "power" not in problem.space.names:
         run.summary["next_command"] = WITH_INDEX.get()
     return run, stages.checkpoint

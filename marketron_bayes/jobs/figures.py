@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from marketron_bayes.analysis.study_results import BatchResult, SbcResult
 from marketron_bayes.errors import InputError
 from marketron_bayes.jobs.run import load_any_run
+from marketron_bayes.report import table_files
 from marketron_bayes.report.pages import parameter_frame
-from marketron_bayes.report.registry import PARTS, Subject, drawings
-from marketron_bayes.report.tables import latex
+from marketron_bayes.report.registry import PARTS, Subject, drawings, sections_of
+from marketron_bayes.report.sections import Tables
 from marketron_bayes.runs.folder import SHORT_WRITE_SECONDS, locked
 from marketron_bayes.runs.output_folder import OutputFolder
 from marketron_bayes.runs.recognition import POSTERIOR_FILE, STUDY_FILE
@@ -98,8 +99,16 @@ def open_folder(folder: Path) -> Subject:
         raise InputError(f"The study in {folder} is unfinished or damaged. Repeat its command.") from error
 
 
+def _tables_by_section(subject: Subject) -> dict[str, Tables]:
+    if isinstance(subject, BatchResult | SbcResult):
+        return {
+            "study": {name.replace(".", " ").capitalize(): table for name, table in subject.frames().items()}
+        }
+    return {section.name: section.tables for section in sections_of(subject)}
+
+
 def export(subject: Subject, folder: Path, suffix: str) -> list[str]:
-    """Write every figure with its caption, and a run's parameter table. Returns the files' names."""
+    """Write every figure and table with its caption, and a run's parameters. Returns the files' names."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --figures a folder.")
     files: dict[str, bytes | str] = {}
@@ -110,11 +119,14 @@ def export(subject: Subject, folder: Path, suffix: str) -> list[str]:
             drawing.draw().savefig(buffer, format=suffix, dpi=300, metadata=UNDATED[suffix])
             files[name] = buffer.getvalue()
         captions += f"{name}: {drawing.caption}\n"
+    for name, caption, table in table_files.named(_tables_by_section(subject)):
+        files |= {f"{name}.csv": table_files.csv(table), f"{name}.tex": table_files.latex(table, caption)}
+        captions += f"{name}.csv, {name}.tex: {caption}\n"
     files["captions.txt"] = captions
     if isinstance(subject, Stored):
         table = parameter_frame(subject)
         files["parameters.csv"] = table.to_csv(index=False, lineterminator="\n")
-        files["parameters.tex"] = latex(table)
+        files["parameters.tex"] = table_files.parameters_latex(table)
     with locked(folder, wait=SHORT_WRITE_SECONDS):
         OutputFolder(folder).write(files)
     return list(files)

@@ -20,6 +20,7 @@ class Inputs:
     surface: Surface
     physical: PhysicalInputs
     other_terms: Sequence[StoredTerm] = ()
+    spec_file: str = ""  # its name, for the report alone
 
     def fingerprint(self, side: PhysicalSide) -> Fingerprint:
         """For a checkpoint: all that the draws depend on, apart from the sampler's options."""

@@ -200,13 +200,17 @@ class ErrorModel:
         return (log_density(white, 1.0, self.of_quotes.df) + np.log(np.diagonal(root, 0, 1, 2))).sum(axis=1)
 
     def in_sequence(self, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
-        """The log density (..., quote) of each quote given those before it. These sum to the log likelihood."""
-        variance, df = self.of_quotes.variance(values), self.of_quotes.df
-        variance, errors = (
-            np.broadcast_to(variance, vols.shape),
-            self.of_quotes.residuals(vols) @ self.basis.T,
-        )
-        densities = np.empty(vols.shape)
+        """The log density (..., quote) of each quote given those before it.
+
+        These sum to the log likelihood. Correlated Student-t errors are normal given a random variance for each term,
+        so there the densities are given variances that are drawn from their posterior.
+        """
+        residuals, df = self.of_quotes.residuals(vols), self.of_quotes.df
+        variance = np.broadcast_to(self.of_quotes.variance(values), vols.shape)
+        if self.lacks_closed_forms and df:
+            variance = (df * variance + residuals**2) / np.random.default_rng(0).chisquare(df + 1, vols.shape)
+            df = None
+        errors, densities = residuals @ self.basis.T, np.empty(vols.shape)
         for draw in np.ndindex(vols.shape[:-1]):
             root = np.linalg.cholesky(self.basis * variance[draw] @ self.basis.T)
             white = np.linalg.solve(root, errors[draw])

@@ -69,11 +69,16 @@ def resting_at(values: Values, tilt: Value) -> Values:
     }
 
 
-def closes_space(options: Space, variant: Variant) -> Space:
-    """The parameters that only the closes read: their drifts, and the tilt that sets their resting level."""
+def closes_priors(options: Space, variant: Variant) -> dict[str, Prior]:
+    """The priors of the parameters that only the closes read: their drifts, and the tilt of their resting level."""
     priors = {name: prior for name, prior in variant.priors.items() if name in DRIFTS}
     if options.fixed.get("beta") != 0:  # a constant volatility is the same at every level
         priors["tilt"] = PHYSICAL_TILT
+    return priors
+
+
+def closes_space(options: Space, variant: Variant) -> Space:
+    priors = closes_priors(options, variant)
     return Space.of(priors, {name: UNUSED_BY_CLOSES[name] for name in UNUSED_BY_CLOSES if name not in priors})
 
 

@@ -82,7 +82,7 @@ def agreement_tables(result: dict[str, Any]) -> dict[str, pd.DataFrame]:
         return sides | {"p_value": adjusted, "Monte Carlo error": error, "verdict": row["verdict"]}
 
     captions = {
-        False: "What both measures share: median (90% interval)",
+        False: "What must be equal under both measures: median (90% interval)",
         True: "What moves with the memory's resting level, and so may differ: median (90% interval)",
     }
     tables = {

@@ -17,6 +17,8 @@ from matplotlib.figure import Figure
 from marketron_bayes.report.tables import is_numeric, readable
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f5fa8", "#d9771e", "#2e8b57", "#b3261e", "#8a8f98"
+SCREEN_WIDTHS = (320, 360, 420, 540, 720, 900, 1130)  # in CSS pixels; the last is that of the whole page
+CHARACTER_PIXELS, CELL_PADDING_PIXELS, MARGIN_PIXELS = 9, 12, 48  # in a wide font, and with a scroll bar
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -113,10 +115,21 @@ def _alignments(table: pd.DataFrame) -> list[str]:
     return ["number" if len(table) and is_numeric(table[column]) else "text" for column in table]
 
 
+def _width_class(table: pd.DataFrame) -> str:
+    """The narrowest of SCREEN_WIDTHS on which a table fits once its words wrap. On narrower ones its rows are stacked."""
+    longest_words = [
+        max((len(word) for text in (column, *table[column]) for word in text.split()), default=0)
+        for column in table
+    ]
+    needed = sum(CHARACTER_PIXELS * length + CELL_PADDING_PIXELS for length in longest_words) + MARGIN_PIXELS
+    return f"needs-{next((width for width in SCREEN_WIDTHS if needed <= width), 'more')}"
+
+
 def render(title: str, subtitle: str, sections: Sequence[Section], opening: Opening | None = None) -> str:
     """The page. All text is escaped, so words from a user's file stay words."""
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
-    environment.filters.update(png=_png, readable=readable, alignments=_alignments)
+    environment.filters.update(png=_png, readable=readable, alignments=_alignments, width_class=_width_class)
+    environment.globals["screen_widths"] = SCREEN_WIDTHS
     sections = _without_repeats(sections)
     cautions = {section.name: len(section.warnings) for section in sections}
     with rc_context({"axes.titley": 1.0}):  # placing a title by itself measures every tick again

@@ -6,6 +6,7 @@ from marketron_bayes.display import card
 from marketron_bayes.market.surface import describe
 from marketron_bayes.report import physical_page, registry, run_page
 from marketron_bayes.report.page import Answer, Opening, render
+from marketron_bayes.report.provenance import provenance
 from marketron_bayes.report.tables import readable
 from marketron_bayes.runs.stored import Calibration, Stored
 
@@ -26,18 +27,20 @@ def _answers(run: Calibration) -> list[Answer]:
 
 
 def report_html(run: Stored) -> str:
-    opening = Opening()
+    (title, subtitle), opening = _titles(run), Opening()
     if isinstance(run, Calibration):
         alarm = "" if run.summary["converged"] else f"{run_page.FAILED}."
         opening = Opening(alarm, _answers(run), registry.figures_of(run, "opening"))
-    return render(*_titles(run), registry.sections_of(run), opening)
+        subtitle += f"\n{provenance(run)}"
+    return render(title, subtitle, registry.sections_of(run), opening)
 
 
 def notebook_html(run: Stored) -> str:
     """The verdict without figures, so that it shows at once."""
     if isinstance(run, Calibration):
         section = run_page.diagnostics(run)
-        words = [*section.conclusion, *(f"{each.question} {each.line}" for each in _answers(run))]
+        words = [provenance(run), *section.conclusion]
+        words += [f"{each.question} {each.line}" for each in _answers(run)]
         words += [f"{section.advice} {section.command}"] if section.command else []
         tables = section.tables
     else:
@@ -53,4 +56,5 @@ def parameter_frame(run: Stored) -> pd.DataFrame:
     """One row for each parameter of each mode, unrounded."""
     if isinstance(run, Calibration):
         return run_page.parameter_frame(run)
-    return run_page.described(run.summary["parameters"], mode=1)
+    table = run_page.described(run.summary["parameters"], mode=1)
+    return table.assign(prior=physical_page.priors_of(run))  # type: ignore[arg-type]

@@ -12,6 +12,7 @@ from marketron_bayes.dynamics.parameter_table import ROWS
 from marketron_bayes.model.long_history.models import SIGMA_Z
 from marketron_bayes.report import long_history_page
 from marketron_bayes.report.page import BLUE, GREY, ORANGE, Section, panels
+from marketron_bayes.report.provenance import DERIVED
 from marketron_bayes.report.tables import ENDS, by_name, readable
 from marketron_bayes.runs.stored import PhysicalEstimate, variant_of
 
@@ -23,9 +24,18 @@ METHODS = {
 }
 
 
+def _unrounded_table(run: PhysicalEstimate) -> pd.DataFrame:
+    return by_name(run.summary["parameters"])[["parameter", *ENDS, "contraction", "label"]]
+
+
 def parameter_table(run: PhysicalEstimate) -> pd.DataFrame:
     """One row a parameter: posterior median, 90% interval, contraction and label."""
-    return readable(by_name(run.summary["parameters"])[["parameter", *ENDS, "contraction", "label"]])
+    return readable(_unrounded_table(run))
+
+
+def priors_of(run: PhysicalEstimate) -> list[str]:
+    """The prior of each parameter in the summary, in words."""
+    return [str(variant_of(run).priors.get(name, DERIVED)) for name in run.summary["parameters"]]
 
 
 def marginals_figure(run: PhysicalEstimate) -> Figure:
@@ -102,8 +112,8 @@ def result(run: PhysicalEstimate) -> Section:
         conclusion=[
             *(long_history_page.opening(run) if run.has_signal else _opening(run)),
             f"The diagnostics {'passed' if summary['converged'] else 'FAILED, so do not rely on this run'}: "
-            f"R-hat is at most {summary['max_r_hat']:.3f}, with at least {summary['min_ess_bulk']:.0f} "
-            f"effective draws{divergences}. A finer grid moves the log "
+            f"R-hat is at most {summary['max_r_hat']:.3f}, with a bulk ESS of at least "
+            f"{summary['min_ess_bulk']:.0f}{divergences}. A finer grid moves the log "
             f"likelihood by {summary['filter_error']:.2g}.",
         ],
         warnings=[*outdated(summary), *summary["warnings"]],
@@ -111,12 +121,11 @@ def result(run: PhysicalEstimate) -> Section:
 
 
 def parameters(run: PhysicalEstimate) -> Section:
-    table = parameter_table(run)
-    priors = [str(variant_of(run).priors.get(name, "derived")) for name in table["parameter"]]
-    table = table.assign(prior=priors, meaning=[ROWS[name].label for name in table["parameter"]])
+    table = _unrounded_table(run)
+    table = table.assign(prior=priors_of(run), meaning=[ROWS[name].label for name in table["parameter"]])
     openings = {
-        "identified": "Prices determine",
-        "weak": "Prices narrow a little",
+        "identified": "The closes determine",
+        "weak": "They only narrow",
         "prior-dominated": "The prior sets",
     }
     groups = {opening: table["parameter"][table["label"] == label] for label, opening in openings.items()}
@@ -127,10 +136,11 @@ def parameters(run: PhysicalEstimate) -> Section:
     if run.has_signal:
         unseen = f"Prices see only the product of b2 and sigma_z, so sigma_z is held at {SIGMA_Z:g}."
     return Section(
-        title="What prices determine",
+        title="What the closes determine",
         conclusion=[
             " ".join(f"{opening}: {', '.join(names)}." for opening, names in groups.items() if len(names)),
-            f"Contraction is the share of the prior's variance that the data remove, in normal scores. {unseen}",
+            "Contraction is the share of the prior's variance that the data remove, on a scale on which each prior is "
+            f"standard normal. {unseen}",
         ],
         tables={"The posterior and the priors": table},
     )
@@ -161,8 +171,8 @@ def residuals(run: PhysicalEstimate) -> Section:
         title="Residuals",
         conclusion=[
             f"The residuals pass {(table['result'] == 'passes').sum()} of {len(table)} checks at the "
-            f"{SIGNIFICANCE:.0%} level. A residual is the normal score of a day's return under that day's "
-            "forecast. If the model is right, they are independent standard normals."
+            f"{SIGNIFICANCE:.0%} level. A residual is a day's return as a quantile of that day's forecast, "
+            "mapped to the normal scale. If the model is right, they are independent standard normals."
         ],
-        tables={"Checks": table},
+        tables={"Tests of the residuals": table},
     )

@@ -78,7 +78,7 @@ class Part(NamedTuple):
 
 def _through_time(topic: str) -> Part:
     plot = Plot(
-        "Medians and 90% intervals. Orange marks lighter modes, and a red cross failed diagnostics.",
+        "Medians and 90% intervals. Orange marks a posterior's lesser modes, and a red cross marks failed diagnostics.",
         functools.partial(study_figures.through_time, topic),
         lambda result: len(study_figures.rows_on(topic, result)) > 0,
     )
@@ -93,7 +93,9 @@ PARTS = {
         None,
         {
             "smiles": Plot(
-                "Smiles. The light band adds model error to the parameters' uncertainty.", fit_figures.smiles
+                "The fit to each expiry. The dark band is the 90% interval of the model's vol, and the light band adds "
+                "the model's typical error.",
+                fit_figures.smiles,
             )
         },
         Calibration,
@@ -101,7 +103,11 @@ PARTS = {
     "verdict": Part(run_page.diagnostics, of=Calibration),
     "fit": Part(
         run_page.fit,
-        {"residuals": Plot("Residuals of the posterior mean.", fit_figures.residuals)},
+        {
+            "residuals": Plot(
+                "The posterior mean vol less the mid quote, by strike and maturity.", fit_figures.residuals
+            )
+        },
         Calibration,
         ("How well does it fit?", answers.fit),
     ),
@@ -129,10 +135,14 @@ PARTS = {
         analysis("Identifiability", sections.identify_tables),
         {
             "contraction": Plot(
-                "Contraction from prior to posterior.", analysis_figures.contraction, "combinations"
+                "The share of each prior's variance that the data remove. Near 1 they determine the parameter, and "
+                "near 0 its posterior is its prior.",
+                analysis_figures.contraction,
+                "combinations",
             ),
             "spectrum": Plot(
-                "Gauss-Newton eigenvalues, and marginal widths of the coordinates.",
+                "The local curvature of the fit: the Gauss-Newton eigenvalues, and the standard deviation that they "
+                "imply for each parameter. A small eigenvalue is a combination that the quotes barely see.",
                 analysis_figures.gauss_newton,
             ),
             "profiles": Plot(
@@ -142,7 +152,8 @@ PARTS = {
                 "source and run",
             ),
             "geodesic": Plot(
-                "The geodesic. At a boundary the parameters run on while the data stand still.",
+                "The path along the least determined direction. At a boundary of the model, the parameters keep "
+                "changing while the vols no longer do.",
                 analysis_figures.geodesic,
                 "mbam",
             ),
@@ -160,7 +171,8 @@ PARTS = {
                 closes_page.has_premium,
             ),
             "wedge": Plot(
-                "The market price of risk under both flow blocks, and their difference, with 90% bands.",
+                "The market price of risk with option-implied and with physical flow parameters, and the wedge between "
+                "them, with 90% bands.",
                 analysis_figures.wedge,
             ),
         },
@@ -171,7 +183,8 @@ PARTS = {
         analysis("Options against closes", closes_page.agreement_tables),
         {
             "agreement": Plot(
-                "Posteriors of what both measures must share, and then of what moves with the resting level.",
+                "Posteriors from options and from closes. The quantities with a verdict must be equal under both "
+                "measures. The others depend on the memory's resting level, and may differ.",
                 closes_page.agreement_figure,
             )
         },
@@ -183,17 +196,18 @@ PARTS = {
         analysis("Equilibrium", sections.equilibrium_tables),
         {
             "evidence_by_length": Plot(
-                "The evidence of the latest closes, against how many years of them are used, with twice its error.",
+                "The log Bayes factors against the number of years of closes used. The bars are two standard errors.",
                 long_history_page.evidence_figure,
                 "by_length",
             ),
             "rate_ratio": Plot(
-                "The log ratio of the signal's rate to the memory's.",
+                "The prior and the posterior of k / mu, the signal's rate over the memory's. In equilibrium it is 1.",
                 analysis_figures.rate_ratio,
             ),
             "langevin": Plot(
-                "The Langevin view, with 90% bands. The kernel decays at mu; the forcing at 2k if theta_hat is 0, "
-                "and otherwise in the end at k.",
+                "The model as a generalized Langevin equation, with 90% bands. The memory kernel decays at the rate "
+                "mu. The forcing's autocovariance decays at 2k if the signal's mean is 0, and otherwise at k for long "
+                "lags.",
                 analysis_figures.langevin,
             ),
         },
@@ -205,8 +219,8 @@ PARTS = {
         {
             "rates": Plot("The two rates, from the long history of closes.", long_history_page.rates_figure),
             "volatility_parts": Plot(
-                "Volatility after each close, split into the signal's part and the memory's own, with 90% bands. The "
-                "first is the slow part where k is below mu.",
+                "Volatility after each close, split into the part from the signal and the part from the memory's own "
+                "noise, with 90% bands. If k is below mu, the signal's part is the slow one.",
                 long_history_page.parts_figure,
             ),
         },
@@ -228,19 +242,22 @@ PARTS = {
     "posterior": Part(
         run_page.posterior,
         {
-            "marginals": Plot("Prior against posterior.", posterior_figures.prior_and_posterior),
+            "marginals": Plot(
+                "The prior and the posterior of each parameter.", posterior_figures.prior_and_posterior
+            ),
             "pairs": Plot(
                 f"Pairs of draws, of {posterior_figures.MAX_PAIRED} parameters at most. Red crosses are divergences.",
                 posterior_figures.pairs,
                 takes="mode",
             ),
             "ranks": Plot(
-                "Ranks of the draws, a row to a chain. Mixed chains are flat.",
+                "Rank histograms, with one row for each chain. They are flat if the chains have mixed.",
                 posterior_figures.ranks,
                 takes="mode",
             ),
             "energy": Plot(
-                "Energy. The sampler explores well if the two are about as wide.",
+                "The energy of NUTS, and its change from draw to draw. The sampler explores well if the two are about "
+                "equally wide.",
                 posterior_figures.energy,
                 posterior_figures.has_energies,
                 takes="mode",
@@ -252,7 +269,7 @@ PARTS = {
     # The rest of a physical run.
     "parameters": Part(
         physical_page.parameters,
-        {"marginals": Plot("Prior against posterior.", physical_page.marginals_figure)},
+        {"marginals": Plot("The prior and the posterior of each parameter.", physical_page.marginals_figure)},
         PhysicalEstimate,
     ),
     "states": Part(
@@ -269,7 +286,8 @@ PARTS = {
         physical_page.residuals,
         {
             "residuals": Plot(
-                "Quantiles, and autocorrelations with their 95% range.", physical_page.residuals_figure
+                "The residuals against normal quantiles, and their autocorrelations. Grey is the 95% range of noise.",
+                physical_page.residuals_figure,
             )
         },
         PhysicalEstimate,

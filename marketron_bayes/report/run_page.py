@@ -13,6 +13,7 @@ from marketron_bayes.model.joint import PHYSICAL
 from marketron_bayes.model.space import admissible_settings
 from marketron_bayes.report import answers, score_page, vix_page
 from marketron_bayes.report.page import Section
+from marketron_bayes.report.provenance import priors_in_words
 from marketron_bayes.report.tables import ENDS, by_name, readable
 from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runs.own_model import OWN_MODEL
@@ -42,14 +43,14 @@ def parameter_frame(run: Calibration) -> pd.DataFrame:
             name: row | {key: found.get(name, blank)[key] for key in blank}
             for name, row in mode.facts["parameters"].items()
         }
-        tables.append(described(rows, number))
+        tables.append(described(rows, number).assign(prior=priors_in_words(run, rows)))
     return pd.concat(tables, ignore_index=True)
 
 
 def _closes(facts: Mapping[str, Any]) -> str:
     use = {
-        "fixed": "The options' posterior has not seen them.",
-        "cut": "The options take their P-block from it.",
+        "fixed": "The posterior from the options does not use them.",
+        "cut": "The options take their physical parameters from it, and do not update them.",
         "staged": "The options take their dynamics from it, and do not update them.",
         "joint": "The table is of the joint posterior, given quotes and closes.",
     }
@@ -67,7 +68,7 @@ def diagnostics(run: Calibration) -> Section:
     for facts, (number, table) in zip(modes, parameter_frame(run).groupby("mode"), strict=True):
         mode = f"Mode {number}, weight {facts['weight']:.1%}, RMSE {facts['rmse_vol_points']:.2f}"
         caption = f"{mode if len(modes) > 1 else 'Posterior'}: medians and 90% intervals"
-        tables[caption] = readable(table[["parameter", *ENDS, "label", "r_hat", "ess_bulk", "meaning"]])
+        tables[caption] = table[["parameter", *ENDS, "label", "r_hat", "ess_bulk", "meaning"]]
     return Section(
         title="Verdict",
         conclusion=[
@@ -99,8 +100,8 @@ def _accuracy(summary: dict[str, Any]) -> str:
     if not (checked := sum(mode.get("pde_distance_draws", 0) for mode in summary["modes"])):
         return f"{audit}, and it priced every draw."
     return (
-        f"{audit}. Judged by {checked} draws that it priced afresh, no probability differs from that of its own "
-        f"posterior by more than about {max(summary['pde_distance'], 0.01):.2f}."
+        f"{audit}. It priced {checked} of the draws again, to check the sampler's approximations. By those, no "
+        f"posterior probability is off by more than about {max(summary['pde_distance'], 0.01):.2f}."
     )
 
 
@@ -126,7 +127,7 @@ def verdict(run: Calibration) -> Section:
         words.append(run.analyses["agreement"]["conclusion"][0])
     if "equilibrium" in run.analyses and (run.physical or run.spec.keeps_signal):
         words.append(f"Is it in equilibrium? {answers.equilibrium(run)}")
-    tables = {caption: table.drop(columns="meaning") for caption, table in section.tables.items()}
+    tables = {caption: readable(table.drop(columns="meaning")) for caption, table in section.tables.items()}
     return dataclasses.replace(section, conclusion=words, tables=tables)
 
 
@@ -138,8 +139,8 @@ def fit(run: Calibration) -> Section:
     return Section(
         title="Fit",
         conclusion=[
-            f"The posterior mean lies from {residuals.min():+.2f} to {residuals.max():+.2f} vol points off the mids. "
-            f"It is furthest at the strike {worst['strike']:.6g}, {worst['T']:.2f} years out."
+            f"The posterior mean vol less the mid quote runs from {residuals.min():+.2f} to {residuals.max():+.2f} vol "
+            f"points. The largest miss is at the strike {worst['strike']:.6g}, {worst['T']:.2f} years out."
         ],
     )
 
@@ -154,14 +155,17 @@ def posterior(run: Calibration) -> Section:
         return Section(title="Posterior and chains", conclusion=[route])
     facts = run.summary["modes"][0]
     route = (
-        f"NUTS ran on an emulator, and the PDE accepted {facts['pde_acceptance']:.0%} of its proposals."
+        "NUTS ran on an emulator, which is a fast approximation of the pricing PDE. A Metropolis step then corrected "
+        f"each proposal with the PDE itself, and accepted {facts['pde_acceptance']:.0%} of them."
         if facts["sampler"] == "emulator"
         else "NUTS ran on the PDE's own gradient."
     )
     if facts["sampler"] == "staged":
         route = "The draws are independent, and come from an emulator of the PDE, which was checked at fresh draws."
     if facts.get("pde_distance_draws") and facts["refinement"]:
-        route += " For that the PDE was solved on a coarse grid, whose bias was learned from the fine one."
+        route += (
+            " The PDE was solved on a coarse grid there, with a correction that was fitted to a fine grid."
+        )
     if not modes[0].space.cut:
         route += "" if facts.get("pde_distance_draws") else " The chains' target is the PDE's own posterior."
     elif "unsettled" in facts:
@@ -182,12 +186,16 @@ def inputs(run: Calibration) -> Section:
     tables = {"The spec": pd.DataFrame(settings, columns=["parameter", "meaning", "value or prior"])}
     if run.surface.dropped:
         tables["Quotes left out"] = pd.DataFrame(run.surface.dropped.items(), columns=["reason", "quotes"])
+    prices = f"indifference prices for a position of {spec.size:g}" if spec.size else "marginal prices"
     return Section(
         title="Inputs",
         conclusion=[
-            f"Position size {spec.size:g}, {spec.errors.model} errors, physical block {spec.physical.mode}"
-            f"{', k = mu imposed' if spec.equilibrium else ''}. Seed {run.summary['seed']}.",
-            ", ".join(f"{name} {version}" for name, version in versions.items()) + ".",
+            f"Quotes are matched to {prices}, under the {spec.errors.model} error model. The setting "
+            f"physical.mode is {spec.physical.mode}{', and k = mu is imposed' if spec.equilibrium else ''}. "
+            f"The seed is {run.summary['seed']}.",
+            "It was computed with "
+            + ", ".join(f"{name} {version}" for name, version in versions.items())
+            + ".",
         ],
         tables=tables,
     )

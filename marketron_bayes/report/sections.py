@@ -18,8 +18,9 @@ Result = dict[str, Any]
 Tables = dict[str, pd.DataFrame]
 MAX_ROWS = 40
 POWER_SCALING = (
-    "Power-scaling sensitivity; above 0.05 counts. It depends on the coordinates: the finding is made where each "
-    "prior is standard normal, and ArviZ's psense works in each parameter's own units"
+    "Power-scaling sensitivity: how far each posterior moves when the prior or the likelihood is raised to a power. "
+    "Above 0.05 counts as sensitive. The finding uses the scale on which each prior is standard normal, and ArviZ's "
+    "psense uses the parameter's units"
 )
 
 
@@ -47,13 +48,16 @@ def identify_tables(result: Result) -> Tables:
     tables = {}
     if "parameters" in result:
         table = by_name(result["parameters"])
-        tables["What the data did to each prior"] = table.drop(
-            columns=[*ENDS, *([] if table["cut"].any() else ["cut"])]
+        tables["What the data determine: contraction is the share of a prior's variance that they remove"] = (
+            table.drop(columns=[*ENDS, *([] if table["cut"].any() else ["cut"])])
         )
         tables["Principal axes of the posterior, with each prior scaled to a standard normal"] = pd.DataFrame(
             result["combinations"]
         ).drop(columns="vector")
-    for key, title in (("q_block", "the Q-block"), ("nine", "the reduced parameters")):
+    for key, title in (
+        ("q_block", "the pricing parameters, which are the paper's Q-block"),
+        ("nine", "all reduced parameters, the physical ones included"),
+    ):
         block = result["gauss_newton"][key]
         columns = {"eigenvalue": "eigenvalues", "resolved": "resolved", "eigenvector": "leading"}
         tables[f"Gauss-Newton spectrum of {title}"] = pd.DataFrame({a: block[b] for a, b in columns.items()})
@@ -85,7 +89,7 @@ def wedge_tables(result: Result) -> Tables:
         }
         for i in np.linspace(0, len(result["t"]) - 1, 6).astype(int)
     ]
-    tables = {"The x component: median (90% interval)": pd.DataFrame(rows)}
+    tables = {"The wedge in the market price of risk: median (90% interval)": pd.DataFrame(rows)}
     if has_premium(result):
         premium = premium_table(result["variance_premium"])
         tables = {"The variance premium: median (90% interval)": premium} | tables
@@ -122,12 +126,14 @@ def equilibrium_tables(result: Result) -> Tables:
 
 def checks_tables(result: Result) -> Tables:
     tables = {
-        "How far the options pull the P-block, in standard deviations of its priors": by_name(
+        "Shifts of the physical parameters, if the options were allowed to update them": by_name(
             result["physical_conflict"]["pull"]
         ),
         POWER_SCALING: by_name(result["power_scaling"]),
-        "Each expiry, left out": pd.DataFrame(result["left_out_expiries"]["expiries"]),
-        "Heston's least-squares parameters": pd.DataFrame(
+        "Left-out expiries: each is predicted from all the others, by importance sampling": pd.DataFrame(
+            result["left_out_expiries"]["expiries"]
+        ),
+        "Heston's model, fitted to the same quotes by least squares": pd.DataFrame(
             [result["heston"]["parameters"]] if result["heston"] else []
         ),
     }
@@ -157,7 +163,7 @@ def predict_tables(result: Result) -> Tables:
     captions = {
         f"Prices: median (90% interval); buyer and writer at size {result['size']:g}": prices,
         "Implied vols, %": vols,
-        "Greeks, and the indifference hedge": greeks,
+        "Greeks, and the stock that the writer of one option holds as a hedge": greeks,
     }
     tables = {
         caption: pd.DataFrame(

@@ -1,7 +1,7 @@
 """Tables as people read them: words for headers, and the digits that each number deserves."""
 
+import dataclasses
 import math
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,21 +17,27 @@ HEADERS = {
     "upper": "95%",
     "r_hat": "R-hat",
     "max_r_hat": "largest R-hat",
-    "ess_bulk": "effective draws",
+    "ess_bulk": "bulk ESS",
+    "ess_tail": "tail ESS",
     "information_gain_bits": "information gain, bits",
     "rmse_vol_points": "RMSE, vol points",
     "mean_error_vol_points": "mean error",
     "heston_rmse_vol_points": "Heston's RMSE",
-    "half_width_vol_points": "interval, plus or minus",
+    "half_width_vol_points": "interval half-width",
     "left_out_rmse": "RMSE on left-out expiries",
     "pareto_k": "Pareto k",
+    "log_density": "log density per quote",
     "share_below_market": "share of the prior below the market",
-    "sds": "pull",
+    "centre": "prior median",
+    "pulled_to": "posterior mode",
+    "sds": "shift, in prior sd",
+    "prior_own_units": "prior, in the parameter's units",
+    "likelihood_own_units": "likelihood, in the parameter's units",
     "chi_square": "chi-square",
     "p_value": "p-value",
     "coverage_90": "coverage of the 90% interval",
-    "elpd_loo": "leave-one-out score",
-    "elpd_difference": "less the best",
+    "elpd_loo": "elpd by PSIS-LOO",
+    "elpd_difference": "elpd less the best",
     "difference_se": "its standard error",
 }
 STYLES = {
@@ -41,7 +47,7 @@ STYLES = {
     "strike": ".7g",
     "eigenvalue": ".1e",
     "prior width": "g",
-    **dict.fromkeys(("ess_bulk", "quotes"), ".0f"),
+    **dict.fromkeys(("ess_bulk", "ess_tail", "quotes"), ".0f"),
     **dict.fromkeys(("contraction", "information_gain_bits", "rmse_vol_points", "pareto_k", "sds"), ".2f"),
     **dict.fromkeys(("left_out_rmse", "chance above 0", "log_density"), ".2f"),
     **dict.fromkeys(("heston_rmse_vol_points", "half_width_vol_points"), ".2f"),
@@ -52,7 +58,6 @@ STYLES = {
     **dict.fromkeys(("p_value", "p-value", "Monte Carlo error"), ".2g"),
     **dict.fromkeys(("buyer", "writer"), "#.5g"),
 }
-GREEK = ("alpha", "beta", "gamma", "mu", "rho", "sigma", "theta")
 
 
 def number(value: Any, style: str = "") -> str:
@@ -86,11 +91,24 @@ def rounded(median: Any, lower: Any, upper: Any) -> list[str]:
     return [number(end, "#.2g" if abs(end) < least else f".{max(decimals, 0)}f") for end in ends]
 
 
-def interval(band: Mapping[str, Any], index: int | None = None, *, percent: bool = False) -> str:
-    """As in `0.114 (0.091, 0.136)`; `index` picks one entry of a band of curves."""
-    ends = [band[end] if index is None else band[end][index] for end in ENDS]
-    median, lower, upper = [number(end and 100 * end, ".2f") for end in ends] if percent else rounded(*ends)
-    return median and f"{median} ({lower}, {upper})"
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """A table's entry that reads as in `0.114 (0.091, 0.136)`, and keeps every digit for a CSV file."""
+
+    ends: tuple[Any, ...]  # the median, the lower end and the upper end
+    style: str = ""  # by default the digits follow the interval's width
+
+    def __str__(self) -> str:
+        median, lower, upper = (
+            [number(end, self.style) for end in self.ends] if self.style else rounded(*self.ends)
+        )
+        return median and f"{median} ({lower}, {upper})"
+
+
+def interval(band: Mapping[str, Any], index: int | None = None, *, percent: bool = False) -> Interval:
+    """A band as a table's entry. `index` picks one point of a band of curves."""
+    ends = tuple(band[end] if index is None else band[end][index] for end in ENDS)
+    return Interval(tuple(end and 100 * end for end in ends), ".2f") if percent else Interval(ends)
 
 
 def by_name(rows: Mapping[str, Mapping[str, Any]], key: str = "parameter") -> pd.DataFrame:
@@ -116,28 +134,3 @@ def _header(key: str) -> str:
 def is_numeric(column: pd.Series) -> bool:
     """Whether a `readable` column holds numbers, which align to the right."""
     return bool(column.str.fullmatch(r"[-+\d.e%(), ]*|open").all())
-
-
-def _symbol(name: str) -> str:
-    if bar := re.fullmatch(r"([a-z])bar", name):
-        return rf"$\bar{{{bar[1]}}}$"
-    if parts := re.fullmatch(rf"({'|'.join(GREEK)}|[a-zA-Z])(?:_([a-z\d]+)|(\d))?", name):
-        base, below = ("\\" if parts[1] in GREEK else "") + parts[1], parts[2] or parts[3]
-        return f"${base}_{{{below}}}$" if below else f"${base}$"
-    return name.replace("_", " ")
-
-
-def latex(parameters: pd.DataFrame) -> str:
-    """A run's parameter table as a `tabular`, for the package booktabs."""
-    several = parameters["mode"].nunique() > 1
-    rows = [["Mode"] * several + ["Parameter", "Median", r"90\% interval", "Status"]]
-    for row in parameters.to_dict("records"):
-        median, lower, upper = (
-            re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
-            for text in rounded(*(row[end] for end in ENDS))
-        )
-        cells = [_symbol(row["parameter"]), f"${median}$", rf"$[{lower},\ {upper}]$", row["label"]]
-        rows.append([str(row["mode"])] * several + cells)
-    head, *body = (" & ".join(row) + r" \\" for row in rows)
-    opening = [r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{{'r' * several}lrcl}}", r"\toprule"]
-    return "\n".join([*opening, head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])

@@ -17,7 +17,8 @@ from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.runs.stored import Calibration
 
 CAPTION = (
-    "VIX futures and smiles, with 90% bands of the parameters. Each side's strikes count from its own future."
+    "VIX futures and smiles, with 90% bands for the parameters' uncertainty. The model's strikes are measured from "
+    "its own future, and the market's from the market's."
 )
 
 

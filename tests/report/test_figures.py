@@ -11,7 +11,7 @@ import pytest
 import marketron_bayes as mb
 from marketron_bayes.report import answers, page, registry
 from marketron_bayes.report.pages import report_html
-from marketron_bayes.report.tables import latex, readable, rounded
+from marketron_bayes.report.tables import readable, rounded
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,10 @@ def test_one_registration_reaches_the_page_plot_and_the_files(
     assert ET.parse(tmp_path / "paper" / "level.svg").getroot().tag.endswith("svg")
     table = pd.read_csv(tmp_path / "paper" / "parameters.csv").set_index("parameter")
     assert table.loc["mu", "median"] == pytest.approx(np.median(run.params().mu))
-    assert r"$\sigma_{0}$ & $0.1" in (tmp_path / "paper" / "parameters.tex").read_text()
+    assert (
+        r"$\sigma_{0}$ & lognormal$(0.15,\ 0.8)$ & $0.1"
+        in (tmp_path / "paper" / "parameters.tex").read_text()
+    )
 
 
 def test_a_part_may_belong_to_some_runs_alone(stored, monkeypatch, undrawn):
@@ -149,17 +152,11 @@ def test_numbers_have_the_digits_of_their_uncertainty():
     rows = [("c_x", 0.0902347, 0.0701, 0.10612, 845.2), ("beta", 1234.56, 801.2, 2500.0, float("nan"))]
     table = pd.DataFrame(rows, columns=["parameter", "median", "lower", "upper", "ess_bulk"])
     assert readable(table).to_dict("split", index=False) == {
-        "columns": ["parameter", "median", "5%", "95%", "effective draws"],
+        "columns": ["parameter", "median", "5%", "95%", "bulk ESS"],
         "data": [["c_x", "0.090", "0.070", "0.106", "845"], ["beta", "1235", "801", "2500", ""]],
     }
     assert rounded(15.2, 0.31, 74.4) == ["15", "0.31", "74"] and rounded(15.2, -0.31, 74.4)[1] == "0"
-    assert r"$[3.0 \times 10^{-6},\ 74]$" in latex(
-        table[:1].assign(mode=1, label="", median=15.2, lower=3e-6, upper=74.4)
-    )
     assert readable(readable(table)).equals(readable(table))
-    assert r"2 & $\beta$ & $1235$ & $[801,\ 2500]$ & weak \\" in latex(
-        table.assign(mode=[1, 2], label="weak")
-    )
 
 
 def test_a_notebook_shows_verdicts_and_contents(run):

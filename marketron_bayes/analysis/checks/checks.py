@@ -98,7 +98,7 @@ def power_scaling(draws: Draws) -> dict[str, dict[str, Any]]:
 
 
 def check(run: Calibration) -> CheckResult:
-    """Check a run's prior, its sensitivity to that, and how it predicts left-out quotes; see docs/analyses.md.
+    """Check a run's prior, its sensitivity to that, and how it predicts left-out quotes; see docs/checks.md.
 
     Args:
         run: A calibration. The result joins its `analyses`, as `checks`.
@@ -141,7 +141,7 @@ def check(run: Calibration) -> CheckResult:
 def _conclusion(run: Calibration, result: dict[str, Any]) -> list[str]:
     left_out, loo = result["left_out_expiries"], result["loo"]
     benchmark = (
-        f"Heston's model fits the same quotes to {result['heston']['rmse_vol_points']:.2f}."
+        f"Heston's model misses them by {result['heston']['rmse_vol_points']:.2f}."
         if result["heston"]
         else "Install QuantLib (the extra `heston`) for a Heston fit beside it."
     )
@@ -149,14 +149,20 @@ def _conclusion(run: Calibration, result: dict[str, Any]) -> list[str]:
         name for name, row in result["power_scaling"].items() if row["prior"] >= SENSITIVITY_THRESHOLD
     ]
     return [
-        f"The posterior mean misses the quotes by {run.summary['rmse_vol_points']:.2f} vol points, and the "
-        f"least-squares optimum by {result['physical_conflict']['least_squares_rmse']:.2f}. {benchmark}",
+        f"The posterior mean misses the quotes by {run.summary['rmse_vol_points']:.2f} vol points (RMSE). A "
+        f"least-squares fit of the same spec misses them by {result['physical_conflict']['least_squares_rmse']:.2f}. "
+        f"{benchmark}",
         *score_wording.by_range(run.surface, result.get("longer_expiries")),
-        f"An expiry that is left out is missed by {left_out['rmse_vol_points']:.2f} vol points, and the 90% intervals "
-        f"cover {left_out['coverage']:.0%} of its quotes. PSIS-LOO gives an elpd of {loo['elpd']:.1f} (standard error "
-        f"{loo['se']:.1f}).",
-        f"The prior's 90% band holds {result['prior_predictive']['coverage']:.0%} of the quotes."
-        + (f" Power-scaling the prior moves {listing(sensitive)}." if sensitive else ""),
+        f"When each expiry is predicted from all the others, the RMSE is {left_out['rmse_vol_points']:.2f} vol points, "
+        f"and the 90% intervals hold {left_out['coverage']:.0%} of the quotes. Leaving out single quotes gives an "
+        f"expected log predictive density (elpd, by PSIS-LOO) of {loo['elpd']:.1f}, with a standard error of "
+        f"{loo['se']:.1f}.",
+        f"The 90% prior predictive intervals hold {result['prior_predictive']['coverage']:.0%} of the quotes."
+        + (
+            f" A tighter or looser prior would move the posterior of {listing(sensitive)}."
+            if sensitive
+            else ""
+        ),
     ]
 
 
@@ -177,6 +183,7 @@ def _warnings(run: Calibration, result: dict[str, Any]) -> list[str]:
         )
     if run.spec.physical.mode in ("cut", "staged"):
         warnings.append(
-            "Importance sampling treats a cut posterior as an ordinary one: the left-out figures are rough."
+            "The options do not update some parameters of this run, but importance sampling assumes that they do. So "
+            "the figures for left-out quotes are rough."
         )
     return warnings

@@ -63,7 +63,7 @@ def physical_conflict(draws: Draws) -> dict[str, Any]:
 
 def _warnings(result: dict[str, Any]) -> list[str]:
     warnings = [
-        f"The surface conflicts with the P-block: it pulls {name} from {pull['centre']:.3g} to "
+        f"The quotes conflict with the physical parameters: they would move {name} from {pull['centre']:.3g} to "
         f"{pull['pulled_to']:.3g}, {abs(pull['sds']):.1f} standard deviations of its physical prior."
         for name, pull in result["pull"].items()
         if abs(pull["sds"]) > CONFLICT_SDS

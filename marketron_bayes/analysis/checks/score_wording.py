@@ -67,11 +67,12 @@ def warnings(fitted: Surface, scored: Scored) -> list[str]:
             f"{worst['rmse_vol_points']:.1f} vol points. To price beyond {fitted.column('T').max():.2f} years, "
             "calibrate again with a longer --max-maturity."
         )
-    if overall["coverage"] < LOW_COVERAGE:
-        found.append(
-            f"The 90% predictive intervals hold only {overall['coverage']:.0%} of the scored quotes, so the run is "
-            "surer of them than it should be."
-        )
+    for name, expiries in pd.DataFrame(scored["expiries"]).groupby("maturity", sort=False):
+        if (coverage := _pooled(expiries)["coverage"]) < LOW_COVERAGE:
+            place = "within the fitted maturities" if name == "within" else f"at {name} expiries"
+            found.append(
+                f"The 90% predictive intervals hold only {coverage:.0%} of the quotes {place}, so they are too narrow."
+            )
     if not scored["pricing_error_bp"] <= grid_tolerance_bp(max(overall["rmse_vol_points"], POOR_FIT)):
         found.append(
             f"At the last scored expiry the pricer's grid is off by {scored['pricing_error_bp']:.0f} bp, so the scores "
