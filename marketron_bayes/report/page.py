@@ -116,7 +116,7 @@ def _alignments(table: pd.DataFrame) -> list[str]:
 
 
 def _width_class(table: pd.DataFrame) -> str:
-    """The narrowest of SCREEN_WIDTHS on which a table fits once its words wrap. On narrower ones its rows are stacked."""
+    """The narrowest of SCREEN_WIDTHS that holds a table once its words wrap. Narrower screens stack its rows."""
     longest_words = [
         max((len(word) for text in (column, *table[column]) for word in text.split()), default=0)
         for column in table
