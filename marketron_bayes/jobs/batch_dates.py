@@ -11,10 +11,11 @@ from typing import Any
 import pandas as pd
 
 from marketron_bayes.errors import InputError
-from marketron_bayes.jobs.calibrate import calibrate
+from marketron_bayes.jobs.calibrate import analyse, calibrate
 from marketron_bayes.jobs.inputs import Inputs
 from marketron_bayes.jobs.physical_side import PhysicalInputs
 from marketron_bayes.jobs.run import PhysicalRun, Run, load_run, naming_damaged_analyses, update_folder
+from marketron_bayes.jobs.staged.history import skipped_analyses
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.spec import Spec
 from marketron_bayes.runs.folder import claim_folder, derived_files, locked
@@ -96,7 +97,12 @@ def calibrate_date(surface: Surface, job: DateJob, earlier: bytes | None) -> dic
     arguments["long_history"] = job.long_history or False
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        if earlier is None:
+        if earlier is None and job.spec.is_staged:
+            run = calibrate(surface, job.spec, **arguments, analyses=False)
+            # No table through time reads the checks, which would add a tenth to each date.
+            analyse(run, skipped=["checks", *skipped_analyses(job.long_history, test_wanted=True)])
+            run.save(folder)
+        elif earlier is None:
             calibrate(surface, job.spec, **arguments).save(folder)
         else:
             OutputFolder(folder).write({POSTERIOR_FILE: earlier})

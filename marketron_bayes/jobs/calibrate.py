@@ -182,7 +182,7 @@ def calibrate_inputs(
         return run
     if analyses:
         work.progress.say("Analysing the posterior.")
-        _analyse(run, skipped)
+        analyse(run, skipped)
     run.summary["seconds"] = time.perf_counter() - began
     if work.folder:
         work.progress.say("Drawing the report.")
@@ -214,7 +214,7 @@ def _sample(
     return run, stages.checkpoint
 
 
-def _analyse(run: Run, skipped: Container[str] = ()) -> None:
+def analyse(run: Run, skipped: Container[str] = ()) -> None:
     """Run the analyses that the run lacks, in threads, since each is mostly one thread's work."""
     analyses: dict[str, Callable[[Run], object]] = {"checks": check, "identify": identify}
     analyses |= {"vix_effect": vix_effect} if run.vix and not is_joint(run) else {}

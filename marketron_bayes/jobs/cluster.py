@@ -23,6 +23,8 @@ NEVER_PAUSE = {f"distributed.worker.memory.{action}": False for action in ("targ
 # By default a local cluster gives up a worker that is not back 15 seconds after it was lost. On a busy machine a
 # restart takes longer, and the job would go on with fewer workers.
 WAIT_FOR_RESTARTS = {"distributed.deploy.lost-worker-timeout": "10 minutes"}
+# Without a dashboard nobody reads Dask's profiler or its clock, which would wake every process 150 times a second.
+NO_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 # After this long without a result, the scheduler is asked whether any worker is running.
 SECONDS_BEFORE_ASKING = 30.0
 
@@ -55,7 +57,7 @@ def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
-            stack.enter_context(dask.config.set(NEVER_PAUSE | WAIT_FOR_RESTARTS))
+            stack.enter_context(dask.config.set(NEVER_PAUSE | WAIT_FOR_RESTARTS | NO_MONITORING))
             size = _local_size(workers)
             address = stack.enter_context(
                 LocalCluster(

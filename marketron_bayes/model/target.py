@@ -59,8 +59,8 @@ class Target:
 class QuoteTarget(Target):
     """A `sampling.density.LeastSquares`, whose outputs are the vols of the pricer's lattice."""
 
-    def residuals(self, z: np.ndarray) -> np.ndarray:
-        return self.likelihood.residuals(self.outputs(z))
+    def residuals(self, z: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        return self.likelihood.residuals(self.outputs(z) if outputs is None else outputs)
 
     def variances(self, z: np.ndarray) -> np.ndarray:
         return self.likelihood.variance(self.space.values(z))

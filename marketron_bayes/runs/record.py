@@ -25,6 +25,7 @@ from marketron_bayes.sampling.stages import Stages
 from marketron_bayes.storage import plain
 
 PRIOR_DRAWS = 200
+STAGED_PRIOR_DRAWS = 60  # a staged run's whole posterior takes only some 300 prices
 
 
 def record(
@@ -72,7 +73,8 @@ def _groups(mode: Sampled, rng: np.random.Generator, physical_flow: Arrays | Non
 def _prior_groups(problem: Problem, stages: Stages) -> Groups:
     """Draws from the spec's prior, and the index's quotes that they predict on the coarsest grid."""
     rng, problem = stages.rng("prior draws"), Problem(problem.surface, problem.spec)
-    z = rng.standard_normal((1, PRIOR_DRAWS, len(problem.space.names)))
+    count = min(PRIOR_DRAWS, STAGED_PRIOR_DRAWS) if problem.spec.is_staged else PRIOR_DRAWS
+    z = rng.standard_normal((1, count, len(problem.space.names)))
     priced = stages.run("prior", lambda _: {"outputs": np.array([in_threads(problem.quote_vols, z[0])])})
     values, quotes = problem.space.values(z), prior_quotes(problem, z[0], priced["outputs"][0], rng)
     reported = {name: values[name] for name in problem.space.reported()}

@@ -100,7 +100,7 @@ def folder(batch):
 def test_the_options_leave_the_dynamics_alone_and_find_the_wedge(folder, history):
     run = mb.load_run(folder)
     assert run.summary["converged"], run.summary["warnings"]
-    assert set(run.analyses) == {"checks", "wedge"}
+    assert set(run.analyses) == {"wedge"}
     drawn = tree_of(run)["posterior"]
     pairs = [np.ravel(each["mu"]) + 1j * np.ravel(each["k"]) for each in (drawn, history.draws)]
     assert np.abs(pairs[0][:, None] - pairs[1]).min(axis=1).max() < 1e-8, "each is one of the history's draws"

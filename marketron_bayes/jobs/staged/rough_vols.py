@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from marketron_bayes.dynamics.coefficients import market_price_of_risk, memory_drift, variance, volatility
+from marketron_bayes.dynamics.coefficients import variance
 from marketron_bayes.dynamics.params import Params, Value, among
 from marketron_bayes.dynamics.simulation import relaxation
 from marketron_bayes.model.space import as_params
@@ -31,14 +31,12 @@ def _forecast(p: Params, horizon: Value) -> Array:
     def step(state: tuple[Array, Array], dt: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (x, y, theta), covariance = state
         nodes = y + jnp.sqrt(covariance[1, 1]) * NODES
-        vol, mean_variance = (
-            volatility(p, nodes) @ weights,
-            jnp.minimum(variance(p, nodes) @ weights, MAX_VARIANCE),
-        )
-        sharpe = market_price_of_risk(p, 0.0, 0.0, nodes, 0.0) @ weights
+        variances = variance(p, nodes)
+        vol, mean_variance = jnp.sqrt(variances) @ weights, jnp.minimum(variances @ weights, MAX_VARIANCE)
         (y_span, y_noise, _), (theta_span, theta_noise, _) = relaxation(p.mu, dt), relaxation(p.k, dt)
-        # The potential is convex, so a spread in x acts on the memory as a fall of half its variance would.
-        y_drift = memory_drift(p, x - covariance[0, 0] / 2, y, theta) - p.rho * sharpe
+        # The drifts are taken to first order in the signal, and the potential as V(x) = -x + x^2 / 2.
+        sharpe = (p.fbar + p.c_x * nodes) / jnp.sqrt(variances) @ weights
+        y_drift = p.b2 * theta - p.mu * (y - p.ybar) + p.c_y * (x - covariance[0, 0] / 2) - p.rho * sharpe
         theta_drift = -p.k * theta - p.sigma_z * p.rho_x_theta * sharpe
         mean = jnp.stack([x - mean_variance * dt / 2, y + y_span * y_drift, theta + theta_span * theta_drift])
         linear = jnp.array(

@@ -38,7 +38,8 @@ def _quadratic_expansion(target: LeastSquares, z: np.ndarray) -> tuple[np.ndarra
     """For each row of z: the energy, its slope in the free coordinates, and Fisher's information about them."""
     free = z.shape[1] - target.cut
     shifted = z[:, None] + DIFFERENCE_STEP * np.pad(np.eye(free), ((1, 0), (target.cut, 0)))
-    energy, residuals = target.energy(shifted), target.residuals(shifted)
+    outputs = target.outputs(shifted)
+    energy, residuals = target.energy(shifted, outputs), target.residuals(shifted, outputs)
     variance = np.broadcast_to(target.variances(shifted), residuals.shape)
     slope, by_mean, by_scale = (
         (each[:, 1:] - each[:, :1]) / DIFFERENCE_STEP
