@@ -15,6 +15,7 @@ nav:
       - The specs compared: checkout/models/README.md
       - runs.md
       - analyses.md
+      - checks.md
       - physical.md
       - wedge.md
       - equilibrium.md

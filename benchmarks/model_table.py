@@ -1,8 +1,7 @@
-"""RMSE in vol points, in sample / on left-out expiries, of a calibration, of simpler specs, and of Heston's model.
+"""RMSE in vol points, in sample / on left-out expiries, of some specs and of Heston's model.
 
-Give the folders of runs. Each run is taken at its posterior mean, the specs of --beside at their posterior modes,
-and Heston's model at its least-squares optimum. Left-out errors come from three refits, each without every third
-expiry. For a run those are short chains, which start from its draws and are priced at refinement 1.
+Each spec is taken at its heaviest posterior mode and priced by the accurate pricer, and Heston's model at its
+least-squares optimum. Left-out errors come from three refits, each without every third expiry.
 """
 
 import argparse
@@ -18,16 +17,20 @@ from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.target import QuoteTarget
 from marketron_bayes.pricing.audit import accurate_vols
-from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runtime import cache_compiled_code
-from marketron_bayes.sampling import modes
-from marketron_bayes.sampling.adaptation import Adaptation
-from marketron_bayes.sampling.density import Unaudited
-from marketron_bayes.sampling.sampler import sample_mode
-from marketron_bayes.sampling.stages import Options, Stages
+from marketron_bayes.sampling.modes import climb, find_modes
 
-Fit = Callable[[np.ndarray], np.ndarray]  # from the mask of quotes to fit to the vols of all quotes
-DRAWS = 60
+Fit = Callable[
+    [np.ndarray, np.ndarray], np.ndarray
+]  # from masks of the quotes to fit and to price, to the latter's vols
+
+
+def posterior_mode(surface: mb.Surface, spec: mb.Spec) -> tuple[Problem, np.ndarray]:
+    """The search of `calibrate` on the coarsest grid, whose two heaviest modes are then followed to the next grid."""
+    coarse, fine = Problem(surface, spec), Problem(surface, spec, refinement=1)
+    found = find_modes(coarse.target, coarse.starts(np.random.default_rng(0)))
+    centres = np.array([mode.shape.centre for mode in found[:2]])
+    return fine, find_modes(fine.target, centres, coarse.target)[0].shape.centre
 
 
 def without(problem: Problem, kept: np.ndarray) -> QuoteTarget:
@@ -36,51 +39,38 @@ def without(problem: Problem, kept: np.ndarray) -> QuoteTarget:
     return dataclasses.replace(problem.target, likelihood=errors.on_lattice(problem.pricer.to_quotes[kept]))
 
 
-def posterior_mean(run: mb.Run) -> Fit:
-    draws = modes_of(run)[0]
-    problem, stages = draws.coarse, Stages(Options(draws=DRAWS))
+def at_the_mode(surface: mb.Surface, spec: mb.Spec) -> Fit:
+    problem, start = posterior_mode(surface, spec)
+    coarse, moving = problem.under(spec), slice(0, problem.space.n_forward)
 
-    def fitted(kept: np.ndarray) -> np.ndarray:
-        if kept.all():
-            return draws.vols.mean(axis=(0, 1))
-        coarse = without(problem.under(problem.spec), kept) if problem.refinement else None
-        state = Adaptation.at_draws(Unaudited(without(problem, kept), coarse), draws.unconstrained, stages)
-        return problem.vols_of(sample_mode(state, stages).draws["outputs"].mean(axis=(0, 1)))
-
-    return fitted
-
-
-def posterior_mode(surface: mb.Surface, spec: mb.Spec) -> Fit:
-    coarse, fine = Problem(surface, spec), Problem(surface, spec, refinement=1)
-    start = modes.find_modes(coarse.target, coarse.starts(np.random.default_rng(0), 4))[0].shape.centre
-
-    def fitted(kept: np.ndarray) -> np.ndarray:
-        mode = modes.climb(without(fine, kept), start, slice(0, fine.space.n_forward))
-        return accurate_vols(surface, [fine.params(mode)], spec.size)[0]
+    def fitted(kept: np.ndarray, priced: np.ndarray) -> np.ndarray:
+        mode = start if kept.all() else climb(without(problem, kept), start, moving, without(coarse, kept))
+        return accurate_vols(surface.with_quotes(surface.quotes[priced]), [problem.params(mode)], spec.size)[
+            0
+        ]
 
     return fitted
 
 
 def errors(surface: mb.Surface, fitted: Fit) -> str:
-    iv = surface.column("iv")
-    inside = fitted(np.ones(len(iv), dtype=bool)) - iv
-    outside = np.concatenate([(fitted(~fold) - iv)[fold] for fold in folds(surface)])
+    iv, every = surface.column("iv"), np.ones(len(surface), dtype=bool)
+    inside = fitted(every, every) - iv
+    outside = np.concatenate([fitted(~fold, fold) - iv[fold] for fold in folds(surface)])
     return " / ".join(f"{100 * np.sqrt(np.mean(missed**2)):.3f}" for missed in (inside, outside))
 
 
-def row(folder: str, beside: list[str]) -> dict[str, object]:
-    run = mb.load_run(folder)
-    surface = run.surface
-    fits = {name: posterior_mode(surface, mb.load_spec(name)) for name in beside}
-    fits |= {"the run": posterior_mean(run), "Heston": lambda kept: heston.fit(surface, kept)["vols"]}
+def row(chain: str, specs: list[str]) -> dict[str, object]:
+    surface = mb.load_surface(chain)
+    fits = {name: at_the_mode(surface, mb.load_spec(name)) for name in specs}
+    fits["Heston"] = lambda kept, priced: heston.fit(surface, kept)["vols"][priced]
     facts = {"chain": surface.quoted_at[:10], "quotes": len(surface)}
     return facts | {name: errors(surface, fit) for name, fit in fits.items()}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", nargs="+")
-    parser.add_argument("--beside", nargs="*", default=["default", "freed"], metavar="SPEC")
+    parser.add_argument("chains", nargs="+")
+    parser.add_argument("--specs", nargs="*", default=["index"], metavar="SPEC")
     arguments = parser.parse_args()
     cache_compiled_code()
-    print_table(row(folder, arguments.beside) for folder in arguments.runs)
+    print_table(row(chain, arguments.specs) for chain in arguments.chains)

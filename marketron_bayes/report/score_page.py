@@ -29,7 +29,7 @@ def tables(result: Scored) -> dict[str, pd.DataFrame]:
     if result["state"]:
         shown["Today's state, as medians over the draws"] = pd.DataFrame(
             {
-                "quantity": ROWS[name].label if name in ROWS else "today's volatility",
+                "quantity": ROWS[name].label if name in ROWS else "instantaneous volatility",
                 "in the run": row["fitted"],
                 "refitted": row["refitted"],
             }

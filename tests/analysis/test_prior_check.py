@@ -87,6 +87,17 @@ def test_the_likelihood_by_expiry_is_each_ones_density_given_the_shorter_ones(ru
     assert float(by_expiry[0, 0, :2].sum()) == pytest.approx(first_two)
 
 
+@pytest.mark.parametrize("model", ["student_t", "correlated_t"])
+def test_the_likelihood_in_sequence_follows_heavy_tails(model, small_surface):
+    errors = Problem(small_surface, mb.load_spec({"errors": {"model": model}})).errors
+    scales = {"error_scale": np.full(500, 0.002), "error_roughness": np.full(500, 0.001)}
+    vols = np.tile(small_surface.column("iv"), (500, 1))
+    vols[:, 12] += 0.1  # under normal errors this outlier would cost about a thousand in log likelihood
+    total, exact = errors.in_sequence(vols, scales).sum(axis=1), errors.of_quotes(vols, scales)
+    # Given drawn variances the likelihood differs, and is on average a little higher.
+    assert exact.mean() - 1e-9 <= total.mean() < exact.mean() + len(small_surface)
+
+
 def test_arviz_ranks_a_good_fit_above_a_smooth_misfit(run, run_folder):
     poor = mb.load_run(run_folder)
     tree, k = tree_of(poor), poor.surface.column("log_moneyness")

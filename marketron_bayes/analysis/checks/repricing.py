@@ -49,23 +49,27 @@ def grid_tolerance_bp(rmse_vol_points: float) -> float:
     return max(audit.TOLERANCE_BP, GRID_ERROR_SHARE * 100 * rmse_vol_points)
 
 
-def audited_pricer(
-    draws: Draws, surface: Surface, point: Params, *, may_refine: bool
-) -> tuple[SurfacePricer, float]:
-    """A fast pricer for these quotes, and its RMS error in bp at their last expiry, by the accurate one at `point`.
+def audited_vols(
+    draws: Draws, surface: Surface, points: list[Params], *, may_refine: bool
+) -> tuple[np.ndarray, float]:
+    """The fast pricer's vols (point, quote), and its RMS error in bp at the last expiry for the first point.
 
     It first tries a grid that the run has compiled already. If it `may_refine`, finer ones follow until one will do.
     """
     iv, T = surface.column("iv"), surface.column("T")
     last = T.max() == T
-    accurate = audit.accurate_vols(surface.with_quotes(surface.quotes[last]), [point], draws.run.spec.size)[0]
-    resolved = accurate > 0
+    accurate = audit.accurate_vols(
+        surface.with_quotes(surface.quotes[last]), points[:1], draws.run.spec.size
+    )[0]
+    resolved = (accurate > 0) | (
+        not accurate.any()
+    )  # if it resolves no quote, the audit fails on all of them
     for pricer in _pricers(draws, surface):
-        vols = vols_at(pricer, point)
-        error = 1e4 * _rms((vols[last] - accurate)[resolved]) if resolved.any() else np.inf
+        vols = vols_at(pricer, points[0])
+        error = 1e4 * _rms((vols[last] - accurate)[resolved])
         if not may_refine or error <= grid_tolerance_bp(100 * _rms(vols - iv)):
             break
-    return pricer, error
+    return np.array([vols, *in_threads(lambda point: vols_at(pricer, point), points[1:])]), error
 
 
 def _pricers(draws: Draws, surface: Surface) -> Iterator[SurfacePricer]:

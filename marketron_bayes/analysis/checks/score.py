@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import lognorm
+from scipy.stats import lognorm, norm
 
 from marketron_bayes.analysis.checks import heston, repricing, score_wording
 from marketron_bayes.analysis.checks.result import ScoreResult
@@ -16,14 +16,12 @@ from marketron_bayes.errors import InputError
 from marketron_bayes.market.load import Source, load_scoring_surface
 from marketron_bayes.market.smiles.plausibility import refuse_volatility_index
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.parallel import in_threads
-from marketron_bayes.runs.draws import band, draws_of
+from marketron_bayes.runs.draws import INTERVAL, band, draws_of
 from marketron_bayes.runs.stored import Calibration, keep
 from marketron_bayes.runtime import cache_compiled_code
 
 PREDICTIVE_SAMPLES = 2000  # The posterior draws are repeated up to this many, each time with new errors.
-# The draws for the score that every calibration gets. With the signal kept, each costs ten times as much.
-CHECK_DRAWS, CHECK_DRAWS_WITH_SIGNAL = 24, 8
+CHECK_DRAWS, CHECK_DRAWS_WITH_SIGNAL = 24, 8  # These are for the score that every calibration gets.
 SAME_EXPIRY = 0.1 / 365  # in years
 FITTED_RANGE_MARGIN = 1.02  # A maturity within this factor of the fitted ones counts as among them.
 
@@ -96,7 +94,10 @@ def score_longer_expiries(run: Calibration, benchmark: HestonParameters) -> dict
     if (surface := _longer_expiries(run.surface)) is None:
         return None
     posterior = draws_of(run)
-    count = CHECK_DRAWS_WITH_SIGNAL if run.spec.keeps_signal else CHECK_DRAWS
+    count = CHECK_DRAWS
+    if run.spec.keeps_signal:  # a third factor makes each expiry of each draw some ten times as costly
+        T, count = surface.column("T"), CHECK_DRAWS_WITH_SIGNAL
+        surface = surface.with_quotes(surface.quotes[np.isin(T, T[[0, -1]])])
     rows = repricing.representative_rows(posterior, count)
     return scores_of(run, surface, rows, posterior.points(rows), benchmark, may_refine=False)
 
@@ -114,8 +115,7 @@ def scores_of(
 ) -> dict[str, Any]:
     """The scores on `surface` of the parameters `points`, which belong to the run's draws `rows`."""
     posterior, rng = draws_of(run), np.random.default_rng(seed)
-    pricer, grid_error = repricing.audited_pricer(posterior, surface, points[0], may_refine=may_refine)
-    model = np.array(in_threads(lambda point: repricing.vols_at(pricer, point), points))
+    model, grid_error = repricing.audited_vols(posterior, surface, points, may_refine=may_refine)
     repeated = np.resize(np.arange(len(rows)), len(rows) * -(-PREDICTIVE_SAMPLES // len(rows)))
     if is_fitted_day:
         T, k = surface.column("T"), surface.column("log_moneyness")
@@ -144,7 +144,7 @@ def scores_of(
 def _log_densities(samples: np.ndarray, iv: np.ndarray) -> np.ndarray:
     """The log density of each vol, per vol point, under a lognormal with its samples' median and 90% width."""
     logs = band(np.log(100 * samples))
-    sigma = (logs["upper"] - logs["lower"]) / (2 * np.log(lognorm.ppf(0.95, 1.0)))
+    sigma = (logs["upper"] - logs["lower"]) / np.ptp(norm.ppf(INTERVAL))
     return lognorm.logpdf(100 * iv, sigma, scale=np.exp(logs["median"]))
 
 

@@ -41,7 +41,7 @@ def by_range(fitted: Surface, scored: Scored | None) -> list[str]:
         return []
     T, table = fitted.column("T"), pd.DataFrame(scored["expiries"])
     places = {
-        "shorter": f"Before the first fitted expiry, which is at {T.min():.2f} years,",
+        "shorter": f"Before the first fitted expiry, which is at {T.min():.3f} years,",
         "within": f"Within the fitted maturities, {T.min():.2f} to {T.max():.2f} years,",
         "longer": f"Beyond the last fitted expiry, from {T.max():.2f} to {table['T'].max():.2f} years,",
     }
@@ -73,7 +73,7 @@ def warnings(fitted: Surface, scored: Scored) -> list[str]:
             found.append(
                 f"The 90% predictive intervals hold only {coverage:.0%} of the quotes {place}, so they are too narrow."
             )
-    if not scored["pricing_error_bp"] <= grid_tolerance_bp(max(overall["rmse_vol_points"], POOR_FIT)):
+    if scored["pricing_error_bp"] > grid_tolerance_bp(max(overall["rmse_vol_points"], POOR_FIT)):
         found.append(
             f"At the last scored expiry the pricer's grid is off by {scored['pricing_error_bp']:.0f} bp, so the scores "
             "there are rough."
@@ -87,11 +87,11 @@ def in_words(fitted: Surface, surface: Surface, result: Scored, is_fitted_day: b
     when = surface.quoted_at or "another day"
     if is_fitted_day:
         opening = f"{origin} are of the run's own day, and it fitted none of them."
-    elif state := result["state"].get("volatility"):
+    elif result["state"]:
         opening = (
-            f"{origin} are of {when}. Only today's state was fitted to them, which moves the model's current "
-            f"volatility from {state['fitted']:.1%} to {state['refitted']:.1%}."
-        ) + (" Of Heston's parameters, only v0 was fitted again." if result["heston"] else "")
+            f"{origin} are of {when}. Only today's state was fitted to them, and the dynamics are the run's."
+        )
+        opening += " Of Heston's parameters, only v0 was fitted again." if result["heston"] else ""
     else:
         opening = f"{origin} are of {when}. Nothing was fitted to them, not even today's state."
     if not result["heston"]:
