@@ -22,7 +22,7 @@ LIMITS = {
         "What is called measured may rest on that.",
     ),
     "score": (
-        "Any refit of a day's state uses the spec's priors.",
+        "",
         "The coverage and the predictive density use the spec's error model, at the scales that were drawn.",
     ),
     "predict": (
