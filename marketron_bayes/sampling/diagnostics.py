@@ -69,7 +69,8 @@ def distinct_draws(draws: Mapping[str, np.ndarray]) -> float:
     Chains stay where an emulator underrates the density. The marginals can look well mixed while the weight of such a
     region rests on a few long stays, and this number then is small.
     """
-    points = np.stack(list(draws.values()), axis=-1)
+    # A chain that is carried on from a checkpoint stands where it stood only to within rounding.
+    points = np.stack(list(draws.values()), axis=-1).astype(np.float32)
     stays = np.unique(points.reshape(-1, len(draws)), axis=0, return_counts=True)[1]
     return float(stays.sum() ** 2 / np.sum(stays**2))
 

@@ -202,6 +202,8 @@ def test_the_ends_of_intervals_and_long_stays_are_checked():
     held = good.copy()
     held[:, 100:130] = 1e-3 * rng.standard_normal((4, 1))
     assert "stayed put" in mixing({"mu": held})["failures"][-1]
+    rounded = held * (1 + 1e-15 * rng.standard_normal(held.shape))
+    assert "stayed put" in mixing({"mu": rounded})["failures"][-1]
 
 
 @pytest.mark.parametrize("route", ["emulator", "nuts"])
@@ -331,6 +333,15 @@ def test_the_transport_straightens_a_banana_and_inverts_with_a_constant_jacobian
     jacobians = np.asarray(jax.vmap(jax.jacfwd(shape.unwhiten))(white[:20]))
     np.testing.assert_allclose(np.linalg.det(jacobians), np.linalg.det(jacobians[0]))
     assert not jacobians[:, 0, 1:].any(), "a cut coordinate must stand still while the others move"
+
+
+def test_the_transport_whitens_a_ridge_whose_bend_moves_two_axes():
+    a, b, c, d = np.random.default_rng(0).standard_normal((4, 1000))
+    z = np.stack(
+        [3 * a, 2 * b, 0.5 * a * b + 0.2 * a**2 + 0.05 * c, 0.3 * a**2 + 0.05 * c + 0.002 * d], axis=1
+    )
+    white = Transport.of(z, 0, z[:0]).whiten(z)
+    assert np.linalg.eigvalsh(np.cov(white.T)).min() > 0.5
 
 
 def test_the_evidence_matches_the_conjugate_case(target):
