@@ -53,14 +53,14 @@ class Shape(NamedTuple):
         xp, special = backend(unconstrained, self.lower, self.loc)
         a, b = self.standard_bounds()
         unconstrained = xp.clip(unconstrained, -FAR, FAR)
-        cdf = (
-            special.erfc(xp.stack(xp.broadcast_arrays(-unconstrained, unconstrained, -a, a, -b, b)) / 2**0.5)
-            / 2
+        share, rest = special.erfc(xp.stack([-unconstrained, unconstrained]) / 2**0.5) / 2
+        below_a, above_a, below_b, above_b = (
+            special.erfc(xp.stack(xp.broadcast_arrays(-a, a, -b, b)) / 2**0.5) / 2
         )
-        below, above = cdf[2] * cdf[1] + cdf[4] * cdf[0], cdf[3] * cdf[1] + cdf[5] * cdf[0]
+        below, above = below_a * rest + below_b * share, above_a * rest + above_b * share
         left = below < above  # invert the smaller tail, which keeps its precision
         z = xp.where(left, 1.0, -1.0) * special.ndtri(xp.where(left, below, above))
-        base = xp.where(self.normal, self.loc + self.scale * z, self.lower * cdf[1] + self.upper * cdf[0])
+        base = xp.where(self.normal, self.loc + self.scale * z, self.lower * rest + self.upper * share)
         return xp.where(self.log, xp.exp(xp.where(self.log, base, 0.0)), base)
 
     def unconstrained(self, value: Any) -> np.ndarray:

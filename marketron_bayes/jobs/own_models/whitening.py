@@ -16,11 +16,11 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions import constraints, transforms
 from numpyro.primitives import Messenger
-from threadpoolctl import threadpool_limits
 
 from marketron_bayes.arrays import backend
 from marketron_bayes.dynamics.params import Value
 from marketron_bayes.errors import InputError
+from marketron_bayes.parallel import one_blas_thread
 
 LEAST_DRAWS = 30
 REACH = 6.0  # standard deviations beyond which the nonlinear terms level off
@@ -216,7 +216,7 @@ def _is_latent(site: Mapping[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"] and not site["fn"].support.is_discrete
 
 
-@threadpool_limits.wrap(limits=1, user_api="blas")
+@one_blas_thread
 def whitened(
     model: Callable[..., Any], draws: Mapping[str, Value], *args: Any, **kwargs: Any
 ) -> Callable[..., Any]:
