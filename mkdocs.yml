@@ -16,6 +16,7 @@ nav:
       - runs.md
       - analyses.md
       - checks.md
+      - checks.md
       - physical.md
       - wedge.md
       - equilibrium.md

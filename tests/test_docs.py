@@ -73,7 +73,8 @@ def check_tutorial(folder):
         r"The data determine [^.]*mu, rho, c_y[^.]*next to nothing about k",
         r"None shows\. The variance risk premium at 30 days is [23]\.\d",
         r"(conflict|differ) on [^.]*rho",
-        r"After a fall of 10%, options expect volatility to stay [78]\.\d points higher",
+        r"At 1\.0 years, which the run did not fit, the model misses the market by [12]\.\d+ .* by 0\.\d",
+        r"Not settled by this spec\. After a fall of 10%, options expect volatility to stay [78]\.\d points higher",
         r"Driven: volatility relaxes on two time scales, of 1[5-7] days \(.*?\) and [89]\.\d months",
         r"Undetermined: these quotes cannot tell whether k = mu",
     ):
