@@ -155,12 +155,12 @@ def build_pricer(surface: Quotes, size: Scalar, refinement: int, signal: bool = 
 
 
 def pricer_on_same_grid(pricer: SurfacePricer, surface: Quotes) -> SurfacePricer:
-    """A pricer for other quotes that shares the compiled code of `pricer`, and so the grid of its longest maturity.
+    """A pricer for other quotes that shares the compiled code of `pricer`, and so its grid, or its coarsest one.
 
     Each expiry is solved for, in batches of that lattice's size. Nothing says that the grid suits these quotes,
     so the caller must audit it.
     """
-    lattice = pricer.lattice.tiers[-1] if isinstance(pricer.lattice, Tiers) else pricer.lattice
+    lattice = pricer.lattice.tiers[0] if isinstance(pricer.lattice, Tiers) else pricer.lattice
     batch, strikes = lattice.log_moneyness.shape
     T, r, q, vol = surface.expiries[["T", "r", "q", "atm_iv"]].to_numpy().T
     listed, position = Maturities(T, r, q, vol * np.sqrt(T)), np.searchsorted(T, surface.column("T"))

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from marketron_bayes.model.prior_predictive import prior_quotes
+from marketron_bayes.model.prior_predictive import prior_surfaces
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.terms.term import TermDraws, share_of_tolerance
 from marketron_bayes.parallel import in_threads
@@ -76,9 +76,10 @@ def _prior_groups(problem: Problem, stages: Stages) -> Groups:
     count = min(PRIOR_DRAWS, STAGED_PRIOR_DRAWS) if problem.spec.is_staged else PRIOR_DRAWS
     z = rng.standard_normal((1, count, len(problem.space.names)))
     priced = stages.run("prior", lambda _: {"outputs": np.array([in_threads(problem.quote_vols, z[0])])})
-    values, quotes = problem.space.values(z), prior_quotes(problem, z[0], priced["outputs"][0], rng)
+    drawn = prior_surfaces(problem, z[0], priced["outputs"][0], rng)
+    values = problem.space.values(drawn.z[None])
     reported = {name: values[name] for name in problem.space.reported()}
-    return {"prior": reported, "prior_predictive": {"iv": quotes[None]}}
+    return {"prior": reported, "prior_predictive": {"iv": drawn.quotes[None]}}
 
 
 def _summary(posterior: Posterior, by_mode: list[Groups], mixed: Groups, stages: Stages) -> dict[str, Any]:

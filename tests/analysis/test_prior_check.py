@@ -10,7 +10,7 @@ from scipy.stats import lognorm, multivariate_normal
 import marketron_bayes as mb
 from marketron_bayes.analysis.checks.prior_check import features
 from marketron_bayes.market.export import surface_csv
-from marketron_bayes.model.prior_predictive import prior_quotes
+from marketron_bayes.model.prior_predictive import prior_surfaces
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.runs.stored import tree_of
@@ -65,10 +65,19 @@ def test_the_prior_predicts_positive_quotes_and_keeps_its_ordinary_errors(small_
     problem, rng = Problem(small_surface, mb.Spec()), np.random.default_rng(0)
     z, vols = rng.standard_normal((4000, len(problem.space.names))), np.full((4000, len(small_surface)), 0.2)
     unconditioned = problem.errors.simulate(vols, problem.space.values(z), rng)
-    quotes = prior_quotes(problem, z, vols, rng)
+    quotes = prior_surfaces(problem, z, vols, rng).quotes
     assert unconditioned.min() < -1 and quotes.min() > 0 and quotes.max() < unconditioned.max() / 2
     admissible = unconditioned[(unconditioned > 0).all(axis=1)]
     assert np.median(np.abs(quotes - 0.2)) == pytest.approx(np.median(np.abs(admissible - 0.2)), rel=0.1)
+
+
+def test_a_prior_draw_at_which_the_grid_breaks_down_is_replaced(small_surface):
+    problem = Problem(small_surface, mb.Spec())
+    z, vols = np.zeros((2, len(problem.space.names))), np.full((2, len(small_surface)), 0.2)
+    vols[1, -1] = -0.05
+    drawn = prior_surfaces(problem, z, vols, np.random.default_rng(0))
+    assert not drawn.z[0].any() and drawn.z[1].all() and drawn.quotes.min() > 0
+    np.testing.assert_array_equal(drawn.vols, [vols[0], problem.quote_vols(drawn.z[1])])
 
 
 def test_the_likelihood_by_expiry_is_each_ones_density_given_the_shorter_ones(run):

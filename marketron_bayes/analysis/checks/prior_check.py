@@ -12,7 +12,7 @@ from marketron_bayes.dynamics.coefficients import market_price_of_risk
 from marketron_bayes.errors import InputError
 from marketron_bayes.market.smiles.plausibility import refuse_volatility_index
 from marketron_bayes.market.surface import Surface
-from marketron_bayes.model.prior_predictive import prior_quotes
+from marketron_bayes.model.prior_predictive import prior_surfaces
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.space import as_params
 from marketron_bayes.model.spec import Spec, load_spec
@@ -78,8 +78,7 @@ def prior_check(
     rng = np.random.default_rng(seed)
     problem, z = _prior_draws(surface, load_spec(spec).with_vix(False), physical_run, draws, rng)
     cache_compiled_code()
-    vols = np.array(in_threads(problem.quote_vols, z))
-    quotes = prior_quotes(problem, z, vols, rng)
+    z, vols, quotes = prior_surfaces(problem, z, np.array(in_threads(problem.quote_vols, z)), rng)
 
     lower, upper = np.quantile(quotes, [0.25, 0.75], axis=0)
     table = surface.quotes[["expiry", "T", "strike", "log_moneyness", "iv"]].assign(

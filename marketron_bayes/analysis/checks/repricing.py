@@ -76,7 +76,9 @@ def _pricers(draws: Draws, surface: Surface) -> Iterator[SurfacePricer]:
     """From the cheapest to the finest."""
     spec, first = draws.run.spec, min(draws.facts["refinement"], 1)
     yield pricer_on_same_grid(build_pricer(draws.run.surface, spec.size, first, spec.keeps_signal), surface)
-    for refinement in range(max(first + 1, suited_refinement(surface)), REFINEMENTS):
+    # With the signal, a pricer of the same refinement already gives long maturities a finer grid.
+    following = first if spec.keeps_signal and first else first + 1
+    for refinement in range(max(following, suited_refinement(surface)), REFINEMENTS):
         yield build_pricer(surface, spec.size, refinement, spec.keeps_signal)
 
 

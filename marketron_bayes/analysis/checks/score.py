@@ -94,10 +94,7 @@ def score_longer_expiries(run: Calibration, benchmark: HestonParameters) -> dict
     if (surface := _longer_expiries(run.surface)) is None:
         return None
     posterior = draws_of(run)
-    count = CHECK_DRAWS
-    if run.spec.keeps_signal:  # a third factor makes each expiry of each draw some ten times as costly
-        T, count = surface.column("T"), CHECK_DRAWS_WITH_SIGNAL
-        surface = surface.with_quotes(surface.quotes[np.isin(T, T[[0, -1]])])
+    count = CHECK_DRAWS_WITH_SIGNAL if run.spec.keeps_signal else CHECK_DRAWS
     rows = repricing.representative_rows(posterior, count)
     return scores_of(run, surface, rows, posterior.points(rows), benchmark, may_refine=False)
 

@@ -8,9 +8,8 @@ import numpy as np
 from marketron_bayes.market.surface import Surface
 from marketron_bayes.model.error_model import ErrorModel
 from marketron_bayes.model.error_surface import draw_errors, extrapolation_factors
+from marketron_bayes.model.prior_predictive import LOWEST_VOL
 from marketron_bayes.runs.draws import Draws
-
-LOWEST_VOL = 1e-4
 
 
 def vols_of_fitted_day(
