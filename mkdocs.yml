@@ -25,6 +25,8 @@ nav:
       - predict.md
       - batch.md
       - api.md
+      - own-models.md
+      - Workflows: checkout/inference/README.md
       - formats.md
   - Model and methods:
       - model.md

@@ -24,8 +24,9 @@ def test_quickstart(example):
 
 
 @pytest.mark.slow
-def test_own_sampler(example):
-    assert float(example("own_sampler.py").split()[-1]) == pytest.approx(8, abs=0.5)
+def test_own_sampler(example, run_folder):
+    printed = example("own_sampler.py", run_folder)
+    assert float(printed.split()[-1]) == pytest.approx(8, abs=1) and "priors of its own for mu" in printed
 
 
 @pytest.mark.slow

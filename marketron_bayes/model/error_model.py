@@ -92,20 +92,19 @@ def polynomials(surface: Surface, degree: int, at: np.ndarray | None = None) -> 
         degree -= 1
 
 
-def _localized(smooth: np.ndarray, rough: np.ndarray) -> list[np.ndarray]:
+def _localized(smooth: np.ndarray, rough: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """Orthonormal bases (quote, term) of the same two spaces, in which each term is as near to one quote as it can be.
 
-    The smooth terms take the quotes that best determine a polynomial, and the rough terms take the others.
+    The smooth terms take the quotes that best determine a polynomial, and the rough terms take the others. The second
+    result is each term's quote.
     """
-    tie_break = 1 + 1e-6 * np.linspace(
-        0, 1, len(smooth)
-    )  # so that rounding does not decide on a symmetric grid
+    # On a symmetric grid, rounding would decide between equally good quotes.
+    tie_break = 1 + 1e-6 * np.linspace(0, 1, len(smooth))
     order = scipy.linalg.qr(smooth.T * tie_break, mode="r", pivoting=True)[1]
-    centres = np.split(order, [smooth.shape[1]])
+    pairs = zip((smooth, rough), np.split(order, [smooth.shape[1]]), strict=True)
     return [
-        block @ scipy.linalg.polar(block[np.sort(rows)].T)[0] if len(rows) else block
-        for block, rows in zip((smooth, rough), centres, strict=True)
-    ]
+        block @ scipy.linalg.polar(block[rows].T)[0] if len(rows) else block for block, rows in pairs
+    ], order
 
 
 def _held_out_of_student_t(white: np.ndarray, slopes: np.ndarray, df: float) -> np.ndarray:
@@ -147,7 +146,7 @@ class ErrorModel:
             self.terms = terms.shape[1]
             blocks = np.split(np.linalg.qr(terms, mode="complete")[0], [self.terms], axis=1)
             if errors.has_heavy_tails:
-                blocks = _localized(*blocks)
+                blocks, self.quote_of_term = _localized(*blocks)
             else:  # the spreads' noise is then independent within each block
                 blocks = [block @ np.linalg.eigh(block.T * noise @ block)[1] for block in blocks]
             # What small covariance the spreads still cause between terms is dropped.
@@ -200,16 +199,14 @@ class ErrorModel:
         return (log_density(white, 1.0, self.of_quotes.df) + np.log(np.diagonal(root, 0, 1, 2))).sum(axis=1)
 
     def in_sequence(self, vols: np.ndarray, values: dict[str, Value]) -> np.ndarray:
-        """The log density (..., quote) of each quote given those before it.
+        """The log density (..., quote) of each quote given those before it. These sum to the log likelihood.
 
-        These sum to the log likelihood. Correlated Student-t errors are normal given a random variance for each term,
-        so there the densities are given variances that are drawn from their posterior.
+        Correlated Student-t errors have no such form. Each quote then gets the component that is centred on it.
         """
         residuals, df = self.of_quotes.residuals(vols), self.of_quotes.df
         variance = np.broadcast_to(self.of_quotes.variance(values), vols.shape)
-        if self.lacks_closed_forms and df:
-            variance = (df * variance + residuals**2) / np.random.default_rng(0).chisquare(df + 1, vols.shape)
-            df = None
+        if self.lacks_closed_forms:
+            return log_density(residuals, variance, df)[..., np.argsort(self.quote_of_term)]
         errors, densities = residuals @ self.basis.T, np.empty(vols.shape)
         for draw in np.ndindex(vols.shape[:-1]):
             root = np.linalg.cholesky(self.basis * variance[draw] @ self.basis.T)

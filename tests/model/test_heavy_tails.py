@@ -140,3 +140,11 @@ def test_leaving_several_out_agrees_with_the_closed_form_when_the_tails_are_near
         for errors in (Errors(model="correlated_t", df=1e5), Errors())
     )
     np.testing.assert_allclose(heavy, normal, atol=0.01)
+
+
+def test_the_shares_of_the_quotes_sum_to_the_likelihood_and_blame_the_right_one():
+    surface = surface_of(10)
+    errors = ErrorModel(surface.with_vols(0.2 + 0.05 * (np.arange(80) == 33)), Errors(model="correlated_t"))
+    vols = np.full((1, 80), 0.2)
+    shares = errors.in_sequence(vols, SCALES)[0]
+    assert shares.sum() == pytest.approx(errors.of_quotes(vols, SCALES)[0]) and shares.argmin() == 33

@@ -4,6 +4,7 @@ import numpyro.distributions as dist
 import pytest
 import scipy.stats
 from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.util import log_density
 
 import marketron_bayes as mb
@@ -87,6 +88,19 @@ def test_numpyro_priors_replace_the_specs(small_surface):
     trace = handlers.trace(handlers.seed(model, 0)).get_trace()
     assert -0.9 < trace["rho"]["value"] < -0.8 and 50 < trace["mu"]["value"] < 51
     assert trace["model_iv"]["value"].shape == (30,)
+
+
+@pytest.mark.slow
+def test_plain_numpyro_finds_the_truth_on_the_pde(truth):
+    surface = mb.simulate_surface(truth, maturities=(0.06, 0.2, 0.45))
+    known = {name: getattr(truth, name) for name in ("alpha", "beta", "c", "k")}
+    spec = {"parameters": known, "errors": {"model": "gaussian", "scale": 0.001}}
+    model = mb.numpyro_model(surface, spec, priors={"mu": dist.Gamma(4.0, 0.5)})
+    start = init_to_value(values={"sigma0": 0.12, "mu": 7.0})
+    kernel = NUTS(model, dense_mass=True, max_tree_depth=4, init_strategy=start)
+    mcmc = MCMC(kernel, num_warmup=60, num_samples=40, progress_bar=False, jit_model_args=True)
+    mcmc.run(jax.random.key(0))
+    assert mcmc.get_samples()["mu"].mean() == pytest.approx(truth.mu, abs=0.5)
 
 
 @pytest.mark.slow

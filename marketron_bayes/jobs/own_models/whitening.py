@@ -79,11 +79,9 @@ class Conditional(NamedTuple):
 
 @jax.jit
 def _mean_and_sd(fit: Conditional, regressors: Value) -> tuple[Value, Value]:
-    # Without the barriers, XLA copies each site's arithmetic into all later ones, and takes long to compile.
-    regressors = jax.lax.optimization_barrier(regressors)
     soft = _levelled(regressors)
     mean = fit.intercept + regressors @ fit.linear + soft @ (soft @ fit.quadratic) + soft**3 @ fit.cubic
-    return jax.lax.optimization_barrier((mean, jnp.exp(fit.log_sd + soft @ fit.log_sd_linear)))
+    return mean, jnp.exp(fit.log_sd + soft @ fit.log_sd_linear)
 
 
 class Regressor(NamedTuple):
