@@ -48,7 +48,7 @@ def to_params(values: Mapping[str, Value], spec: Spec | str | Path | dict | None
 
 
 def stand_ins(params: Params) -> dict[str, Value]:
-    """The stand-ins at these parameters: the inverse of `to_params`. docs/spec.md defines them.
+    """The stand-ins at these parameters: the inverse of `to_params`. docs/model.md defines them.
 
     Args:
         params: One point, or vectors of them as from `Run.params`.
