@@ -30,7 +30,7 @@ Draws = dict[str, np.ndarray]
 STATE, SCALES = "displacement", ("error_scale", "error_roughness")
 # The quotes all but fix these once the others are known. `whitened` does best if they are sampled last.
 SAMPLED_LAST = ("sigma0", "power", "rho", "feedback", "swing")
-MOST_PILOTS, MOST_FINAL_RUNS = 4, 2
+MOST_PILOTS, MOST_FINAL_RUNS = 2, 2
 MAX_R_HAT, MIN_ESS, MAX_DISTANCE = 1.01, 400, 0.1  # the thresholds of `calibrate`
 TRUTH = {"sigma0": 0.1, "tilt": 0.8, "swing": 1.1, "mu": 12.0, "k": 15.0, "rho": -0.65, "power": 1.3}
 TRUTH |= {"feedback": -0.8, "c_x": 0.0}

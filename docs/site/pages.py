@@ -34,6 +34,8 @@ PUBLIC_MEMBERS = {
     "PhysicalRun": "draws filtered to_frame save",
     "Spec": "to_toml",
     "Prior": "to_numpyro",
+    "EmulatedPricer": "names distance in_model",
+    "QuoteLikelihood": "",
     "Surface": "expiries",
 }
 

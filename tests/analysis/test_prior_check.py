@@ -103,8 +103,7 @@ def test_the_likelihood_in_sequence_follows_heavy_tails(model, small_surface):
     vols = np.tile(small_surface.column("iv"), (500, 1))
     vols[:, 12] += 0.1  # under normal errors this outlier would cost about a thousand in log likelihood
     total, exact = errors.in_sequence(vols, scales).sum(axis=1), errors.of_quotes(vols, scales)
-    # Given drawn variances the likelihood differs, and is on average a little higher.
-    assert exact.mean() - 1e-9 <= total.mean() < exact.mean() + len(small_surface)
+    np.testing.assert_allclose(total, exact)
 
 
 def test_arviz_ranks_a_good_fit_above_a_smooth_misfit(run, run_folder):
