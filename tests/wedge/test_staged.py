@@ -201,3 +201,18 @@ def test_a_spec_that_sets_the_dynamics_is_told_that_they_are_replaced(history):
     own = mb.load_spec("staged").with_parameters(mu=3.0)
     assert "ignores the spec's mu" in staged.replaced(own)[0]
     assert staged.with_dynamics(own, history.draws)[0].parameters["mu"].median == pytest.approx(23, rel=0.05)
+
+
+def test_a_stored_staged_run_opens_with_its_history_and_its_wedge(root):
+    run = mb.load_run(root / "tests/stored/v3/staged")
+    history = mb.load_physical_run(root / "tests/stored/v3/long_history")
+    assert run.spec.is_staged
+    assert run.physical.summary == run.long_history.summary == history.summary
+    rates = run.params().mu
+    assert np.abs(rates[:, None] - history.draws["mu"].ravel()).min(axis=1).max() < 1e-8
+    implied = run.analyses["wedge"]["flow"]["feedback"]["option_implied"]
+    assert implied["median"] == pytest.approx(np.median(run.params().c_y / rates))
+    assert "The dynamics come from the closes" in answers.determined(run)
+    assert registry.sections_of(run, "wedge")[0].tables
+    with pytest.raises(mb.InputError, match="cannot disagree"):
+        mb.agreement(run)
