@@ -1,7 +1,8 @@
 """The choice of a staged calibration's grid, by comparison with the accurate pricer.
 
 That pricer takes over a second for one expiry of the three-factor model. So this audit prices fewer draws than the
-general one does, and chooses them where the grid's errors are largest. Its tolerance is the same.
+general one does. The grid's errors grow with the feedback and the maturity, so it takes in the extremes of both. Its
+tolerance is the same.
 """
 
 import functools
@@ -20,7 +21,7 @@ from marketron_bayes.sampling.emulator import Evaluations
 from marketron_bayes.sampling.stages import Stages
 
 AUDITED_DRAWS = 4
-# The next grid would add minutes. It was no closer to the accurate pricer on the crisis day on which this one failed.
+# The next grid would add minutes to a run. In a crisis it can be no closer to the accurate pricer than this one.
 MAX_REFINEMENT = 2
 
 

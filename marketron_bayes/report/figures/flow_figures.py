@@ -17,6 +17,7 @@ WEDGES = {
     "after_fall_wedge": "after a fall of 10%,\nvol points",
 }
 MARKET = {"spot": ("the index", BLUE), "at_the_money_vol": ("30-day vol\nat the money, %", ORANGE)}
+LONGEST_JOINED_STEP = 5  # no line crosses a gap of more than this many typical steps between dates
 
 
 def rows_of(quantity: str, batch: BatchResult) -> pd.DataFrame:
@@ -42,7 +43,9 @@ def through_time(batch: BatchResult) -> Figure:
         axis.set_ylabel(label, fontsize=9)
     for axis, (quantity, (label, colour)) in zip(axes[2:], MARKET.items(), strict=True):
         rows = rows_of(quantity, batch)
-        axis.plot(rows["date"], rows["median"], ".-", color=colour)
+        steps = rows["date"].diff()
+        for _, stretch in rows.groupby((steps > LONGEST_JOINED_STEP * steps.median()).cumsum()):
+            axis.plot(stretch["date"], stretch["median"], ".-", color=colour)
         axis.set_ylabel(label, fontsize=9)
     for axis in axes[:-1]:
         axis.sharex(axes[-1])
