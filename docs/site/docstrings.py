@@ -1,16 +1,9 @@
 """A Griffe extension that prepares the docstrings for the site's API pages."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import griffe
-
-DOCS = Path(__file__).resolve().parents[1]
-
-
-def as_link(mention: re.Match[str]) -> str:
-    return f"[{mention[0]}](../{mention[1]})" if (DOCS / mention[1]).exists() else mention[0]
 
 
 class ForTheSite(griffe.Extension):
@@ -18,4 +11,4 @@ class ForTheSite(griffe.Extension):
         if obj.docstring:
             # Griffe reads doctests only under the plural heading.
             text = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.M)
-            obj.docstring.value = re.sub(r"\bdocs/([\w/-]+\.md)", as_link, text)
+            obj.docstring.value = re.sub(r"\bdocs/([\w/-]+\.md)", r"[\g<0>](../\1)", text)
