@@ -31,6 +31,7 @@ STATE, SCALES = "displacement", ("error_scale", "error_roughness")
 # The quotes all but fix these once the others are known. `whitened` does best if they are sampled last.
 SAMPLED_LAST = ("sigma0", "power", "rho", "feedback", "swing")
 MOST_PILOTS, MOST_FINAL_RUNS = 2, 2
+PILOT_DRAWS = 250  # for each chain
 MAX_R_HAT, MIN_ESS, MAX_DISTANCE = 1.01, 400, 0.1  # the thresholds of `calibrate`
 TRUTH = {"sigma0": 0.1, "tilt": 0.8, "swing": 1.1, "mu": 12.0, "k": 15.0, "rho": -0.65, "power": 1.3}
 TRUTH |= {"feedback": -0.8, "c_x": 0.0}
@@ -151,9 +152,10 @@ def prices_pass(runs: dict[str, mb.Run]) -> bool:
 def fit(days: dict[str, mb.Surface], run: mb.Run, count: int, seed: int) -> tuple[Draws, dict[str, mb.Run]]:
     """The joint posterior's draws (chain, draw), and for each day a run that holds them."""
     near, keys = first_guess(run, days, np.random.default_rng(seed)), jax.random.key(seed)
+    pilot_count = min(count // 4, PILOT_DRAWS)
     for pilot in range(MOST_PILOTS):
         print(f"Pilot run {pilot + 1}, on the coarsest grid.", flush=True)
-        near = end_to_end(sample(days, run.spec, near, 0, count // 4, jax.random.fold_in(keys, pilot)))
+        near = end_to_end(sample(days, run.spec, near, 0, pilot_count, jax.random.fold_in(keys, pilot)))
         if max(near[f"{day}/emulator_distance"].max() for day in days) < 1:
             break
     runs = {"first": run}
@@ -207,7 +209,7 @@ def main(arguments: Sequence[str] | None = None) -> tuple[pd.DataFrame, dict[str
     parser.add_argument(
         "--run", type=mb.load_run, help="a finished run of a nearby day, whose spec is then used"
     )
-    parser.add_argument("--draws", type=int, default=1000, help="for each of two chains")
+    parser.add_argument("--draws", type=int, default=2500, help="for each of two chains")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a folder in which to save each day's run")
     options = parser.parse_args(arguments)
