@@ -69,9 +69,13 @@ def parameter_table(draws: Draws) -> dict[str, dict[str, Any]]:
 
 
 def combinations(draws: Draws) -> list[dict[str, Any]]:
-    """The posterior's principal axes, narrowest first, in coordinates where every prior is standard normal."""
-    names = draws.space.names[: draws.space.n_forward]
-    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.flat_unconstrained()[:, : len(names)].T)))
+    """The posterior's principal axes, narrowest first, in coordinates where every prior is standard normal.
+
+    The dynamics of a staged run are left out. They are the history's posterior, and have no such prior.
+    """
+    columns = slice(draws.space.cut if draws.run.spec.is_staged else 0, draws.space.n_forward)
+    names = draws.space.names[columns]
+    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.flat_unconstrained()[:, columns].T)))
     return [
         {
             "width": np.sqrt(max(variance, 0.0)),
