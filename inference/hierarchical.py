@@ -31,7 +31,8 @@ STATE, SCALES = "displacement", ("error_scale", "error_roughness")
 # The quotes all but fix these once the others are known. `whitened` does best if they are sampled last.
 SAMPLED_LAST = ("sigma0", "power", "rho", "feedback", "swing")
 MOST_PILOTS, MOST_FINAL_RUNS = 2, 2
-PILOT_DRAWS = 250  # for each chain
+CHAINS = 2
+PILOT_DRAWS = 400  # for each chain
 MAX_R_HAT, MIN_ESS, MAX_DISTANCE = 1.01, 400, 0.1  # the thresholds of `calibrate`
 TRUTH = {"sigma0": 0.1, "tilt": 0.8, "swing": 1.1, "mu": 12.0, "k": 15.0, "rho": -0.65, "power": 1.3}
 TRUTH |= {"feedback": -0.8, "c_x": 0.0}
@@ -130,8 +131,8 @@ def sample(
         kernel,
         num_warmup=min(count, 300),
         num_samples=count,
-        num_chains=2,
-        chain_method="sequential",
+        num_chains=CHAINS,
+        chain_method="parallel" if jax.local_device_count() >= CHAINS else "sequential",
         progress_bar=False,
     )
     mcmc.run(key)
@@ -209,7 +210,7 @@ def main(arguments: Sequence[str] | None = None) -> tuple[pd.DataFrame, dict[str
     parser.add_argument(
         "--run", type=mb.load_run, help="a finished run of a nearby day, whose spec is then used"
     )
-    parser.add_argument("--draws", type=int, default=2500, help="for each of two chains")
+    parser.add_argument("--draws", type=int, default=5000, help="for each of two chains")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a folder in which to save each day's run")
     options = parser.parse_args(arguments)
@@ -252,4 +253,5 @@ def main(arguments: Sequence[str] | None = None) -> tuple[pd.DataFrame, dict[str
 
 
 if __name__ == "__main__":
+    numpyro.set_host_device_count(CHAINS)  # a core for each chain; this must precede JAX's first computation
     main()

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import marketron_bayes as mb
+from marketron_bayes.analysis.identifiability import contraction
 from marketron_bayes.jobs.staged import emulation, sampler
 from marketron_bayes.jobs.staged import history as staged_history
 from marketron_bayes.jobs.staged.rough_vols import rough_log_vols
@@ -18,6 +19,7 @@ from marketron_bayes.model.long_history.models import Model
 from marketron_bayes.model.problem import Problem
 from marketron_bayes.model.synthetic import build_surface
 from marketron_bayes.report import answers, registry
+from marketron_bayes.runs.draws import modes_of
 from marketron_bayes.runs.groups import as_dataset
 from marketron_bayes.runs.stored import RUN_VERSION, tree_of
 
@@ -205,6 +207,7 @@ def test_a_spec_that_sets_the_dynamics_is_told_that_they_are_replaced(history):
 
 def test_a_stored_staged_run_opens_with_its_history_and_its_wedge(root):
     run = mb.load_run(root / "tests/stored/v3/staged")
+    assert all("mu" not in row["vector"] for row in contraction.combinations(modes_of(run)[0]))
     history = mb.load_physical_run(root / "tests/stored/v3/long_history")
     assert run.spec.is_staged
     assert run.physical.summary == run.long_history.summary == history.summary
