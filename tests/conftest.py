@@ -16,6 +16,8 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 
 os.environ.setdefault("MARKETRON_BAYES_CACHE", str(ROOT / ".pytest_cache" / "compiled"))
+# The workers inherit this. Their BLAS threads would spin on each other's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # With a core to itself, a worker's JAX starts no threads that compete with the other worker's.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
@@ -36,6 +38,12 @@ def _half_the_starts():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("marketron_bayes.model.problem.STARTS", 4)
         yield
+
+
+@pytest.fixture
+def unrendered_figures(monkeypatch):
+    """Reports build their figures but do not turn them into pixels, for tests that are about files and not pages."""
+    monkeypatch.setattr("marketron_bayes.report.page._png", lambda _: "")
 
 
 @pytest.fixture(scope="session")

@@ -58,6 +58,7 @@ def test_from_a_file_to_a_report(command, small_surface, truth, tmp_path):
     assert "differs in its seed" in command("calibrate", chain, "--out", out, "--resume", "--seed", 3)[2]
 
 
+@pytest.mark.slow
 def test_too_few_draws_are_written_but_fail_and_the_advised_extension_converges(
     command, small_surface, tmp_path
 ):
@@ -117,6 +118,7 @@ def test_the_advised_command_fits_and_says_which_parameters_are_ours(command, ad
     assert [result["origins"][name] for name in ("mu", "c_y", "power")] == ["paper", "freed", "ours"]
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_a_full_disk_loses_nothing_and_resuming_gives_the_same_draws(
     quick_run, small_surface, tmp_path, monkeypatch
 ):

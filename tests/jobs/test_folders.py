@@ -20,6 +20,8 @@ from marketron_bayes.runs import folder as folders
 from marketron_bayes.runs.output_folder import RECORD_FILE
 from marketron_bayes.runs.stored import history_of, keep, tree_of
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
+
 MINE = '{"thesis": "mine"}'
 HOLDS_THE_LOCK = """
 import sys, filelock

@@ -12,6 +12,8 @@ import marketron_bayes as mb
 from marketron_bayes.cli.app import app
 from marketron_bayes.cli.remedies import FLAG, Flags
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
+
 GROUP = typer.main.get_command(app)
 READ_A_CHAIN = "surface prior-check fit calibrate batch score"
 CALIBRATE = "calibrate batch"

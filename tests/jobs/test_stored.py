@@ -14,6 +14,8 @@ import marketron_bayes as mb
 from marketron_bayes.runs.draws import draws_of
 from marketron_bayes.sampling import modes, posterior
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
+
 
 def test_a_version_1_run_opens_whole_and_saves_again(run, small_surface, tmp_path):
     np.testing.assert_allclose(run.surface.column("iv"), small_surface.column("iv"), atol=2e-4)

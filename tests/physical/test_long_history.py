@@ -156,7 +156,12 @@ def test_the_command_reuses_the_evidence_and_the_report_shows_it(folder, command
     assert not status
     assert (json.loads(printed)["verdict"], json.loads(printed)["tolerance"]) == ("driven", 2)
     page = (folder / "run" / "report.html").read_text()
-    for words in ("Driven: volatility relaxes", "how many years of them", "The two rates", "the slow part"):
+    for words in (
+        "Driven: volatility relaxes",
+        "number of years of closes",
+        "The two rates",
+        "the slow part",
+    ):
         assert words in page
 
 

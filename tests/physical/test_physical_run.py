@@ -46,6 +46,7 @@ def short_run(closes, tmp_path_factory):
     return command(*arguments), folder / "run", arguments
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_draws(short_run, tmp_path, monkeypatch):
     _, whole, arguments = short_run
     arguments, atomic = (

@@ -27,6 +27,8 @@ from marketron_bayes.sampling import modes
 from marketron_bayes.sampling.checkpoint import Checkpoint
 from marketron_bayes.sampling.stages import Options
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
+
 
 @pytest.fixture(scope="module")
 def joint(root):

@@ -241,12 +241,12 @@ def test_statistics_describe_the_draw_and_not_a_refused_proposal(target, monkeyp
 def test_a_step_that_diverges_is_halved_until_it_does_not_and_that_is_recorded(target, monkeypatch):
     def reckless(state, stages):
         found = adapt(state.but(kernel=dataclasses.replace(state.kernel, step_size=0.5)), stages)
-        return found.but(kernel=dataclasses.replace(found.kernel, step_size=8.0 * found.step_share))
+        return found.but(kernel=dataclasses.replace(found.kernel, step_size=11.0 * found.step_share))
 
     monkeypatch.setattr(sampler, "adapt", reckless)
     _, draws, _, discarded = sampler.sample_mode(*at_mode(target, draws=200))
     assert len(discarded) == 2 and all("the step was halved" in reason for reason in discarded)
-    assert np.all(draws["step_size"] == 2.0) and draws["divergent_share"].mean() < 0.005
+    assert np.all(draws["step_size"] == 2.75) and draws["divergent_share"].mean() < 0.005
 
 
 @pytest.fixture
