@@ -23,6 +23,9 @@ NEVER_PAUSE = {f"distributed.worker.memory.{action}": False for action in ("targ
 # By default a local cluster gives up a worker that is not back 15 seconds after it was lost. On a busy machine a
 # restart takes longer, and the job would go on with fewer workers.
 WAIT_FOR_RESTARTS = {"distributed.deploy.lost-worker-timeout": "10 minutes"}
+# A worker answers nobody while it imports JAX for its first task. On a busy machine that outlasts the default of 30
+# seconds, after which the worker would lose its connection and shut down for good.
+WAIT_FOR_IMPORTS = {f"distributed.comm.timeouts.{kind}": "600s" for kind in ("connect", "tcp")}
 # Without a dashboard nobody reads Dask's profiler or its clock, which would wake every process 150 times a second.
 NO_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 # After this long without a result, the scheduler is asked whether any worker is running.
@@ -57,7 +60,7 @@ def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
-            stack.enter_context(dask.config.set(NEVER_PAUSE | WAIT_FOR_RESTARTS | NO_MONITORING))
+            stack.enter_context(dask.config.set(NEVER_PAUSE | WAIT_FOR_RESTARTS | WAIT_FOR_IMPORTS | NO_MONITORING))
             size = _local_size(workers)
             address = stack.enter_context(
                 LocalCluster(
