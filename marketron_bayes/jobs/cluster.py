@@ -60,7 +60,9 @@ def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
-            stack.enter_context(dask.config.set(NEVER_PAUSE | WAIT_FOR_RESTARTS | WAIT_FOR_IMPORTS | NO_MONITORING))
+            stack.enter_context(
+                dask.config.set(NEVER_PAUSE | WAIT_FOR_RESTARTS | WAIT_FOR_IMPORTS | NO_MONITORING)
+            )
             size = _local_size(workers)
             address = stack.enter_context(
                 LocalCluster(
