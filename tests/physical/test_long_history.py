@@ -160,7 +160,7 @@ def test_the_command_reuses_the_evidence_and_the_report_shows_it(folder, command
         "Driven: volatility relaxes",
         "number of years of closes",
         "The two rates",
-        "the slow part",
+        "is the slow one",
     ):
         assert words in page
 
