@@ -59,9 +59,8 @@ def _group(
 
 
 def main() -> None:
-    for (
-        name
-    ) in BLAS_THREADS:  # before NumPy loads, and for worker processes too; see `parallel.one_blas_thread`
+    # This must precede NumPy's import, and worker processes inherit it. `parallel.one_blas_thread` says why.
+    for name in BLAS_THREADS:
         os.environ.setdefault(name, "1")
     try:
         app(prog_name="marketron-bayes")
